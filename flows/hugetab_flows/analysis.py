@@ -1,0 +1,188 @@
+"""The analysis file: its settings, and which earlier step each step needs."""
+
+import os
+import re
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, ValidationError, create_model, model_validator
+
+from hugetab import files
+from hugetab.errors import InputError, redact, suggest
+from hugetab.options import STEP_OPTIONS, Options, StepOptions, TableOptions, faults
+from hugetab_flows import yaml_text
+from hugetab_flows.yaml_text import Document, Place
+
+RESERVED = ("table", "latest")
+
+
+class Tls(Options):
+    ca_file: str = Field(description="The certificate authority.")
+    cert: str = Field(description="This client's certificate.")
+    key: str | None = Field(None, description="Its key, if not in the same file.")
+
+
+class Cluster(Options):
+    workers: int | None = Field(None, ge=1, le=100_000, description="Worker processes. Default: one a core.")
+    memory: str | None = Field(
+        None, pattern=r"^[\d.]+ ?[kKMGT]?i?B?$", description="Limit for each local worker, such as `2GiB`."
+    )
+    address: str | None = Field(None, description="Of a running Dask scheduler.")
+    tls: Tls | None = Field(None, description="Files for a `tls://` address. Default: Dask's own configuration.")
+    manager: str | None = Field(None, description="A cluster class, such as `dask_jobqueue.SLURMCluster`.")
+    options: dict[str, Any] = Field({}, description="The arguments of that class.")
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.address and (self.workers or self.memory or self.manager):
+            raise ValueError("a running scheduler has its own workers. Give `address` alone.")
+        if (self.options and not self.manager) or (self.tls and not self.address):
+            raise ValueError("`options` goes with `manager`, and `tls` with `address`.")
+        return self
+
+
+class Schedule(Options):
+    cron: str = Field(pattern=r"^\s*(@\w+|\S+(\s+\S+){4,5})\s*$", description="Five fields; a sixth is seconds.")
+    timezone: str = Field("UTC", description="Such as `Europe/Berlin`.")
+
+
+class Report(Options):
+    title: str | None = Field(None, description="Default: the analysis file's name.")
+    min_count: int = Field(0, ge=0, description="Leave cells with fewer units than this out of the page.")
+
+
+def _one_step(entry: Any) -> Any:
+    entry = {entry: None} if isinstance(entry, str) else entry
+    if not isinstance(entry, dict) or len(entry) != 1:
+        raise ValueError(
+            "a step is one kind with its options, such as `- fit: {model: A*B}`. Indent the options below the kind."
+        )
+    return {kind: {} if options is None else options for kind, options in entry.items()}
+
+
+_kinds: dict[str, Any] = {kind: (options | None, None) for kind, options in STEP_OPTIONS.items()}
+StepEntry: Any = create_model("Step", __base__=Options, **_kinds)
+
+
+class Settings(TableOptions):
+    steps: list[Annotated[StepEntry, BeforeValidator(_one_step)]] = Field([], description="Run in order.")
+    cluster: Cluster | None = Field(None, description="Default: worker processes on this machine.")
+    schedule: Schedule | None = Field(None, description="For `hugetab schedule`.")
+    report: Report = Field(default_factory=Report, description="The page.")
+    seed: int = Field(0, ge=0, description="One seed gives one result, on any cluster.")
+    output: str = Field("results", description="Folder or fsspec URL.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _input_may_come_later(cls, given: Any) -> Any:
+        if isinstance(given, dict) and not isinstance(given.get("input"), dict):
+            return {**given, "input": {"path": given.get("input")}}
+        return given
+
+
+@dataclass(frozen=True)
+class Step:
+    kind: str
+    name: str
+    options: Any
+    needs: tuple[str, ...]  # the earlier steps whose results it takes
+    table: str | None  # the step that handed on its table, if any did
+    place: Place
+
+
+@dataclass(frozen=True)
+class Analysis:
+    document: Document
+    settings: Settings
+    steps: list[Step]
+
+    def fault(self, place: Place, text: object) -> str:
+        return f"{self.document.at(place)}: {text}"
+
+
+def _needs(kind: str, options: Any, earlier: list[Step]) -> tuple[str, ...]:
+    fits = [step.name for step in earlier if step.kind in ("fit", "search")]
+    posteriors = [step for step in earlier if step.kind == "posterior"]
+    named = getattr(options, "fits", None) or [
+        name for key in ("fit", "warm_start") if (name := getattr(options, key, None))
+    ]
+    for name in named:
+        if name not in fits and (kind in ("compare", "fit") or name not in [step.name for step in posteriors]):
+            raise InputError(f"{kind}: no earlier fit or search is named {name!r}. {suggest(name, fits)}")
+    if len(set(named)) < len(named):
+        raise InputError("compare: a fit is listed twice. List different fits, smallest first.")
+    unneeded = {
+        "collapse": getattr(options, "within", None) == "table",
+        "impute": getattr(options, "method", None) == "chained",
+    }
+    if kind == "search" or unneeded.get(kind):
+        return ()
+    if not named and kind != "fit":
+        if not fits and (kind != "impute" or options.method == "model"):
+            raise InputError(f"{kind} needs a model. Put a `fit` or a `search` before it.")
+        named = fits[-1:]
+    if kind == "impute" or (kind == "synthesize" and options.parameters == "posterior"):
+        named = [step.name for step in posteriors if list(step.needs) == named][-1:] or named
+    return tuple(named)
+
+
+def _path(path: str, base: str) -> str:
+    """Backslashes are taken as a Windows user means them."""
+    if os.sep == "/" and "\\" in path and not os.path.exists(os.path.join(base, path)):
+        path = path.replace("\\", "/")
+    if os.sep == "/" and re.match(r"[A-Za-z]:/(?!/)", path):
+        raise InputError(f"{path} is a Windows path, and this machine has no such drive. Give the path as it is here.")
+    return files.absolute(path, base)
+
+
+def _located(options: Any, base: str, *keys: str) -> Any:
+    found = {key: value for key in keys if (value := getattr(options, key, None))}
+    return options.model_copy(
+        update={k: [_path(p, base) for p in x] if isinstance(x, list) else _path(x, base) for k, x in found.items()}
+    )
+
+
+def read(path: str, inputs: list[str] | None = None, output: str | None = None) -> Analysis:
+    """Paths in the file are relative to it; those given here, to the working folder."""
+    document, base = yaml_text.read(path), os.path.dirname(os.path.abspath(path))
+    try:
+        settings = Settings.model_validate(document.content)
+    except ValidationError as error:
+        lines = [
+            f"{document.at(place)}: {'.'.join(p for p in place if isinstance(p, str)) or 'the file'}: {text}"
+            for place, text in faults(error)
+        ]
+        raise InputError(redact("\n".join(lines))) from None
+    steps: list[Step] = []
+    place: Place = ("input",)
+    try:
+        given = (
+            settings.input.model_copy(update={"path": [files.absolute(p) for p in inputs]})
+            if inputs
+            else settings.input
+        )
+        cluster = settings.cluster
+        if cluster and cluster.tls:
+            cluster = cluster.model_copy(update={"tls": _located(cluster.tls, base, "ca_file", "cert", "key")})
+        folder = files.absolute(output) if output else _path(settings.output, base)
+        settings = settings.model_copy(
+            update={
+                "input": _located(given, base, "path", "codebook"),
+                "output": folder.rstrip("/"),
+                "cluster": cluster,
+            }
+        )
+        for number, entry in enumerate(settings.steps):
+            kind = next(kind for kind in STEP_OPTIONS if getattr(entry, kind) is not None)
+            options: StepOptions = _located(getattr(entry, kind), base, "offset", "data")
+            place, name = ("steps", number, kind), (options.name or kind).strip()
+            if name.casefold() in (*RESERVED, *(step.name.casefold() for step in steps)):
+                raise InputError(f"the name {name!r} is taken. Give this step another with `name`.")
+            options = options.model_copy(
+                update={"name": None, "seed": settings.seed if options.seed is None else options.seed}
+            )
+            table = next((step.name for step in reversed(steps) if step.kind in ("collapse", "impute")), None)
+            steps.append(Step(kind, name, options, _needs(kind, options, steps), table, place))
+    except InputError as error:
+        raise InputError(f"{document.at(place)}: {error}") from None
+    return Analysis(document, settings, steps)

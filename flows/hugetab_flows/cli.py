@@ -1,0 +1,165 @@
+"""The command line. Each command imports what it needs when it runs, so that `--help` and `check` answer at once."""
+
+import errno
+import json
+import logging
+import signal
+import sys
+import traceback
+from typing import Any
+
+import click
+
+from hugetab.errors import ClusterError, InputError
+from hugetab.version import VERSION
+from hugetab_flows.terminal import paragraph, safe, showing_progress
+
+log = logging.getLogger("hugetab")
+ANALYSIS = click.argument("analysis")
+INPUT = click.option(
+    "--input", "inputs", multiple=True, metavar="PATH", help="Data to use in place of input.path. May be repeated."
+)
+OUTPUT = click.option("--output", metavar="DIR", help="Folder or URL for the results.")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(VERSION, prog_name="hugetab")
+def commands() -> None:
+    """Log-linear analysis of contingency tables far too large to list."""
+
+
+@commands.command()
+@ANALYSIS
+@INPUT
+@OUTPUT
+@click.option("--workers", type=click.IntRange(1), help="Worker processes to start.")
+@click.option("--scheduler", metavar="ADDRESS", help="A running Dask scheduler to use.")
+@click.option("--direct", is_flag=True, help="Run without Prefect, and on threads unless a cluster is asked for.")
+@click.option("--fresh", is_flag=True, help="Ignore saved progress.")
+def run(analysis: str, inputs: tuple[str, ...], **options: Any) -> None:
+    """Run an analysis."""
+    from hugetab_flows import analysis as analyses
+    from hugetab_flows import orchestrator
+    from hugetab_flows.request import Request
+    from hugetab_flows.validation import validate
+
+    if options["workers"] and options["scheduler"]:
+        raise click.UsageError("Give --workers or --scheduler, not both.")
+    request = Request(analysis, list(inputs), **options)
+    settings = analyses.read(analysis, request.inputs, request.output)
+    found = validate(settings)
+    with showing_progress():
+        from hugetab.kernels import is_compiled
+        from hugetab.reporting import findings
+        from hugetab_flows import run as running
+
+        if not is_compiled():
+            log.warning("Compiling kernels. This takes up to a minute, and each is compiled once per installation.")
+        with running.Run(request, settings, found).opened() as current:
+            if request.direct:
+                running.direct(current)
+            else:
+                with orchestrator.starting() as embedded:
+                    if embedded:
+                        current.tabulate()
+                from hugetab_flows.flow import run_as_flow
+
+                run_as_flow(current)
+    click.echo(paragraph("table", findings.of_table(current.summary["table"])))
+    for name, result in current.results.items():
+        click.echo(paragraph(name, findings.of_step(result)))
+    for text in current.summary["warnings"]:
+        click.echo(paragraph("warning", text))
+    click.echo(paragraph("report", f"{current.folder}/report.html"))
+
+
+@commands.command()
+@ANALYSIS
+@INPUT
+def check(analysis: str, inputs: tuple[str, ...]) -> None:
+    """Validate an analysis against its data's header, and print the plan."""
+    from hugetab_flows import analysis as analyses
+    from hugetab_flows.plan import describe
+    from hugetab_flows.validation import validate
+
+    settings = analyses.read(analysis, list(inputs))
+    click.echo(safe("\n".join(describe(settings, validate(settings)))))
+
+
+@commands.command()
+@click.argument("data")
+@click.option("--codebook", metavar="FILE", help="The DDI file of fixed-width data. Default: the .xml beside it.")
+@click.option("--sheet", help="The sheet of a spreadsheet.")
+def init(data: str, **given: str | None) -> None:
+    """Profile a data file, and print a first analysis for it."""
+    from hugetab_flows.starter import starter
+
+    click.echo("\n".join(starter(data, given)))
+
+
+@commands.command()
+@click.argument("folder")
+@click.option("--model", type=click.Choice(["census", "banded"]), default="census", show_default=True)
+@click.option("--rows", type=click.IntRange(1), default=100_000, show_default=True)
+@click.option("--variables", type=click.IntRange(2, 1000), help="Default: 12 for census, 13 for banded.")
+@click.option("--levels", type=click.IntRange(2, 40), help="Of each variable. Default: mixed for census, 3 for banded.")
+@click.option("--format", "suffix", type=click.Choice(["parquet", "csv"]), default="parquet", show_default=True)
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+def simulate(folder: str, model: str, rows: int, suffix: str, seed: int, **sizes: int | None) -> None:
+    """Write microdata from a known model to FOLDER, with that model as model.json."""
+    from hugetab import files, simulation
+    from hugetab.storage.models import write_model
+
+    folder = files.absolute(folder)
+    truth = getattr(simulation, model)(seed=seed, **{key: value for key, value in sizes.items() if value})
+    names = simulation.part_names(truth, folder, rows, suffix)
+    write_model(files.join(folder, "model.json"), truth.domain, truth.expecting(rows))
+    simulation.write_rows(truth, folder, names, rows, seed)
+    click.echo(safe(f"Wrote {rows:,} rows of {len(truth.domain)} variables, and model.json, to {folder}"))
+
+
+@commands.command()
+@ANALYSIS
+@OUTPUT
+def schedule(analysis: str, output: str | None) -> None:
+    """Serve an analysis as a Prefect deployment on its schedule."""
+    from hugetab_flows import analysis as analyses
+    from hugetab_flows.schedule import serve
+
+    serve(analyses.read(analysis, output=output), output)
+
+
+@commands.command()
+def schema() -> None:
+    """Print the JSON Schema of the analysis file, for editors."""
+    from hugetab_flows.schema import analysis_schema
+
+    click.echo(json.dumps(analysis_schema(), indent=1))
+
+
+def _stop(number: int, _: Any) -> None:
+    raise KeyboardInterrupt  # leave through Python, so that workers and the embedded server are stopped
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, _stop)
+    try:
+        status = commands(standalone_mode=False) or 0
+    except click.ClickException as error:
+        error.show()
+        status = error.exit_code
+    except (InputError, ClusterError) as error:
+        click.echo(safe(f"error: {error}"), err=True)
+        status = 2 if isinstance(error, InputError) else 1
+    except (click.Abort, KeyboardInterrupt):
+        click.echo("Stopped. Run the same command again to go on from the saved progress.", err=True)
+        status = 1
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cure = "The disk is full. Free some space" if full else "Mend that"
+        click.echo(safe(f"error: {error}. {cure}, and run again to go on from the saved progress."), err=True)
+        status = 1
+    except Exception:
+        click.echo(safe(traceback.format_exc()), err=True)
+        status = 1
+    sys.exit(status)

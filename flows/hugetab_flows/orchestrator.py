@@ -1,0 +1,60 @@
+"""Starting Prefect, and its embedded server if no API is configured, while other work goes on."""
+
+import logging
+import os
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import filelock
+
+from hugetab.errors import ClusterError, redact
+
+EMBEDDED = {
+    "PREFECT_SERVER_EPHEMERAL_ENABLED": "true",
+    "PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS": "180",
+    "PREFECT_SERVER_UI_ENABLED": "false",
+}
+
+
+def configured_api() -> str | None:
+    from prefect.settings import get_current_settings
+
+    return get_current_settings().api.url
+
+
+def require_api() -> None:
+    from prefect.client.orchestration import get_client
+
+    with get_client(sync_client=True) as client:
+        if client.api_healthcheck():
+            raise ClusterError(
+                f"No Prefect API answers at {redact(str(client.api_url))}. Start it, unset PREFECT_API_URL, or use --direct."
+            )
+
+
+def _start_embedded() -> None:
+    from prefect.settings import get_current_settings
+
+    home = get_current_settings().home
+    home.mkdir(parents=True, exist_ok=True)
+    with filelock.FileLock(home / "hugetab-start.lock"):  # two first runs would race on its migrations
+        require_api()
+
+
+@contextmanager
+def starting() -> Iterator[bool]:
+    """Prefect is ready when the block ends. Yields whether it is the embedded one, which starts meanwhile."""
+    for name, value in EMBEDDED.items():
+        os.environ.setdefault(name, value)
+    import prefect.main  # noqa: F401 - this sets its logging up
+
+    # The run's own progress is on the terminal already; Prefect's copy goes only to its API.
+    for handler in logging.getLogger().handlers + logging.getLogger("prefect").handlers:
+        if handler.name == "console":
+            handler.setLevel(logging.CRITICAL)
+    embedded = not configured_api()
+    with ThreadPoolExecutor(1) as pool:
+        ready = pool.submit(_start_embedded if embedded else require_api)
+        yield embedded
+        ready.result()

@@ -1,0 +1,244 @@
+"""One run of an analysis: tabulate, take each step or reuse its saved result, and publish."""
+
+import logging
+import os
+import platform
+import re
+import shlex
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
+from functools import partial
+from importlib import metadata
+from typing import Any
+
+import yaml
+
+from hugetab import files, journal
+from hugetab.collapsing.collapse import apply
+from hugetab.errors import InputError, redact
+from hugetab.incomplete.posterior import Posterior
+from hugetab.reading.discover import discover
+from hugetab.reading.stored import FileSource
+from hugetab.reading.tabulate import source_key, tabulate_files
+from hugetab.results import Result, plain
+from hugetab.steps import STEPS
+from hugetab.storage import results as stored_results
+from hugetab.storage import tables as stored_tables
+from hugetab.tables.table import Table
+from hugetab.version import VERSION
+from hugetab_flows import locking, publishing
+from hugetab_flows.analysis import Analysis, Step
+from hugetab_flows.progress import Progress, checksum, key_of
+from hugetab_flows.request import Request, start_cluster
+from hugetab_flows.validation import Input
+
+log = logging.getLogger("hugetab")
+LIBRARIES = ("numpy", "scipy", "numba", "pyarrow", "dask", "prefect")
+FACTS = "_summary.json"
+
+
+@dataclass
+class Run:
+    request: Request
+    analysis: Analysis
+    input: Input
+    started: datetime = field(default_factory=lambda: datetime.now(UTC))
+
+    def __post_init__(self) -> None:
+        self.root = self.folder = self.analysis.settings.output
+        self.progress = Progress(files.join(self.root, ".progress"))
+        self.steps = {step.name: step for step in self.analysis.steps}
+        self.sources = [source for source in self.input.sources if isinstance(source, FileSource)]
+        self.source_keys = [source_key(source, self.input.options) for source in self.sources]
+        self.keys = {
+            "table": key_of(self.source_keys, [s.name for s in self.sources], self.input.options.structural_zeros)
+        }
+        for step in self.analysis.steps:
+            self.keys[step.name] = self._key(step)
+        self.results: dict[str, Result] = {}
+        self.tables: dict[str | None, Table] = {}
+        self.saved: dict[str, dict[str, str]] = {}
+        self.seconds: dict[str, float] = {}
+        self.reused: list[str] = []
+        self.summary: dict[str, Any] = {}
+        self.resources, self.has_cluster = ExitStack(), False
+
+    def _key(self, step: Step) -> str:
+        paths = list(filter(None, [getattr(step.options, "offset", None), *getattr(step.options, "data", [])]))
+        reading = self.input.options.input if step.kind == "predict" else type(self.input.options.input)()
+        others = (
+            discover(reading.model_copy(update={"path": paths}), list(self.input.options.variables or ()))
+            if paths
+            else []
+        )
+        marks = [source.stored.fingerprint for source in others if isinstance(source, FileSource)]
+        needs = [self.keys[name] for name in step.needs]
+        return key_of(step.kind, step.options.model_dump(mode="json"), self.keys[step.table or "table"], needs, marks)
+
+    @contextmanager
+    def opened(self) -> Iterator["Run"]:
+        with self.resources:
+            try:
+                self.resources.enter_context(locking.holding(files.join(self.progress.folder, "lock")))
+                publishing.claim(self.root, [] if self.request.dated else ["summary.json", "report.html"])
+            except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
+                raise InputError(
+                    f"The output folder {redact(self.root)} cannot be written ({redact(str(error))}). Choose another."
+                ) from None
+            if self.request.dated:
+                stamp = self.started.strftime("%Y-%m-%dT%H-%M-%SZ")
+                names = (files.join(self.root, stamp + f"-{k}" * (k > 1)) for k in range(1, 1000))
+                self.folder = next(name for name in names if not files.exists(name))
+            if self.request.fresh:
+                self.progress.keep_only(())
+            yield self
+
+    def _join_cluster(self) -> None:
+        """Only when there is work: a run that reuses everything starts no workers."""
+        if not self.has_cluster:
+            seen = {"input": self.sources[0].stored.path, "output folder": files.join(self.root, files.RUN_MARK)}
+            self.resources.enter_context(start_cluster(self.request, self.analysis.settings.cluster, seen))
+            self.has_cluster = True
+
+    def table(self, after: str | None = None) -> Table:
+        """The table as read, or as a step handed it on."""
+        if after not in self.tables:
+            self._join_cluster()
+            if after is None:
+                self.tables[None] = tabulate_files(self.sources, self.input.options, self.progress.counts)
+            elif self.steps[after].kind == "collapse":
+                self.tables[after] = apply(self.table(self.steps[after].table), self.results[after].groups)
+            else:
+                completed = stored_tables.load(files.join(self.progress.step(self.keys[after]), "table"))
+                self.tables[after] = replace(completed, records=self.table(self.steps[after].table).records)
+        return self.tables[after]
+
+    def _once(self, name: str, work: Callable[[], Callable[[str], None]]) -> bool:
+        """Do the work and save what it returns, unless that has been done. True if it had."""
+        start, contents = time.monotonic(), self.progress.contents(self.keys[name])
+        log.info("%s: %s", name, "started" if contents is None else "unchanged, so its saved result is used")
+        if contents is not None:
+            self.reused.append(name)
+        self.saved[name] = self.progress.save(self.keys[name], work()) if contents is None else contents
+        self.seconds[name] = round(time.monotonic() - start, 3)
+        return contents is not None
+
+    def tabulate(self) -> None:
+        def write(table: Table, folder: str) -> None:
+            stored_tables.save(table, folder)
+            files.write_json(files.join(folder, FACTS), plain({"summary": table.summary, "warnings": table.warnings}))
+
+        if "table" not in self.saved:
+            self._once("table", lambda: partial(write, self.table()))
+
+    def _with_data(self, name: str) -> Result:
+        """A result that was loaded gets its table back."""
+        result, step = self.results[name], self.steps[name]
+        if isinstance(result, Posterior):
+            return replace(result, fit=self._with_data(step.needs[0]))  # type: ignore[arg-type]
+        return result if result.table is not None else replace(result, table=self.table(step.table))
+
+    def take(self, step: Step) -> None:
+        def work() -> Callable[[str], None]:
+            table, earlier = self.table(step.table), {name: self._with_data(name) for name in step.needs}
+            try:
+                with journal.keeping(self.progress.rounds(self.keys[step.name])):
+                    result = self.results[step.name] = STEPS[step.kind](table, step.options, earlier)
+            except InputError as error:
+                raise InputError(self.analysis.fault(step.place, f"step {step.name}: {error}")) from None
+            if step.kind in ("collapse", "impute") and result.table is not None:
+                self.tables[step.name] = result.table
+            return partial(_write_step, result)
+
+        if self._once(step.name, work):
+            self.results[step.name] = stored_results.load(self.progress.step(self.keys[step.name]), with_table=False)
+
+    def _provenance(self) -> dict[str, Any]:
+        settings = self.input.options.model_dump(mode="json", exclude_defaults=True)
+        settings["steps"] = [
+            {step.kind: step.options.model_dump(mode="json", exclude_none=True) | {"name": step.name}}
+            for step in self.analysis.steps
+        ]
+        versions = {"hugetab": VERSION, "python": platform.python_version()} | {
+            name: metadata.version(name) for name in LIBRARIES
+        }
+        return {
+            "started": self.started.isoformat(timespec="seconds"),
+            "versions": versions,
+            "seed": self.analysis.settings.seed,
+            "inputs": [
+                {"name": s.name, "bytes": s.stored.size, "fingerprint": s.stored.fingerprint} for s in self.sources
+            ],
+            "settings": _redacted(settings),
+            "seconds": self.seconds,
+            "reused": self.reused,
+        }
+
+    def finish(self) -> None:
+        from hugetab.reporting.page import render
+
+        for source in self.sources:
+            source.check_unchanged()
+        facts = files.read_json(files.join(self.progress.step(self.keys["table"]), FACTS))
+        warnings = facts["warnings"] + [
+            f"{name}: {text}" for name, result in self.results.items() for text in result.warnings
+        ]
+        steps = {name: result.summary for name, result in self.results.items()}
+        summary = {"warnings": warnings, "table": facts["summary"], "steps": steps, "run": self._provenance()}
+        report, name = self.analysis.settings.report, os.path.basename(self.request.analysis)
+        command = shlex.join(
+            ["hugetab", "run", name, *(part for path in self.request.inputs for part in ("--input", redact(path)))]
+        )
+        last = self.progress.step(key_of("summary"))
+        files.write(
+            files.join(last, "report.html"),
+            render(report.title or re.sub(r"\.ya?ml$", "", name), summary, self.results, command, report.min_count),
+        )
+        files.write_json(files.join(last, "summary.json"), summary)
+        sources = {
+            f"{step}/{name}": (files.join(self.progress.step(self.keys[step]), name), digest)
+            for step, contents in self.saved.items()
+            for name, digest in contents.items()
+            if name != FACTS
+        }
+        sources |= {
+            name: (path, checksum(path))
+            for name in ("report.html", "summary.json")
+            for path in [files.join(last, name)]
+        }
+        publishing.publish(self.folder, sources)
+        if self.request.dated:
+            publishing.point_to_latest(self.root, self.folder.rpartition("/")[2])
+        self.progress.keep_only({*self.keys.values(), *self.source_keys})
+        self.summary = summary
+
+
+def _redacted(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _redacted(item) for key, item in value.items()}
+    return (
+        [_redacted(item) for item in value]
+        if isinstance(value, list)
+        else redact(value)
+        if isinstance(value, str)
+        else value
+    )
+
+
+def _write_step(result: Result, folder: str) -> None:
+    stored_results.save(result, folder)
+    if result.kind == "collapse":
+        block = yaml.safe_dump(
+            {"variables": result.variables}, sort_keys=False, allow_unicode=True, default_flow_style=None
+        )
+        files.write(files.join(folder, "variables.yaml"), block)
+
+
+def direct(run: Run) -> None:
+    run.tabulate()
+    for step in run.analysis.steps:
+        run.take(step)
+    run.finish()

@@ -1,0 +1,1 @@
+"""Ordered map-reduce over chunks, on threads or on Dask."""

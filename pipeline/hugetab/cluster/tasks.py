@@ -1,0 +1,80 @@
+"""The one way to touch data: a pure function of a chunk, and a sum in a fixed order."""
+
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+from hugetab.cluster import threads
+from hugetab.errors import ClusterError
+
+Handle = Any  # a result that lives on the cluster: a Dask future or a threads.Local
+FAN_IN = 4
+
+
+def _client() -> Any:
+    if threads.inside_task() or "distributed" not in sys.modules:
+        return None
+    return _remote().active_client()
+
+
+def _remote() -> Any:
+    from hugetab.cluster import remote  # slow to import, and needed only when there is a client
+
+    return remote
+
+
+def submit(function: Callable[..., Any], *handles: Handle) -> Handle:
+    """Start `function` on the handles' values, on the active Dask client or else on this machine."""
+    client = _client()
+    for handle in handles:
+        if not isinstance(handle, threads.Local) and handle.client is not client:
+            raise ClusterError("This table lives on a Dask client that is no longer active. Tabulate it again.")
+    return _remote().submit(client, function, handles) if client else threads.submit(function, handles)
+
+
+def gather(handles: Sequence[Handle]) -> list[Any]:
+    client = _client()
+    return list(_remote().gather(client, handles)) if client else threads.gather(handles)
+
+
+def run(jobs: Iterable[Callable[[], Any]]) -> list[Any]:
+    """Run independent jobs in parallel, and return their results in order."""
+    return gather([submit(job) for job in jobs])
+
+
+def add(left: Any, right: Any) -> Any:
+    """Add numbers, arrays, or tuples of them; None counts as nothing."""
+    if isinstance(left, tuple):
+        return tuple(add(a, b) for a, b in zip(left, right, strict=True))
+    return right if left is None else left if right is None else left + right
+
+
+def _fold(combine: Callable[[Any, Any], Any], *values: Any) -> Any:
+    return reduce(combine, values)
+
+
+def total(handles: Iterable[Handle], combine: Callable[[Any, Any], Any] = add) -> Any:
+    """Combine results along a tree that depends only on their number, so the floats are the same on any cluster.
+
+    Pass a generator: sums are then queued between the tasks that feed them, and few results wait in memory.
+    """
+    levels: list[list[Handle]] = [[]]
+    for handle in handles:
+        levels[0].append(handle)
+        for depth, waiting in enumerate(levels):
+            if len(waiting) <= FAN_IN:
+                break
+            if depth + 1 == len(levels):
+                levels.append([])
+            levels[depth + 1].append(submit(partial(_fold, combine), *waiting[:FAN_IN]))
+            del waiting[:FAN_IN]
+    rest = [handle for waiting in reversed(levels) for handle in waiting]
+    while len(rest) > FAN_IN:
+        rest = [submit(partial(_fold, combine), *rest[:FAN_IN]), *rest[FAN_IN:]]
+    return reduce(combine, gather(rest))
+
+
+def memory_per_task() -> int:
+    client = _client()
+    return (_remote().worker_memory(client) if client else None) or threads.memory() // threads.cores()

@@ -1,0 +1,122 @@
+"""Tasks on this machine's cores, with results that spill to disk when memory runs short."""
+
+import os
+import pickle
+import tempfile
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import psutil
+
+_state = threading.local()
+
+
+def inside_task() -> bool:
+    return getattr(_state, "inside", False)
+
+
+def run_task(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a task. Work that it starts in turn stays on its thread, so nesting cannot starve the pool."""
+    before, _state.inside = inside_task(), True
+    try:
+        return function(*arguments)
+    finally:
+        _state.inside = before
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def memory() -> int:
+    return int(psutil.virtual_memory().total)
+
+
+class Kept:
+    """A value in memory while all such values fit the budget, else in a private temporary file."""
+
+    budget = memory() // 4
+    _held = 0
+    _lock = threading.RLock()
+
+    def __init__(self, value: Any) -> None:
+        size = getattr(value, "nbytes", 0)
+        self._value, self._path = value, None
+        if size and Kept._held + size > Kept.budget:
+            handle, self._path = tempfile.mkstemp(dir=_spill_folder().name)
+            weakref.finalize(self, _discard, self._path)
+            with open(handle, "wb") as file:
+                pickle.dump(value, file, protocol=5)
+            self._value = None
+        elif size:
+            Kept._count(size)
+            weakref.finalize(self, Kept._count, -size)
+
+    @staticmethod
+    def _count(size: int) -> None:
+        with Kept._lock:
+            Kept._held += size
+
+    def get(self) -> Any:
+        if self._path is None:
+            return self._value
+        with open(self._path, "rb") as file:
+            return pickle.load(file)  # noqa: S301 - written above, in a folder private to this process
+
+
+@cache
+def _spill_folder() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="hugetab-")
+
+
+def _discard(path: str) -> None:
+    if os.path.exists(path):
+        os.remove(path)
+
+
+class Local:
+    """The handle of a result in this process."""
+
+    def __init__(self, future: Future[Kept]) -> None:
+        self.future = future
+        self.shipped: Any = None  # its copy on a Dask cluster, once it has one
+        weakref.finalize(self, future.cancel)
+
+    def result(self) -> Any:
+        return self.future.result().get()
+
+
+def ready(value: Any) -> Local:
+    future: Future[Kept] = Future()
+    future.set_result(Kept(value))
+    return Local(future)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool a process: a forked child inherits the pool but not its threads."""
+    return ThreadPoolExecutor(cores(), thread_name_prefix="hugetab")
+
+
+def submit(function: Callable[..., Any], handles: Sequence[Any]) -> Local:
+    def work() -> Any:
+        return run_task(function, *(handle.result() for handle in handles))
+
+    if inside_task():
+        return ready(work())
+    # Tasks start in order and wait only for earlier ones, so they cannot deadlock.
+    return Local(_pool(os.getpid()).submit(lambda: Kept(work())))
+
+
+def gather(handles: Sequence[Any]) -> list[Any]:
+    try:
+        return [handle.result() for handle in handles]
+    except BaseException:
+        for handle in handles:
+            if isinstance(handle, Local):
+                handle.future.cancel()
+        raise

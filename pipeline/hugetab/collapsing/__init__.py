@@ -1,0 +1,1 @@
+"""Paired category collapsing (Jackson, Gray and Fienberg)."""

@@ -1,0 +1,74 @@
+"""The part of a merge's loss that needs the cells.
+
+With f(x) = x log x, merging two levels with the totals A and B loses 2 [f(A + B) − f(A) − f(B) − J], where the
+overlap J = Σ f(a + b) − f(a) − f(b) runs over the pairs of occupied cells that differ only in those levels.
+"""
+
+import numpy as np
+from scipy.special import xlogy
+
+from hugetab.kernels import Array, kernel
+from hugetab.tables import keys
+from hugetab.tables.cells import Cells, concatenate
+
+_SMALL = xlogy(np.arange(4096.0), np.arange(4096.0))  # most counts are small whole numbers
+
+
+@kernel
+def _f(x: float, small: Array) -> float:
+    whole = np.uint64(min(x, len(small) - 1))
+    return small[whole] if whole == x else x * np.log(x)
+
+
+@kernel
+def _overlaps(
+    numbers: Array, groups: int, codes: Array, counts: Array, levels: int, leaders: int, small: Array
+) -> Array:
+    """Each cell meets the earlier cells of its group, but only those among the first `leaders` rows."""
+    found = np.zeros((levels, levels))
+    latest, earlier = np.full(groups, -1, np.int32), np.empty(leaders, np.int32)
+    for i in range(len(numbers)):
+        group = np.uint32(numbers[i])
+        other = latest[group]
+        if i < leaders:
+            earlier[i], latest[group] = other, i
+        if other >= 0:
+            own, row = _f(counts[i], small), found[np.uint32(codes[i])]
+            while other >= 0:
+                k = np.uint32(other)
+                row[np.uint32(codes[k])] += _f(counts[i] + counts[k], small) - own - _f(counts[k], small)
+                other = earlier[k]
+    return found + found.T
+
+
+def overlaps(variable: int, levels: int, cells: Cells, leaders: int | None = None) -> Array:
+    """J for every pair of the variable's levels, from cells that include the whole of each of their groups."""
+    numbers, firsts = keys.group(cells.keys, cells.mask(variable))
+    codes = cells.codes([variable])[0]
+    return _overlaps(
+        numbers, len(firsts), codes, cells.counts, levels, len(cells) if leaders is None else leaders, _SMALL
+    )
+
+
+@kernel
+def _maybe_among(hashes: Array, wanted: Array) -> Array:
+    """The rows whose hash passes a one-bit filter of the wanted ones."""
+    bits = 12
+    while 1 << bits < 16 * len(wanted):
+        bits += 1
+    shift, six, low, one = np.uint64(64 - bits), np.uint64(6), np.uint64(63), np.uint64(1)
+    words, rows, found = np.zeros(1 << (bits - 6), np.uint64), np.empty(len(hashes) + 1, np.int64), 0
+    for value in wanted:
+        words[value >> shift >> six] |= one << (value >> shift & low)
+    for i, value in enumerate(hashes):
+        rows[found] = i
+        found += np.int64(words[value >> shift >> six] >> (value >> shift & low) & one)
+    return rows[:found]
+
+
+def overlaps_with(variable: int, levels: int, level: Cells, *others: Cells) -> Array:
+    """J between one level, whose cells are given apart, and each of the rest."""
+    mask = level.mask(variable)
+    wanted = keys.hashes(level.keys, mask, 3)
+    near = [cells.take(_maybe_among(keys.hashes(cells.keys, mask, 3), wanted)) for cells in others]
+    return overlaps(variable, levels, concatenate(level, *near), len(level))

@@ -1,0 +1,102 @@
+"""Which levels may be merged, and the degrees of freedom of merging them."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from hugetab.errors import InputError
+from hugetab.kernels import Array
+from hugetab.models.factor import structural_zeros
+from hugetab.options import CollapseOptions
+from hugetab.tables.domain import MISSING, Scope
+from hugetab.tables.margins import size
+from hugetab.tables.table import MARGIN_CELLS, Table
+
+MOST_LEVELS = 2000
+
+
+class Partition:
+    """The current groups of each variable's levels in use. A group is known by its lowest code."""
+
+    def __init__(self, table: Table, options: CollapseOptions) -> None:
+        self.domain = domain = table.domain
+        self.totals = [counts.copy() for counts in table.one_way]
+        self.groups = [{int(code): [int(code)] for code in np.flatnonzero(counts)} for counts in self.totals]
+        self.free = [v for v in range(len(domain)) if v not in domain.scope(options.fixed) and len(self.groups[v]) > 1]
+        for v in self.free:
+            if domain.shape[v] > MOST_LEVELS:
+                raise InputError(
+                    f"{domain.names[v]} has {domain.shape[v]:,} levels, and collapse takes {MOST_LEVELS:,}. List it in `fixed`, or recode it."
+                )
+        self.apart = {v: np.zeros((domain.shape[v],) * 2, bool) for v in self.free}
+        for name, entries in options.apart.items():
+            v, plain = domain.index(name), [entry for entry in entries if isinstance(entry, str)]
+            for labels in [plain, *(entry for entry in entries if not isinstance(entry, str))]:
+                codes = [domain[v].code(label) for label in labels]
+                if v in self.apart:  # a level named alone stays apart from all others
+                    self.apart[v][np.ix_(codes, codes if len(codes) > 1 else range(domain.shape[v]))] = True
+                    self.apart[v] |= self.apart[v].T
+        zeros = structural_zeros(domain)
+        self.limited = tuple(sorted({v for zero in zeros for v in zero.scope}))
+        if size(domain.shape, self.limited) > MARGIN_CELLS:
+            raise InputError(
+                "The structural zeros span too many variables for collapse to count the possible cells. Declare fewer."
+            )
+        self.possible = np.ones([domain.shape[v] for v in self.limited], bool)
+        for zero in zeros:
+            self.possible &= np.isfinite(zero.spread(self.limited))
+        for axis, v in enumerate(self.limited):
+            np.moveaxis(self.possible, axis, 0)[self.totals[v] == 0] = False
+
+    @property
+    def shape(self) -> list[int]:
+        return [len(groups) for groups in self.groups]
+
+    def cells(self, within: Scope | None = None) -> int:
+        """The possible cells of the table, or of a margin."""
+        scope = range(len(self.groups)) if within is None else within
+        possible = self.possible.any(axis=tuple(axis for axis, v in enumerate(self.limited) if v not in scope))
+        return int(np.count_nonzero(possible)) * math.prod(len(self.groups[v]) for v in scope if v not in self.limited)
+
+    def allowed(self, v: int) -> Array:
+        """The pairs that may be merged, in the upper triangle."""
+        variable, codes = self.domain[v], sorted(self.groups[v])
+        allowed = np.zeros_like(self.apart[v])
+        if variable.ordinal:  # a missing answer has no place in the order
+            ranked = [code for code in codes if variable.levels[code] != MISSING]
+            allowed[ranked[:-1], ranked[1:]] = True
+        else:
+            allowed[np.ix_(codes, codes)] = True
+        return np.triu(allowed, 1) & ~self.apart[v]
+
+    def df(self, v: int, within: Scope | None = None) -> tuple[int, Array]:
+        """A number and a matrix: merging a pair has their product, less one, as its degrees of freedom."""
+        scope = range(len(self.groups)) if within is None else within
+        if v not in self.limited:
+            return self.cells(within) // len(self.groups[v]), np.ones((1, 1), int)
+        summed = tuple(axis for axis, u in enumerate(self.limited) if u not in scope)
+        slices = np.moveaxis(self.possible.any(axis=summed, keepdims=True), self.limited.index(v), 0)
+        slices = slices.reshape(len(slices), -1).astype(float)
+        either = slices.sum(axis=1)[:, None] + slices.sum(axis=1) - slices @ slices.T
+        return math.prod(len(self.groups[u]) for u in scope if u not in self.limited), either.astype(int)
+
+    def merge(self, v: int, pair: Sequence[int]) -> None:
+        into, other = pair
+        self.groups[v][into] = sorted(self.groups[v][into] + self.groups[v].pop(other))
+        self.totals[v][[into, other]] = self.totals[v][into] + self.totals[v][other], 0
+        self.apart[v][into] |= self.apart[v][other]
+        self.apart[v][:, into] |= self.apart[v][:, other]
+        if v in self.limited:
+            slices = np.moveaxis(self.possible, self.limited.index(v), 0)
+            slices[into] |= slices[other]
+            slices[other] = False
+
+    def every_level(self) -> list[list[list[int]]]:
+        """The groups with the unused levels put back: alone, unless they lie inside a range of ordinal levels."""
+        found = []
+        for variable, groups in zip(self.domain.variables, self.groups, strict=True):
+            own = [list(range(group[0], group[-1] + 1)) if variable.ordinal else group for group in groups.values()]
+            placed = {code for group in own for code in group}
+            found.append(sorted(own + [[code] for code in range(len(variable.levels)) if code not in placed]))
+        return found

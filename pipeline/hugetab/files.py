@@ -1,0 +1,113 @@
+"""Paths that may be local or fsspec URLs, and writing that is all or nothing."""
+
+import json
+import os
+import posixpath
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import IO, Any
+
+import fsspec
+
+from hugetab.errors import InputError, redact
+from hugetab.version import FORMAT
+
+RUN_MARK = ".hugetab.json"  # in an output folder: the list of the files that runs wrote there
+
+
+def is_url(path: str) -> bool:
+    return "://" in path
+
+
+def absolute(path: str | os.PathLike[str], base: str = "") -> str:
+    """Workers have their own working folders, so every path that reaches them is absolute."""
+    text = os.fspath(path).removeprefix("file://")
+    if is_url(text):
+        return text
+    return os.path.abspath(os.path.join(base, os.path.expanduser(text))).replace(os.sep, "/")
+
+
+def join(folder: str, *names: str) -> str:
+    return posixpath.join(folder, *names)
+
+
+def below(folder: str, name: str) -> str:
+    """A path that a stored list of files names. Such a list may not point outside its folder."""
+    if posixpath.isabs(name) or ".." in name.replace("\\", "/").split("/") or ":" in name:
+        raise InputError(f"{redact(folder)} lists the file {name!r}, which lies outside it. Run the analysis again.")
+    return join(folder, name)
+
+
+def system(path: str) -> Any:
+    """The fsspec file system of a path. Listings are not cached: other processes write there too."""
+    if not is_url(path):
+        return fsspec.filesystem("file")
+    try:
+        found = fsspec.core.url_to_fs(path)[0]
+    except (ImportError, ValueError) as error:
+        raise InputError(f"{redact(path)}: {error}. Install the fsspec package for this kind of URL.") from None
+    found.invalidate_cache()
+    return found
+
+
+def exists(path: str) -> bool:
+    return bool(system(path).exists(path))
+
+
+def open_binary(path: str) -> IO[bytes]:
+    return system(path).open(path, "rb") if is_url(path) else open(path, "rb")
+
+
+def read(path: str) -> bytes:
+    with open_binary(path) as file:
+        return file.read()
+
+
+def listing(folder: str) -> list[str]:
+    """Every file below the folder, relative to it."""
+    found = system(folder)
+    root = found._strip_protocol(folder).rstrip("/")
+    return sorted(posixpath.relpath(name, root) for name in found.find(folder))
+
+
+def remove(path: str) -> None:
+    with suppress(FileNotFoundError):
+        system(path).rm(path, recursive=True)
+
+
+@contextmanager
+def replacing(path: str) -> Iterator[IO[bytes]]:
+    """Open a file that appears, whole, only if the block succeeds."""
+    temporary = f"{path}.{uuid.uuid4().hex}.partial"
+    found = system(path)
+    if not found.async_impl:  # object stores have no folders, and makedirs would try to create the bucket
+        found.makedirs(posixpath.dirname(path), exist_ok=True)
+    try:
+        with found.open(temporary, "wb") if is_url(path) else open(temporary, "wb") as file:
+            yield file
+        (found.mv if is_url(path) else os.replace)(temporary, path)
+    except BaseException:
+        with suppress(OSError):
+            found.rm_file(temporary)
+        raise
+
+
+def write(path: str, data: bytes | str) -> None:
+    with replacing(path) as file:
+        file.write(data.encode() if isinstance(data, str) else data)
+
+
+def write_json(path: str, content: dict[str, Any], indent: int | None = 1) -> None:
+    write(path, json.dumps({"format": FORMAT, **content}, allow_nan=False, ensure_ascii=False, indent=indent) + "\n")
+
+
+def read_json(path: str) -> dict[str, Any]:
+    try:
+        content = json.loads(read(path))
+        version = int(content.pop("format"))
+    except (ValueError, KeyError, AttributeError, TypeError):
+        raise InputError(f"{redact(path)} is damaged or was not written by hugetab. Run the analysis again.") from None
+    if version > FORMAT:
+        raise InputError(f"{redact(path)} has format {version}; this release reads up to {FORMAT}. Upgrade hugetab.")
+    return dict(content)

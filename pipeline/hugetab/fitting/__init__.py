@@ -1,0 +1,1 @@
+"""Likelihoods, engines and the fitted model."""

@@ -1,0 +1,140 @@
+"""The exact engines: closed form, the junction tree, and IRWLS on every cell."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hugetab.fitting import ipf, likelihood
+from hugetab.fitting.curvature import Covariance, Curvature, parameter_limit
+from hugetab.fitting.facial import find_face
+from hugetab.fitting.irwls import SampleLikelihood
+from hugetab.fitting.newton import maximise, penalise
+from hugetab.fitting.problem import Problem, Solution, shifted
+from hugetab.fitting.survey import score_covariance
+from hugetab.fitting.zeros import draw_sample, every_cell
+from hugetab.kernels import Array
+from hugetab.models.beliefs import calibrate
+from hugetab.models.conditionals import Conditionals
+from hugetab.models.design import Design
+from hugetab.models.evidence import TreeFeatures, moments_cost, second_moments
+from hugetab.models.factor import Factor, log, sum_out
+from hugetab.models.junction import JunctionTree
+
+MOMENTS_COST = 1e11
+INFORMATION_DRAWS = 1e6  # when the information has to be sampled
+
+
+class TreeLikelihood:
+    """The Poisson log-likelihood of some sufficient statistics, by message passing."""
+
+    information_cost = 20.0
+
+    def __init__(self, tree: JunctionTree, design: Design, totals: Array, fixed: Sequence[Factor]) -> None:
+        self.tree, self.design, self.totals, self.fixed = tree, design, totals, list(fixed)
+
+    def evaluate(self, beta: Array) -> tuple[float, Array]:
+        beliefs = calibrate(self.tree, self.design.factors(beta) + self.fixed)
+        if not beliefs.log_total < 600:
+            return -np.inf, np.zeros(len(beta))
+        total = math.exp(beliefs.log_total)
+        expected = self.design.totals([beliefs.margin(scope) for scope in self.design.model.generators])
+        return float(self.totals @ beta - total), self.totals - total * expected
+
+    def information(self, beta: Array) -> Array:
+        beliefs = calibrate(self.tree, self.design.factors(beta) + self.fixed)
+        return math.exp(beliefs.log_total) * second_moments(beliefs, TreeFeatures(self.tree, self.design))
+
+
+def has_moments(tree: JunctionTree, design: Design) -> bool:
+    return moments_cost(tree, design) <= MOMENTS_COST
+
+
+def scaled_beta(problem: Problem, effects: Sequence[Factor], total: float) -> Array:
+    """The coefficients that give log p + log total."""
+    beta = problem.design.beta(effects)
+    beta[0] += math.log(total)
+    return beta
+
+
+def independence_start(problem: Problem, fixed: Sequence[Factor]) -> Array:
+    table = problem.table
+    factors = [Factor((v,), log(n[: problem.shape[v]] / table.total)) for v, n in enumerate(table.one_way)]
+    beta = problem.design.beta(factors)
+    if problem.offsets:
+        tree = problem.tree
+        beta[0] -= calibrate(tree, factors + list(fixed)).log_total if tree.cells < 1 << 24 else 0.0
+    beta[0] += math.log(table.total)
+    return beta
+
+
+def inference(problem: Problem, information: Array) -> tuple[Covariance, int | None]:
+    """The covariance from the information, or from a sandwich round it for survey data; and the information's rank."""
+    curvature = Curvature(information if problem.penalty is None else np.asarray(information + problem.penalty))
+    rank = curvature.rank if problem.penalty is None else None
+    if problem.table.survey is None:
+        return curvature.covariance, rank
+    return curvature.sandwich(score_covariance(problem.table, problem.design.rows, problem.design.size)), rank
+
+
+def closed_form(problem: Problem, errors: bool) -> Solution:
+    tree, generators = problem.tree, problem.model.generators
+    effects = ipf.closed_form(tree, generators, problem.margins)
+    counts = dict(zip(generators, problem.margins, strict=True))
+    rank = 1 + sum(
+        int(np.count_nonzero(counts[clique]) - np.count_nonzero(sum_out(counts[clique], clique, separator)))
+        for clique, separator in zip(tree.cliques, tree.separators, strict=True)
+    )
+    solution = Solution(effects, problem.empty_margins, True, 0, mle_exists=True, rank=rank)
+    if errors and problem.table.survey and problem.parameters <= parameter_limit():
+        return _with_errors(problem, solution)
+    return solution
+
+
+def junction_tree(problem: Problem, errors: bool) -> Solution:
+    face = find_face(problem)
+    zeros = problem.empty_margins + face.zeros
+    tree, generators, fixed = problem.tree, problem.model.generators, problem.fixed + zeros
+    has_room, total = problem.parameters <= parameter_limit(), float(problem.margins[0].sum())
+    by_newton = has_room and has_moments(tree, problem.design)
+    if problem.options.ridge:
+        effects, converged, steps = [], False, 0
+    else:
+        scaled = ipf.fit(tree, generators, problem.margins, fixed, sweeps=200 if by_newton else 2000)
+        effects, converged, steps = scaled.factors, scaled.converged, scaled.sweeps
+    if not converged and by_newton:  # scaling is slow near the boundary and where terms are nearly aliased
+        objective = TreeLikelihood(tree, problem.design, problem.design.totals(problem.margins), fixed)
+        start = scaled_beta(problem, effects, total) if effects else independence_start(problem, fixed)
+        found = maximise(penalise(objective, problem.penalty), start)
+        effects = shifted(problem.design.factors(found.beta), -math.log(total))
+        converged, steps = found.converged, steps + found.steps
+    solution = Solution(effects, zeros, converged, steps, mle_exists=face.settled or None, rank=face.rank)
+    return _with_errors(problem, solution) if errors and has_room else solution
+
+
+def _with_errors(problem: Problem, solution: Solution) -> Solution:
+    fixed = problem.fixed + solution.zeros
+    beta = scaled_beta(problem, solution.effects, float(problem.margins[0].sum()))
+    if has_moments(problem.tree, problem.design):
+        covariance, rank = inference(
+            problem, TreeLikelihood(problem.tree, problem.design, beta, fixed).information(beta)
+        )
+        return replace(solution, covariance=covariance, rank=solution.rank or rank)
+    chain = Conditionals.chain(calibrate(problem.tree, solution.effects + fixed))
+    ratio = INFORMATION_DRAWS / problem.table.occupied
+    sample = draw_sample(problem.table, chain, fixed, ratio, likelihood.CONDITIONAL, [problem.options.seed or 0])
+    information = SampleLikelihood(sample, problem.design, problem.offsets).full_information(beta)
+    note = "The estimates are exact, but the standard errors come from drawn cells and may be off by a few per cent."
+    return replace(solution, covariance=inference(problem, information)[0], warnings=(note,))
+
+
+def irwls(problem: Problem, errors: bool) -> Solution:
+    face = find_face(problem)
+    zeros = problem.empty_margins + face.zeros
+    sample = every_cell(problem.table, problem.fixed + zeros, problem.options.flatten)
+    objective = SampleLikelihood(sample, problem.design, problem.offsets)
+    found = maximise(penalise(objective, problem.penalty), independence_start(problem, problem.fixed))
+    effects = shifted(problem.design.factors(found.beta), -math.log(problem.table.total + problem.options.flatten))
+    covariance, rank = inference(problem, objective.information(found.beta)) if errors else (None, None)
+    return Solution(effects, zeros, found.converged, found.steps, covariance, face.settled or None, face.rank or rank)

@@ -1,0 +1,127 @@
+"""The facial set: the cells that the likelihood does not drive to zero (Fienberg and Rinaldo).
+
+The estimate fails to exist just when some direction d has Xd = 0 on the occupied cells and Xd ≤ 0, but not 0, on the
+rest. Such d lie in the null space of the occupied rows, which is small and usually empty. A linear programme looks
+for one there. It is given constraints only for the cells that break them, which max-sum message passing finds.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from hugetab.fitting.curvature import Curvature, parameter_limit
+from hugetab.fitting.problem import Problem
+from hugetab.kernels import Array
+from hugetab.models.design import Features
+from hugetab.models.extremes import best_cells, max_marginals
+from hugetab.models.factor import Factor, forbid, zeros_of
+from hugetab.tables.domain import Scope
+
+TREE_CELLS = 1 << 21
+MOST_DIRECTIONS = 2000
+MOST_CUTS = 20_000
+CUTS_A_ROUND = 1000
+SLACK = 1e-6
+
+
+@dataclass(frozen=True)
+class Face:
+    zeros: list[Factor]  # beyond those of the empty margins
+    settled: bool  # False if the search was past its limits
+    rank: int | None = None
+
+
+def find_face(problem: Problem) -> Face:
+    if problem.options.ridge or problem.options.flatten or problem.table.occupied == problem.table.domain.cells:
+        return Face([], True, None if problem.known else problem.parameters)
+    if problem.parameters > parameter_limit():
+        return Face([], False)
+    design = problem.design
+    occupied = Curvature(problem.table.reduce(Features(design.stack, design.slots).gram), 1e-10)
+    if occupied.rank == design.size:
+        return Face([], True, design.size)
+    # A parameter of an empty margin cell has no effect on what is left of the table.
+    null = occupied.null()[:, occupied.diagonal[occupied.aliased] > 0]
+    null[np.abs(null) < 1e-8] = 0
+    if not null.shape[1]:
+        return Face([], True, occupied.rank)
+    if problem.tree.cells > TREE_CELLS or null.shape[1] > MOST_DIRECTIONS:
+        return Face([], False)
+    return _Programme(problem, scipy.sparse.csr_array(null)).solve(occupied.rank)
+
+
+class _Programme:
+    def __init__(self, problem: Problem, null: scipy.sparse.csr_array) -> None:
+        self.problem, self.null, self.rng = problem, null, np.random.default_rng(0)
+        self.outside = zeros_of(problem.fixed) + problem.empty_margins
+        self.cuts = np.zeros((0, null.shape[1]))
+
+    def highest(self, direction: Array) -> list[Array]:
+        return max_marginals(self.problem.tree, self.problem.design.factors(self.null @ direction) + self.outside)
+
+    def cut(self, tables: list[Array]) -> bool:
+        """Add constraints for some of the cells where the direction is positive. False if there is none."""
+        rows = []
+        for c, table in enumerate(tables):
+            above = np.flatnonzero(table > SLACK)
+            cells = above[np.unique(np.round(table[above], 6), return_index=True)[1]]
+            cells = np.append(self.rng.permutation(cells)[:CUTS_A_ROUND], self.rng.permutation(above)[:20])
+            if len(cells):
+                codes = best_cells(self.problem.tree, tables, c, cells)
+                rows.append((self.problem.design.rows(codes) @ self.null).toarray())
+        if rows:
+            new = self.rng.permutation(np.unique(np.round(np.concatenate(rows), 9), axis=0))[:CUTS_A_ROUND]
+            self.cuts = np.concatenate([self.cuts, new])
+        return bool(rows)
+
+    def solve(self, occupied_rank: int) -> Face:
+        from scipy.optimize import linprog
+
+        # First gather cells until every direction that moves some cell moves one of these.
+        for _ in range(100):
+            gram = Curvature(self.cuts.T @ self.cuts, 1e-9)
+            unseen = gram.null(self.rng.normal(size=(len(gram.aliased), 1)))[:, 0]
+            if not (self.cut(self.highest(unseen)) | self.cut(self.highest(-unseen))):
+                break
+        else:
+            return Face([], False)
+        if not len(self.cuts):
+            return Face([], True, occupied_rank)
+        for _ in range(100):
+            cuts, directions = self.cuts.shape
+            if cuts > MOST_CUTS:
+                break
+            # Maximise Σ s subject to Xd + s ≤ 0 and 0 ≤ s ≤ 1, which sends as many cells to zero as can go.
+            matrix = scipy.sparse.hstack([scipy.sparse.csr_array(self.cuts), scipy.sparse.eye_array(cuts)])
+            bounds = [(None, None)] * directions + [(0, 1)] * cuts
+            found = linprog(np.repeat([0, -1], [directions, cuts]), A_ub=matrix, b_ub=np.zeros(cuts), bounds=bounds)
+            if not found.success:
+                break
+            if -found.fun < 0.5:
+                return Face([], True, occupied_rank + gram.rank)
+            tables = self.highest(found.x[:directions])
+            if not self.cut(tables):
+                return Face(self.zeros(tables), True)
+        return Face([], False)
+
+    def zeros(self, tables: list[Array]) -> list[Factor]:
+        tree, found = self.problem.tree, []
+        for c, clique in enumerate(tree.cliques):
+            table = tables[c].reshape([tree.shape[v] for v in clique])
+            gone = np.isfinite(table) & (table < -SLACK)
+            if gone.any():
+                found.append(_simplest(clique, gone, table >= -SLACK))
+                tables = [
+                    np.where(still > -np.inf, old, -np.inf)
+                    for old, still in zip(tables, max_marginals(tree, self.outside + found), strict=True)
+                ]
+        return found
+
+
+def _simplest(scope: Scope, gone: Array, kept: Array) -> Factor:
+    """Leave out every variable that is not needed to tell the two sets of cells apart."""
+    for axis in reversed(range(len(scope))):
+        if not (gone.any(axis) & kept.any(axis)).any():
+            scope, gone, kept = scope[:axis] + scope[axis + 1 :], gone.any(axis), kept.any(axis)
+    return forbid(scope, gone)

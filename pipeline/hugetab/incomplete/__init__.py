@@ -1,0 +1,1 @@
+"""Missing, coarse and latent values: EM, prediction, imputation and posterior simulation."""

@@ -1,0 +1,58 @@
+"""The observed information: the complete-data information less what the gaps hide (Louis, 1982)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from hugetab.fitting.curvature import RUNAWAY_VARIANCE, Covariance, Curvature, parameter_limit
+from hugetab.fitting.exact import has_moments
+from hugetab.fitting.survey import score_covariance
+from hugetab.incomplete.em import EM
+from hugetab.kernels import Array
+from hugetab.models.beliefs import calibrate
+from hugetab.models.evidence import Evidence, TreeFeatures, second_moments
+from hugetab.models.factor import Factor
+from hugetab.tables.cells import Cells
+
+LEAST_SHARE = 1e-5  # of the complete information, below which a direction is not identified
+
+
+@dataclass(frozen=True)
+class Observed:
+    covariance: Covariance
+    unidentified: int
+    saddle: bool
+
+
+def _hidden(evidence: Evidence, features: TreeFeatures, cells: Cells) -> Array | None:
+    return evidence.covariance(cells.codes(), cells.counts, features) if len(cells) else None
+
+
+def _scores(evidence: Evidence, features: TreeFeatures, codes: Array) -> Array:
+    return evidence.means(codes, features)[0]
+
+
+def observed_information(em: EM, effects: Sequence[Factor]) -> Observed | None:
+    """None if the model is too large to have standard errors."""
+    problem = em.problem
+    if problem.parameters > parameter_limit() or not has_moments(problem.tree, problem.design):
+        return None
+    beliefs, features = calibrate(problem.tree, [*effects, *problem.fixed]), TreeFeatures(problem.tree, problem.design)
+    evidence, complete = Evidence(beliefs, problem.table.domain), em.total * second_moments(beliefs, features)
+    hidden = problem.table.reduce(partial(_hidden, evidence, features))
+    if problem.options.nuggets:
+        domain, codes, units = em.nuggets
+        hidden += Evidence(beliefs, domain).covariance(codes, units, features)
+    curvature = Curvature(complete if problem.penalty is None else np.asarray(complete + problem.penalty))
+    # The eigenvalues are the shares of the complete information that the data holds, direction by direction.
+    shares, vectors = np.linalg.eigh(np.eye(curvature.rank) - curvature.whiten(curvature.whiten(hidden).T))
+    directions, known = curvature.unwhiten(vectors), shares > LEAST_SHARE
+    matrix, rng = (directions[:, known] / shares[known]) @ directions[:, known].T, np.random.default_rng(0)
+    runaway = np.flatnonzero(matrix.diagonal() > RUNAWAY_VARIANCE)
+    flat = np.hstack([directions[:, ~known], matrix[:, runaway]])
+    null = curvature.covariance.null + flat / np.abs(flat).max(axis=0) @ rng.normal(size=(flat.shape[1], 2))
+    if problem.table.survey:
+        matrix = matrix @ score_covariance(problem.table, partial(_scores, evidence, features), len(matrix)) @ matrix
+    return Observed(Covariance(matrix, null, bool(len(runaway))), int(np.sum(~known)), bool(shares.min() < -1e-3))

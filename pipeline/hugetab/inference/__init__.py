@@ -1,0 +1,1 @@
+"""Tests and probabilities from fitted models."""

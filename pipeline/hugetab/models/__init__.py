@@ -1,0 +1,1 @@
+"""Log-linear models: generating classes, graphs, junction trees and design kernels."""

@@ -1,0 +1,104 @@
+"""The user's codings: against each variable's first level in use, or summing to zero over those in use.
+
+Coefficients lie as the terms' tables do in a Stack, with an entry for every combination of levels.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from hugetab.kernels import Array
+from hugetab.models.design import Basis, Design
+from hugetab.models.factor import Factor
+from hugetab.models.model import Model
+from hugetab.models.terms import subsets
+from hugetab.tables.domain import Domain
+from hugetab.tables.margins import Stack, join
+
+
+class Coding:
+    def __init__(self, kind: str, shape: Sequence[int], model: Model, basis: Basis) -> None:
+        self.kind, self.stack = kind, Stack(shape, model.terms)
+        self.used = [np.isin(np.arange(levels), used) for levels, used in zip(shape, basis, strict=True)]
+        # Each coefficient is a level less a weighted average of levels; these are the weights.
+        self.weights = [
+            used / used.sum() if kind == "sum" else 1.0 * (np.arange(len(used)) == np.argmax(used))
+            for used in self.used
+        ]
+        self._place = {term: t for t, term in enumerate(model.terms)}
+
+    def _where(self, masks: Sequence[Array]) -> Array:
+        return join([reduce(np.multiply.outer, [masks[v] for v in term], True) for term in self.stack.scopes]) > 0
+
+    @cached_property
+    def listed(self) -> Array:
+        return self._where([weights < 1 for weights in self.weights])
+
+    @cached_property
+    def in_use(self) -> Array:
+        return self._where(self.used)
+
+    @cached_property
+    def free(self) -> Array:
+        """The coefficients from which the others follow: not those of the first level, or of the last in a sum."""
+        masks = [used.copy() for used in self.used]
+        for mask in masks:
+            mask[np.flatnonzero(mask)[-1 if self.kind == "sum" else 0]] = False
+        return self._where(masks)
+
+    def names(self, domain: Domain) -> Array:
+        parts = [np.array([f"{v.name}[{level}]" for level in v.levels], object) for v in domain.variables]
+        tables = [
+            reduce(lambda a, b: np.add.outer(a + ":", b), [parts[v] for v in term]) for term in self.stack.scopes[1:]
+        ]
+        return np.concatenate([np.array(["(Intercept)"], object), *(table.ravel() for table in tables)])
+
+    def contrasts(self, factors: Sequence[Factor], squared: bool = False) -> Array:
+        """The coefficients of a sum of factors; or, `squared`, their variances if each entry has the given variance."""
+        flat = np.zeros(self.stack.size)
+        tables = self.stack.split(flat)
+        with np.errstate(invalid="ignore"):
+            for factor in factors:
+                table = factor.values
+                for axis, v in enumerate(factor.scope):
+                    table, weights = np.moveaxis(table, axis, -1), self.weights[v]
+                    average = (table[..., weights > 0] @ weights[weights > 0] ** (1 + squared))[..., None]
+                    levels = table * (1 - 2 * weights) + average if squared else table - average
+                    table = np.moveaxis(np.concatenate([average, levels], axis=-1), -1, axis)
+                for term in subsets(factor.scope):
+                    tables[self._place[term]] += table[tuple(slice(1, None) if v in term else 0 for v in factor.scope)]
+        return flat
+
+    def matrix(self, design: Design) -> Any:
+        """The sparse matrix from the design's coefficients to these."""
+        pieces = []
+        places, slots = self.stack.split(np.arange(self.stack.size)), design.stack.split(design.slots)
+        small = [self._one_variable(v, len(used)) for v, used in enumerate(self.used)]
+        for g, scope in enumerate(design.model.generators):
+            # Along each axis, position 0 is "not in the term" and 1 + x is level x.
+            extended = [len(self.used[v]) + 1 for v in scope]
+            row_of, column_of = np.zeros(extended, np.int64), np.full(extended, -1)
+            for term in subsets(scope):
+                where = tuple(slice(1, None) if v in term else 0 for v in scope)
+                row_of[where] = places[self._place[term]]
+                if design.owners[term] == g:
+                    column_of[where] = slots[self._place[term]]
+            rows, columns, values = np.zeros(1, np.int64), np.zeros(1, np.int64), np.ones(1)
+            for v, length in zip(scope, extended, strict=True):
+                needed = small[v].col != design.basis[v][0] + 1
+                rows = np.add.outer(rows * length, small[v].row[needed]).ravel()
+                columns = np.add.outer(columns * length, small[v].col[needed]).ravel()
+                values = np.multiply.outer(values, small[v].data[needed]).ravel()
+            owned = column_of.ravel()[columns] >= 0
+            pieces.append((values[owned], row_of.ravel()[rows[owned]], column_of.ravel()[columns[owned]]))
+        values, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
+        return scipy.sparse.csr_array((values, (rows, columns)), shape=(self.stack.size, design.size))
+
+    def _one_variable(self, v: int, levels: int) -> Any:
+        block = np.zeros((levels + 1, levels + 1))
+        block[0] = [1, *self.weights[v]]
+        block[1:, 1:] = (np.eye(levels) - self.weights[v]) * np.outer(self.used[v], self.used[v])
+        return scipy.sparse.coo_array(block)

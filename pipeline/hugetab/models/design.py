@@ -1,0 +1,196 @@
+"""The design matrix, which is never formed: its rows are 0/1 and follow from the codes.
+
+Inside, each variable is coded against its commonest level, which makes the rows sparsest.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from hugetab.kernels import Array, kernel
+from hugetab.models.factor import Factor
+from hugetab.models.model import Model
+from hugetab.models.terms import subsets
+from hugetab.tables.cells import Cells
+from hugetab.tables.domain import Scope
+from hugetab.tables.margins import Stack, join, locate
+
+Basis = Sequence[Sequence[int]]  # for each variable, its levels in use, the reference first
+GRAM_ROWS = 2048
+
+
+def basis_of(one_way: Sequence[Array]) -> list[list[int]]:
+    top = [int(np.argmax(counts)) for counts in one_way]
+    return [[r, *(int(x) for x in np.flatnonzero(counts) if x != r)] for r, counts in zip(top, one_way, strict=True)]
+
+
+class Features:
+    """Indicators of the cells of some terms. `slots` numbers them, and is -1 for a cell without one."""
+
+    def __init__(self, stack: Stack, slots: Array, size: int | None = None) -> None:
+        self.stack, self.slots, self.size = stack, slots, size or int(slots.max(initial=-1)) + 1
+
+    @staticmethod
+    def of_cells(shape: Sequence[int], scopes: Sequence[Scope]) -> "Features":
+        stack = Stack(shape, scopes)
+        return Features(stack, np.arange(stack.size, dtype=np.int32))
+
+    def rows(self, codes: Array) -> Any:
+        """A block of the design matrix."""
+        starts, indices = _active(codes, self.stack.arrays, self.slots)
+        return scipy.sparse.csr_array((np.ones(len(indices)), indices, starts), shape=(codes.shape[1], self.size))
+
+    def add_gram(self, codes: Array, weights: Array, upper: Array) -> None:
+        """Add X'WX to the upper triangle."""
+        for start in range(0, len(weights), GRAM_ROWS):
+            block = np.ascontiguousarray(codes[:, start : start + GRAM_ROWS])
+            _add_gram(*_active(block, self.stack.arrays, self.slots), weights[start : start + GRAM_ROWS].copy(), upper)
+
+    def gram(self, cells: Cells, column: int | None = None) -> Array:
+        """The upper triangle of X'WX, W being a column of the values or else the identity."""
+        upper = np.zeros((self.size, self.size))
+        for block in cells.blocks():
+            self.add_gram(block.codes(), np.ones(len(block)) if column is None else block.values[:, column], upper)
+        return upper
+
+    def on(self, scopes: Sequence[Scope], homes: Sequence[int]) -> Any:
+        """The features of the cells of each scope in turn, term t standing in scope homes[t] alone."""
+        owned: list[list[Array]] = [[] for _ in scopes]
+        for term, slots, home in zip(self.stack.scopes, self.stack.split(self.slots), homes, strict=True):
+            owned[home].append(Factor(term, slots).spread(scopes[home]))
+        indices, counts = [], [np.zeros(1, np.int64)]
+        for scope, tables in zip(scopes, owned, strict=True):
+            active = np.empty([*(self.stack.shape[v] for v in scope), len(tables)], np.int32)
+            for k, table in enumerate(tables):
+                active[..., k] = table
+            indices.append(active[active >= 0])
+            counts.append(np.ravel((active >= 0).sum(axis=-1)))
+        flat, starts = np.concatenate(indices), np.cumsum(np.concatenate(counts))
+        return scipy.sparse.csr_array((np.ones(len(flat)), flat, starts), shape=(len(starts) - 1, self.size))
+
+
+class Design(Features):
+    def __init__(self, shape: Sequence[int], model: Model, basis: Basis) -> None:
+        self.shape, self.model, self.basis = tuple(shape), model, basis
+        stack = Stack(shape, model.terms)
+        free = [np.isin(np.arange(levels), used[1:]) for levels, used in zip(shape, basis, strict=True)]
+        masks: dict[Scope, Array] = {(): np.ones((), bool)}
+        for term in model.terms[1:]:
+            masks[term] = np.multiply.outer(masks[term[:-1]], free[term[-1]])
+        present = join(list(masks.values())) > 0
+        counted = np.concatenate([[0], np.cumsum(present)])
+        super().__init__(stack, np.where(present, counted[:-1], -1).astype(np.int32))
+        bounds = counted[stack.offsets].tolist()
+        self.spans = {term: range(*bounds[t : t + 2]) for t, term in enumerate(model.terms)}
+        self.generators = Stack(shape, model.generators)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "spread"}
+
+    @cached_property
+    def owners(self) -> dict[Scope, int]:
+        """For each term, the first generator that holds it."""
+        return {term: g for g, scope in reversed(list(enumerate(self.model.generators))) for term in subsets(scope)}
+
+    @cached_property
+    def spread(self) -> Any:
+        """The matrix from coefficients to the generators' tables; its transpose takes margins to X'n."""
+        return self.on(self.model.generators, [self.owners[term] for term in self.model.terms])
+
+    def factors(self, beta: Array) -> list[Factor]:
+        return list(map(Factor, self.model.generators, self.generators.split(self.spread @ beta)))
+
+    def totals(self, margins: Sequence[Array]) -> Array:
+        return self.spread.T @ join(margins)
+
+    def beta(self, factors: Sequence[Factor]) -> Array:
+        """The coefficients of a sum of factors. Terms that the model lacks are left out; further axes are carried along."""
+        batch = factors[0].values.shape[len(factors[0].scope) :]
+        beta = np.zeros((self.size, *batch))
+        for factor in factors:
+            table = factor.finite[np.ix_(*(self.basis[v] for v in factor.scope))]
+            for axis in range(len(factor.scope)):
+                moved = np.moveaxis(table, axis, 0)
+                moved[1:] -= moved[0]
+            for term in subsets(factor.scope):
+                if span := self.spans.get(term):
+                    corner = table[tuple(slice(1, None) if v in term else 0 for v in factor.scope)]
+                    beta[span.start : span.stop] += np.reshape(corner, (len(span), *batch))
+        return beta
+
+    def columns(self, terms: Sequence[Scope]) -> Array:
+        return np.array([k for term in terms for k in self.spans[term]], np.int64)
+
+
+def symmetric(upper: Array) -> Array:
+    full = upper + upper.T
+    np.fill_diagonal(full, upper.diagonal())
+    return full
+
+
+@kernel
+def _active(codes: Array, stack: tuple[Array, ...], slots: Array) -> tuple[Array, Array]:
+    """The columns that are 1 in each row, in increasing order, as CSR starts and indices."""
+    cells, offsets = codes.shape[1], stack[3]
+    terms = len(offsets) - 1
+    starts, indices = np.zeros(cells + 1, np.int32), np.empty(cells * terms + 1, np.int32)
+    found, places, filled = np.empty((terms, 256), np.int32), np.empty(256, np.uint32), 0
+    for first in range(0, cells, 256):
+        count = min(256, cells - first)
+        block = np.ascontiguousarray(codes[:, first : first + count])
+        for term in range(terms):
+            locate(block, stack, term, places[:count])
+            own, row = slots[offsets[term] :], found[term]
+            for i in range(count):
+                row[i] = own[places[i]]
+        for i in range(count):
+            for term in range(terms):
+                indices[np.uint64(filled)] = found[term, i]
+                filled += found[term, i] >= 0
+            starts[first + i + 1] = filled
+    return starts, indices[:filled]
+
+
+@kernel
+def _add_gram(starts: Array, indices: Array, weights: Array, upper: Array) -> None:
+    """Visit the cells column by column, so that each row of the result stays in the cache while it is added to."""
+    heads = np.zeros(len(upper) + 1, np.int64)
+    for k in range(len(indices)):
+        heads[np.uint32(indices[k]) + 1] += 1
+    heads = np.cumsum(heads)
+    ends, cells, places = heads.copy(), np.empty(len(indices), np.uint32), np.empty(len(indices), np.uint32)
+    for i in range(len(weights)):
+        for k in range(starts[i], starts[i + 1]):
+            column = np.uint32(indices[np.uint32(k)])
+            cells[np.uint64(ends[column])], places[np.uint64(ends[column])] = i, k
+            ends[column] += 1
+    for column in range(len(upper)):
+        row = upper[column]
+        for at in range(heads[column], heads[column + 1]):
+            i = cells[np.uint64(at)]
+            weight = weights[i]
+            for k in range(np.uint64(places[np.uint64(at)]), np.uint64(starts[i + 1])):
+                row[np.uint32(indices[k])] += weight
+
+
+@kernel
+def add_sparse_gram(starts: Array, indices: Array, data: Array, weights: Array, upper: Array) -> None:
+    """Add Z'WZ to the upper triangle, for a CSR matrix Z of any values with sorted indices."""
+    for i in range(len(weights)):
+        for a in range(starts[i], starts[i + 1]):
+            row, scaled = upper[indices[a]], weights[i] * data[a]
+            for b in range(np.uint64(a), np.uint64(starts[i + 1])):
+                row[np.uint32(indices[b])] += scaled * data[b]
+
+
+def add_rows_gram(rows: Any, weights: Array, upper: Array) -> None:
+    """Add Z'WZ to the upper triangle, for sparse or dense rows."""
+    if isinstance(rows, np.ndarray):
+        upper += np.triu((rows.T * weights) @ rows)
+    else:
+        rows.sum_duplicates()
+        starts, indices = rows.indptr.astype(np.int64), rows.indices.astype(np.int32)
+        add_sparse_gram(starts, indices, rows.data, np.ascontiguousarray(weights), upper)

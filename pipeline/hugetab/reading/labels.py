@@ -1,0 +1,184 @@
+"""From the texts in a file to the levels of a variable."""
+
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+from hugetab.errors import InputError, some, suggest
+from hugetab.options import Missing, VariableOptions
+from hugetab.tables.domain import MISSING, Variable
+
+LEVEL_LIMIT = 100_000
+
+
+def canonical(label: str) -> str:
+    """The same for labels that differ only in case, padding, Unicode form, or as `1` and `1.0`."""
+    text = unicodedata.normalize("NFC", label).strip().lower()
+    return text.partition(".")[0] if _whole_with_point(text) else text
+
+
+def _whole_with_point(label: str) -> bool:
+    return bool(re.fullmatch(r"\s*[+-]?\d+\.0+\s*", label))
+
+
+class Matcher:
+    """Finds the user's label for a text: the very same if there is one, else one that is a variant of it."""
+
+    def __init__(self, labels: Iterable[str], exact: bool) -> None:
+        self.labels = dict.fromkeys(labels)
+        self.variants = {} if exact else {canonical(label): label for label in reversed(self.labels)}
+
+    def find(self, *texts: str) -> str | None:
+        for text in texts:
+            if text in self.labels:
+                return text
+        for text in texts if self.variants else ():
+            if (label := self.variants.get(canonical(text))) is not None:
+                return label
+        return None
+
+
+def bands(cuts: Sequence[float]) -> list[str]:
+    def text(x: float) -> str:
+        return str(int(x)) if x == int(x) else repr(x)
+
+    def between(low: float, high: float) -> str:
+        dash = " to " if low < 0 else "-"
+        if any(cut != int(cut) for cut in cuts):
+            return f"{text(low)}{dash}<{text(high)}"
+        return text(low) if high == low + 1 else f"{text(low)}{dash}{text(high - 1)}"
+
+    return [f"<{text(cuts[0])}", *(between(low, high) for low, high in pairwise(cuts)), f"{text(cuts[-1])}+"]
+
+
+class Rules:
+    """What the analysis says of one variable's labels."""
+
+    def __init__(self, name: str, options: VariableOptions, missing: Sequence[str], exact: bool) -> None:
+        self.name, self.options, self.exact = name, options, exact
+        self.missing = Matcher(["", MISSING, *missing, *options.missing], exact)
+        self.recode = {old: new for new, olds in options.recode.items() for old in olds}
+        self.olds = Matcher(self.recode, exact)
+        self.bands = bands(options.bins) if options.bins else []
+        self.declared = Matcher([*(options.levels or options.recode), *options.coarse], exact)
+
+    def label(self, *names: str) -> str | None:
+        """The level for a text and then, if that was a value label, its code. None if it is not allowed."""
+        if self.missing.find(*names) is not None or not names[0].strip():
+            return self.recode.get(MISSING, MISSING)
+        if (old := self.olds.find(*names)) is not None:
+            names = (self.recode[old],)
+        found = self.declared.find(*names)
+        return names[0] if found is None and self.options.levels is None else found
+
+    def complaint(self, text: str) -> str:
+        return (
+            f"{text!r} is not among the levels declared for {self.name}. {suggest(text, self.options.levels or [])} "
+            "Add it to levels, recode it, or list it under missing."
+        )
+
+
+@dataclass
+class Seen:
+    """The labels of one variable that occur in the data."""
+
+    units: dict[str, float] = field(default_factory=dict)
+    ranks: dict[str, float] = field(default_factory=dict)  # the file's own order: codes, or ordered categories
+    variants: dict[str, str] = field(default_factory=dict)  # texts taken for a declared label
+
+    def add(self, other: "Seen") -> None:
+        for label, units in other.units.items():
+            self.units[label] = self.units.get(label, 0) + units
+        for label, rank in other.ranks.items():
+            self.ranks[label] = min(rank, self.ranks.get(label, rank))
+        self.variants |= other.variants
+
+
+def too_many(where: str, name: str) -> InputError:
+    return InputError(
+        f"{where}: {name} has more than {LEVEL_LIMIT:,} levels, so it looks like an identifier or a continuous "
+        "amount. Give it `bins`, or leave it out of `variables`."
+    )
+
+
+def _number(label: str) -> float:
+    return float(label) if re.fullmatch(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*", label) else math.nan
+
+
+def _ordered(labels: Iterable[str], ranks: Mapping[str, float]) -> list[str]:
+    keys = {label: ranks.get(label, _number(label)) for label in labels}
+    if any(map(math.isnan, keys.values())):
+        return sorted(keys, key=lambda label: (ranks.get(label, math.inf), label))
+    return sorted(keys, key=lambda label: (keys[label], label))
+
+
+def _spellings(seen: Seen, rules: Rules) -> dict[str, str]:
+    """One spelling for each set of variants: the commonest, without its padding; `1` rather than `1.0`."""
+    groups: dict[str, list[str]] = {}
+    for label in seen.units:
+        own = rules.exact or label in rules.declared.labels or label == MISSING
+        groups.setdefault(f"={label}" if own else f"~{canonical(label)}", []).append(label)
+    spelling = {}
+    for key, labels in groups.items():
+        best = min(labels, key=lambda label: (_whole_with_point(label), -seen.units[label], label))
+        spelling |= dict.fromkeys(labels, best if key[0] == "=" else unicodedata.normalize("NFC", best).strip())
+    return spelling
+
+
+def settle(rules: Rules, seen: Seen, missing: Missing, warnings: list[str]) -> tuple[Variable, dict[str, int]]:
+    """The variable, and the code of each label seen."""
+    name, options = rules.name, rules.options
+    spelling = _spellings(seen, rules)
+    _note_doubts(rules, seen, spelling, warnings)
+    ranks = {spelling[label]: rank for label, rank in seen.ranks.items() if label in spelling}
+    if options.levels is not None:
+        levels = list(options.levels)
+    else:
+        known = [rules.recode.get(band, band) for band in rules.bands] + list(options.recode)
+        known = list(dict.fromkeys(label for label in known if rules.bands or label in spelling))
+        levels = known + _ordered(set(spelling.values()) - {*known, MISSING}, ranks)
+    levels = [label for label in levels if label not in options.coarse and (label != MISSING or missing == "level")]
+    # A level that is only ever seen inside a coarse answer is a level all the same.
+    if options.levels is None:
+        matcher = Matcher(levels, rules.exact)
+        levels += dict.fromkeys(x for labels in options.coarse.values() for x in labels if matcher.find(x) is None)
+    if MISSING in spelling and missing == "level" and MISSING not in levels:
+        levels.append(MISSING)
+    if len(levels) > LEVEL_LIMIT:
+        raise too_many("The input", name)
+    if not levels:
+        raise InputError(f"{name} is missing in every row. Leave it out of `variables`, or declare it latent.")
+    variable, matcher = Variable(name, tuple(levels)), Matcher(levels, rules.exact)
+    coarse = [
+        (label, tuple(sorted({variable.code(matcher.find(x) or x) for x in labels})))
+        for label, labels in options.coarse.items()
+        if label in spelling
+    ]
+    if MISSING in spelling and missing == "model":
+        coarse.append((MISSING, tuple(range(len(levels)))))
+    variable = Variable(name, tuple(levels), options.ordinal, tuple(coarse), group=options.group)
+    code = {label: k for k, label in enumerate(variable.labels)}
+    return variable, {label: code[spelling[label]] for label in seen.units}
+
+
+def _note_doubts(rules: Rules, seen: Seen, spelling: Mapping[str, str], warnings: list[str]) -> None:
+    counts = Counter(spelling.values())
+    joined = {label: best for label, best in spelling.items() if label != best and counts[best] > 1}
+    if joined := joined | seen.variants:
+        pairs = some((f"{label!r} as {best!r}" for label, best in sorted(joined.items())), 4)
+        warnings.append(
+            f"{rules.name}: labels that differ only in case, padding or form were read as one level: {pairs}. "
+            "Set input.exact_labels to keep them apart."
+        )
+    if absent := [new for new in rules.options.recode if new not in spelling and not rules.bands]:
+        warnings.append(f"{rules.name}: nothing was recoded to {some(map(repr, absent))}. Check the labels listed.")
+    units = sum(seen.units.values())
+    if len(spelling) > 500 and len(spelling) > 0.9 * units:
+        warnings.append(
+            f"{rules.name} has {len(spelling):,} levels in {units:,.0f} records, so it looks like an identifier or an "
+            "amount. Give it `bins`, or leave it out of `variables`."
+        )

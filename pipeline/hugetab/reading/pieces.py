@@ -1,0 +1,135 @@
+"""Counting one part of the input under its own codes, and saving that so that it need not be read again."""
+
+import dataclasses
+import io
+import json
+import zipfile
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hugetab import files
+from hugetab.cluster import tasks
+from hugetab.options import TableOptions
+from hugetab.reading import labels
+from hugetab.reading.coder import Answers, Coder
+from hugetab.reading.labels import Seen
+from hugetab.reading.source import Source
+from hugetab.tables import keys
+from hugetab.tables.cells import Cells, concatenate
+from hugetab.tables.domain import key_layout
+from hugetab.version import FORMAT
+
+
+@dataclass(frozen=True)
+class Part:
+    source: Source
+    spec: Any
+    data: tasks.Handle = None  # the rows themselves, for a frame
+
+    def submit(self, job: Callable[[Source, Any], Any]) -> tasks.Handle:
+        handles = [] if self.data is None else [self.data]
+        return tasks.submit(partial(_with_part, job, self.source, self.spec), *handles)
+
+
+def _with_part(job: Callable[[Source, Any], Any], source: Source, spec: Any, *data: Any) -> Any:
+    return job(source, (spec, *data) if data else spec)
+
+
+@dataclass(frozen=True)
+class Account:
+    """All that the driver needs to know of a part."""
+
+    labels: list[list[str]]  # of each local code of each observed variable, and then of the clusters
+    seen: dict[str, Seen]
+    tally: Counter[str]
+    cluster_sizes: Counter[str]
+    marks: dict[str, str]
+    cells: int
+    sums: list[float]  # of the columns of values
+
+
+@dataclass(frozen=True)
+class Piece:
+    account: Account
+    cells: Cells
+
+    @property
+    def nbytes(self) -> int:
+        return self.cells.nbytes
+
+    def __sizeof__(self) -> int:
+        return self.nbytes
+
+
+def count_part(options: TableOptions, saved: str | None, source: Source, spec: Any) -> Piece:
+    if saved and (piece := _load(saved)):
+        return piece
+    piece = _count(options, source, spec)
+    source.check_unchanged()
+    if saved:
+        _save(saved, piece)
+    return piece
+
+
+def _count(options: TableOptions, source: Source, spec: Any) -> Piece:
+    coder, given = Coder(source, options), options.input
+    designed = bool(given.weight or given.strata or given.psu)
+    books: list[dict[str, int]] = [{} for _ in range(len(coder.rules) + bool(given.strata or given.psu))]
+    pieces: list[Cells] = []
+    for batch in source.batches(spec, coder.columns):
+        coded = coder.code(batch)
+        columns = [*coded.answers.values(), *([coded.clusters] if coded.clusters else [])]
+        pieces.append(_pack(columns, books, coded.values))
+        for name, book in zip(coder.rules, books, strict=False):
+            if len(book) > 2 * labels.LEVEL_LIMIT:
+                raise labels.too_many(source.name, name)
+    layout = key_layout([len(book) for book in books])
+    unchanged = [(v, np.arange(len(book))) for v, book in enumerate(books)]
+    pieces = [piece if np.array_equal(piece.layout, layout) else piece.recode(unchanged, layout) for piece in pieces]
+    empty = Cells.from_codes(
+        np.zeros((len(books), 0)), np.zeros((0, 3 + len(given.replicates) if designed else 1)), layout
+    )
+    cells = concatenate(*pieces or [empty]).distinct()
+    for v, (seen, book) in enumerate(zip(coder.seen.values(), books, strict=False)):
+        codes = cells.codes([v])[0]
+        rows, units = np.bincount(codes, minlength=len(book)), np.bincount(codes, cells.units, len(book))
+        seen.units = {label: float(units[code]) for label, code in book.items() if rows[code]}
+    sums = cells.values.sum(0).tolist()
+    listed = [list(book) for book in books]
+    return Piece(Account(listed, coder.seen, coder.tally, coder.cluster_sizes, coder.marks, len(cells), sums), cells)
+
+
+def _pack(columns: list[Answers], books: list[dict[str, int]], values: np.ndarray | None) -> Cells:
+    """Pack the rows straight from their dictionary indices, giving new labels the next codes."""
+    maps = [[book.setdefault(x, len(book)) for x in column.labels] for column, book in zip(columns, books, strict=True)]
+    layout, rows = key_layout([len(book) for book in books]), len(columns[0].indices)
+    packed = np.zeros((rows, int(layout[-1, 0]) + 1), np.uint64)
+    for column, codes, (word, shift, _) in zip(columns, maps, layout.astype(np.int64), strict=True):
+        keys.pack_column(packed, column.indices, np.array(codes, np.int32), word, shift)
+    return Cells(packed, np.ones((rows, 1)) if values is None else np.ascontiguousarray(values), layout)
+
+
+def _save(path: str, piece: Piece) -> None:
+    fields = vars(piece.account) | {"seen": {name: dataclasses.asdict(x) for name, x in piece.account.seen.items()}}
+    account = np.frombuffer(json.dumps({"format": FORMAT, **fields}).encode(), np.uint8)
+    with files.replacing(path) as file:
+        np.savez(file, account=account, keys=piece.cells.keys, values=piece.cells.values, layout=piece.cells.layout)
+
+
+def _load(path: str) -> Piece | None:
+    """None if the piece was never saved or fails its checksum."""
+    try:
+        with np.load(io.BytesIO(files.read(path))) as stored:
+            fields = json.loads(stored["account"].tobytes())
+            cells = Cells(stored["keys"], stored["values"], stored["layout"])
+        if fields.pop("format") != FORMAT:
+            return None
+        fields["seen"] = {name: Seen(**seen) for name, seen in fields["seen"].items()}
+        return Piece(Account(**fields | {key: Counter(fields[key]) for key in ("tally", "cluster_sizes")}), cells)
+    except (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile):
+        return None

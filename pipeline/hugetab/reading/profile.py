@@ -1,0 +1,105 @@
+"""What the columns of a file seem to be: categories, amounts, identifiers, counts or weights."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from hugetab.cluster import tasks
+from hugetab.errors import InputError
+from hugetab.reading import values
+from hugetab.reading.source import Source
+from hugetab.reading.tabulate import split_files
+
+MOST_PARTS = 4
+MOST_DISTINCT = 50_000
+MOST_NUMBERS, MOST_LEVELS = 25, 200  # of a column that is taken as it is
+BANDS = 5
+NAMES = {
+    "count": r"n|counts?|freq(uency)?|anzahl",
+    "weight": r".*(weight|wgt|wt)[a-z]?\d*|(wt|weight).*|gewicht",
+    "strata": r".?strat(a|um)?",
+    "psu": r".?psu|cluster",
+    "identifier": r"(.*[_ ])?id_?|(cb)?serial(no)?|cpsidp?|asecidp?|respondent|case(id)?|record|row|index",
+}
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    role: str  # category, amount, constant, text, or a key of NAMES
+    distinct: int
+    bins: list[float] = field(default_factory=list)
+    odd: list[str] = field(default_factory=list)  # an amount's labels that are not numbers
+
+
+def _count_texts(columns: Sequence[str], source: Source, spec: Any) -> tuple[int, list[Counter[str]]]:
+    rows, seen = 0, [Counter[str]() for _ in columns]
+    for batch in source.batches(spec, [source.column(name) for name in columns]):
+        rows += len(batch.table)
+        for counter, column in zip(seen, batch.table.columns, strict=True):
+            if not pa.types.is_nested(column.type) and len(counter) < MOST_DISTINCT:
+                encoded = values.encode(column)
+                counts = np.bincount(encoded.indices, minlength=len(encoded.distinct))[:MOST_DISTINCT]
+                for text, count in zip(encoded.distinct[:MOST_DISTINCT].to_pylist(), counts.tolist(), strict=True):
+                    counter[text.strip()] += count
+    return rows, seen
+
+
+def _cuts(numbers: np.ndarray, counts: np.ndarray) -> list[float]:
+    """Round numbers near the quantiles."""
+    order = np.argsort(numbers)
+    shares, numbers = np.cumsum(counts[order]) / counts.sum(), numbers[order]
+    quantiles = numbers[np.searchsorted(shares, np.arange(1, BANDS) / BANDS)]
+    if not (quantiles > numbers[0]).any():
+        quantiles = numbers[[1, len(numbers) // 2]]
+    digits = 1 - math.floor(math.log10(np.ptp(quantiles) or abs(quantiles[0]) or 1))
+    cuts = np.unique(np.round(quantiles, min(digits, 0) if not (numbers % 1).any() else digits))
+    return [int(cut) if cut == int(cut) else float(cut) for cut in cuts[cuts > numbers[0]]] or [float(numbers[1])]
+
+
+def _judge(name: str, texts: Counter[str], source: Source, rows: int) -> Column:
+    gaps, labels = texts.pop("", 0), pa.array(list(texts), pa.string())
+    counts = np.array(list(texts.values()))
+    numbers = values.parse_numbers(labels, values.decimal_mark(labels, source.delimiter, False)[0] or ".")
+    numeric = ~np.isnan(numbers)
+    named = next((role for role, pattern in NAMES.items() if re.fullmatch(pattern, name, re.IGNORECASE)), None)
+    amounts = len(texts) > 0 and numeric.all() and (numbers >= 0).all()
+    suits = {
+        "count": amounts and not gaps and not (numbers % 1).any(),
+        "weight": amounts,
+        "identifier": len(texts) > MOST_NUMBERS or len(texts) == rows,
+    }
+    if named and suits.get(named, True):
+        return Column(name, named, len(texts))
+    if len(texts) + bool(gaps) < 2:
+        return Column(name, "constant", len(texts))
+    labelled = source.value_labels.get(source.column(name), {})
+    worded = sum(not labelled.get(text, "0")[0].isdigit() for text in texts)
+    if numeric.sum() > MOST_NUMBERS and (~numeric).sum() <= 5 and worded < len(texts) / 2:
+        if len(texts) == rows > 100 and not (numbers[numeric] % 1).any():
+            return Column(name, "identifier", len(texts))
+        odd = [text for text, is_number in zip(texts, numeric, strict=True) if not is_number]
+        return Column(name, "amount", len(texts), _cuts(numbers[numeric], counts[numeric]), odd)
+    if len(texts) > MOST_NUMBERS and len(texts) > 0.9 * (rows - gaps):
+        return Column(name, "identifier", len(texts))
+    return Column(name, "category" if len(texts) <= MOST_LEVELS else "text", len(texts))
+
+
+def profile(sources: Sequence[Source]) -> tuple[list[Column], int, bool]:
+    """The columns that every source has, the rows looked at, and whether those were all."""
+    parts = split_files(sources[:MOST_PARTS])
+    columns = [name for name in sources[0].columns if all(source.find(name) for source in sources)]
+    found = tasks.gather([part.submit(partial(_count_texts, columns)) for part in parts[:MOST_PARTS]])
+    rows = sum(count for count, _ in found)
+    if not rows:
+        raise InputError(f"{sources[0].name} has a header but no rows: it is empty. Check the file.")
+    texts = [sum((seen[k] for _, seen in found), Counter[str]()) for k in range(len(columns))]
+    whole = len(parts) <= MOST_PARTS >= len(sources)
+    return [_judge(name, own, sources[0], rows) for name, own in zip(columns, texts, strict=True)], rows, whole

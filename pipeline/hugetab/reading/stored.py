@@ -1,0 +1,125 @@
+"""A stored file: its fingerprint, its compression, and its bytes."""
+
+import bz2
+import gzip
+import hashlib
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import IO, Any
+
+from hugetab import files
+from hugetab.errors import InputError, redact
+from hugetab.reading.source import Source
+
+SAMPLE_BYTES = 1 << 16
+MAGIC = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\x28\xb5\x2f\xfd": "zstd", b"\xfd7zXZ\0": "xz", b"PK\x03\x04": "zip"}
+MAGIC |= {b"BZh%d1AY" % level: "bz2" for level in range(1, 9)}
+
+
+def fingerprint(path: str) -> str:
+    """Changes with the file: made from its size, its times or version tag, and its first and last bytes."""
+    system = files.system(path)
+    info = system.info(path)
+    marks = [info.get(key) for key in ("size", "mtime", "ETag", "etag", "generation", "LastModified", "last_modified")]
+    # The change time catches a rewrite whose modification time was put back, as `cp -p` and `rsync` do.
+    digest = hashlib.sha256(repr([*map(str, marks), str(info.get("created"))]).encode())
+    if not files.is_url(path):
+        with open(path, "rb") as file:
+            digest.update(file.read(SAMPLE_BYTES))
+            file.seek(max(info["size"] - SAMPLE_BYTES, 0))
+            digest.update(file.read())
+    return digest.hexdigest()[:32]
+
+
+@dataclass(frozen=True)
+class Stored:
+    path: str
+    size: int
+    fingerprint: str
+    compression: str | None = None
+    member: str | None = None  # within a zip archive
+
+    @staticmethod
+    def at(path: str) -> "Stored":
+        try:
+            with files.open_binary(path) as file:
+                head = file.read(8)
+        except (PermissionError, IsADirectoryError) as error:
+            raise InputError(f"{redact(path)} cannot be read: {error.strerror}. Check its permissions.") from None
+        compression = next((name for magic, name in MAGIC.items() if head.startswith(magic)), None)
+        return Stored(path, files.system(path).size(path) or 0, fingerprint(path), compression)
+
+    @property
+    def name(self) -> str:
+        return redact(self.path) + (f" ({self.member})" if self.member else "")
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """The uncompressed bytes."""
+        try:
+            with ExitStack() as stack:
+                yield stack.enter_context(self._uncompress(stack.enter_context(files.open_binary(self.path))))
+        except FileNotFoundError:
+            raise InputError(
+                f"{self.name} cannot be seen from the machine that was to read it. "
+                "Keep it in place during the run, on storage that all workers share."
+            ) from None
+        except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, OSError) as error:
+            if not self.compression or getattr(error, "errno", None):
+                raise
+            raise InputError(
+                f"{self.name}: the {self.compression} archive is truncated or damaged ({error}). Copy it again."
+            ) from None
+
+    def _uncompress(self, file: IO[bytes]) -> Any:
+        if self.compression == "zip":
+            try:
+                return zipfile.ZipFile(file).open(self.member) if self.member else file
+            except (RuntimeError, NotImplementedError) as error:
+                raise InputError(f"{self.name}: {error}. Unzip it first.") from None
+        if self.compression == "zstd":
+            import pyarrow as pa
+
+            return pa.CompressedInputStream(file, "zstd")
+        openers: dict[str | None, Any] = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open}
+        return openers[self.compression](file) if self.compression else file
+
+    @contextmanager
+    def random_access(self) -> Iterator[Any]:
+        """For libraries that seek: a local path if there is one, else a file object."""
+        with self.open() as file:
+            if self.compression:
+                yield io.BytesIO(file.read())
+            else:
+                yield file if files.is_url(self.path) else self.path
+
+
+class FileSource(Source):
+    def __init__(self, stored: Stored) -> None:
+        super().__init__(stored.name)
+        self.stored = stored
+
+    def check_unchanged(self) -> None:
+        if files.exists(self.stored.path) and fingerprint(self.stored.path) != self.stored.fingerprint:
+            raise InputError(f"{self.name} changed while it was being read. Run again once it is complete.")
+
+    @contextmanager
+    def reading(self, kind: str, *errors: type[BaseException]) -> Iterator[Any]:
+        """Random access, with the library's errors put in plain words."""
+        try:
+            with self.stored.random_access() as file:
+                yield file
+        except (InputError, MemoryError):
+            raise
+        except errors as error:
+            if getattr(error, "errno", None):  # the storage failed, not the file, and a retry may help
+                raise
+            self.check_unchanged()
+            raise InputError(
+                f"{self.name} cannot be read as {kind}: {error}. It may be truncated; copy it again, or set input.format."
+            ) from None

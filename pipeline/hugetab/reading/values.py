@@ -1,0 +1,92 @@
+"""A column of any type as its distinct texts, or as numbers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hugetab.kernels import Array
+
+_SPACES = "[ \u00a0\u202f\u2009'\u2019]"
+_PLAIN = r"[+-]?(\d+{0}?\d*|{0}\d+)([eE][+-]?\d+)?"
+_GROUPED = r"[+-]?[1-9]\d{{0,2}}(({1}\d{{2,3}})*{1}\d{{3}}|(" + _SPACES + r"\d{{3}})+)({0}\d*)?"
+_NUMBER = {d: f"^({_PLAIN}|{_GROUPED})$".format(f"[{d}]", f"[{t}]") for d, t in (".,", ",.")}
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """Row i holds distinct[indices[i]]. A null is the empty text."""
+
+    indices: Array
+    distinct: pa.Array
+    ordered: bool = False
+
+
+def encode(column: pa.ChunkedArray | pa.Array) -> Encoded:
+    if isinstance(column, pa.ChunkedArray):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if not pa.types.is_dictionary(column.type):
+        column = (column.cast(pa.string()) if pa.types.is_string_view(column.type) else column).dictionary_encode()
+    distinct, indices = _texts(column.dictionary), column.indices.cast(pa.int32())
+    if indices.null_count:
+        indices, distinct = indices.fill_null(len(distinct)), pa.concat_arrays([distinct, pa.array([""])])
+    return Encoded(indices.to_numpy(), distinct, column.type.ordered)
+
+
+def _texts(values: pa.Array) -> pa.Array:
+    if pa.types.is_floating(values.type):
+        wide = values.cast(pa.float64())
+        whole = pc.and_(pc.equal(wide, pc.floor(wide)), pc.less(pc.abs(wide), 2.0**63))
+        integers = pc.if_else(whole, wide, 0.0).cast(pa.int64(), safe=False).cast(pa.string())
+        values = pc.if_else(pc.is_nan(wide), "", pc.if_else(whole, integers, values.cast(pa.string())))
+    elif pa.types.is_timestamp(values.type):
+        values = pc.replace_substring_regex(values.cast(pa.string()), r"( 00:00:00)?(\.0+)?$", "")
+    return values.cast(pa.string()).fill_null("")
+
+
+def is_numeric(kind: pa.DataType) -> bool:
+    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+
+
+def blank_rows(table: pa.Table) -> Array | None:
+    """Which rows have nothing in any column, or None if no row is so."""
+    blank = None
+    for column in map(encode, table.columns):
+        empty = pc.equal(pc.utf8_trim_whitespace(column.distinct), "").to_numpy(zero_copy_only=False)
+        if not empty.any():
+            return None
+        blank = empty[column.indices] if blank is None else blank & empty[column.indices]
+    return blank if blank is not None and blank.any() else None
+
+
+def parse_numbers(texts: pa.Array, decimal: str) -> Array:
+    """The texts as numbers with this decimal mark, the other mark or a space grouping thousands; else NaN."""
+    texts = pc.replace_substring(pc.utf8_trim_whitespace(texts), "\u2212", "-")
+    valid = pc.match_substring_regex(texts, _NUMBER[decimal])
+    bare = pc.replace_substring_regex(texts, f"{_SPACES}|[{',' if decimal == '.' else '.'}]|^[+]", "")
+    numbers = pc.if_else(valid, pc.replace_substring(bare, ",", "."), None).cast(pa.float64())
+    return numbers.to_numpy(zero_copy_only=False)
+
+
+def decimal_mark(texts: pa.Array, delimiter: str | None, whole: bool) -> tuple[str | None, int]:
+    """The decimal mark of a column, and the position of a text that reads differently under the other.
+
+    The mark is "" if no text does, and None if it cannot be told, as in a column of `1.234` and `20`.
+    """
+    point, comma = parse_numbers(texts, "."), parse_numbers(texts, ",")
+    only_point, only_comma = np.isnan(comma) & ~np.isnan(point), np.isnan(point) & ~np.isnan(comma)
+    if only_point.any() or only_comma.any():
+        mark = "." if only_point.sum() >= only_comma.sum() else ","
+        return mark, int(np.argmax(only_point if mark == "." else only_comma))
+    differ = ~np.isnan(point) & (point != comma)
+    if not differ.any():
+        return "", 0
+    at = int(np.argmax(differ))
+    seen = "." if "." in texts[at].as_py() else ","
+    # Semicolons separate fields where the comma is the decimal mark, and counts are whole numbers.
+    if delimiter == ";":
+        return ("," if whole == (seen == ".") else None), at
+    if delimiter in (",", None):
+        return ".", at
+    return ("." if whole == (seen == ",") else None), at

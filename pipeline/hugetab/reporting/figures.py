@@ -1,0 +1,115 @@
+"""The figures of each kind of result."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+
+from hugetab.fitting.result import Fit
+from hugetab.incomplete.posterior import Posterior
+from hugetab.reporting.canvas import BLUE, GREY, ORANGE, panels, short, styled
+from hugetab.reporting.effects import draw_effects
+from hugetab.reporting.merges import draw_loss, draw_trees
+from hugetab.reporting.network import draw_graph
+from hugetab.results import Result
+
+MOST_ROWS = 40
+TRACES = 6
+
+
+def draw_path(fit: Fit) -> Figure:
+    path, lasso = fit.frames["path"], "lasso" in fit.frames
+    figure, grid = panels(1 + lasso, 2, 2.8, 9.0 if lasso else 13.0)
+    key = "criterion" if lasso else "aic" if "aic" in path else "bic"
+    x = path["edges"] if lasso else path.index
+    grid[0].plot(x, path[key], ".-" if len(path) < 60 else "-", color=BLUE)
+    grid[0].plot(x[path["chosen"]], path[key][path["chosen"]], "o", ms=9, mfc="none", mec=ORANGE, mew=2)
+    grid[0].set(xlabel="edges" if lasso else "moves", ylabel=(fit.criterion if lasso else key).upper())
+    grid[0].xaxis.set_major_locator(MaxNLocator(integer=True))
+    if np.ptp(path[key]) > 10:
+        grid[0].yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    if lasso and len(norms := fit.frames["lasso"]):
+        table = norms.pivot(index="penalty", columns=["from", "to"], values="norm").reindex(path["penalty"]).fillna(0)
+        grid[1].plot(
+            np.log10(table.index), table[table.max().nlargest(300).index].to_numpy(), color=BLUE, lw=0.6, alpha=0.5
+        )
+        grid[1].axvline(np.log10(fit.penalty), color=ORANGE, ls="--", lw=1)
+        grid[1].set(xlabel="log10 of the penalty", ylabel="size of each edge's effect")
+        grid[1].invert_xaxis()
+    return figure
+
+
+def draw_profiles(fit: Fit) -> Figure:
+    profiles, sizes = fit.frames["profiles"], fit.frames["classes"].set_index(["latent", "class"])["probability"]
+    latents = list(dict.fromkeys(profiles["latent"]))[:3]
+    rows = min(len(profiles[["item", "level"]].drop_duplicates()), MOST_ROWS)
+    figure, grid = panels(len(latents), 1, 1.0 + 0.2 * rows, 7.0)
+    for latent, axes in zip(latents, grid, strict=True):
+        for k, (name, own) in enumerate(profiles[profiles["latent"] == latent].groupby("class", sort=False)):
+            own = own.head(MOST_ROWS)
+            label = f"{short(latent)} = {name} ({sizes[latent, name]:.0%})"
+            axes.errorbar(
+                own["probability"],
+                np.arange(len(own)),
+                xerr=1.96 * own["se"].fillna(0),
+                fmt="osD^vP"[k % 6],
+                ms=4,
+                lw=1,
+                label=label,
+            )
+        axes.set_yticks(
+            range(len(own)), [f"{short(a)}: {short(b)}" for a, b in zip(own["item"], own["level"], strict=True)]
+        )
+        axes.set(xlim=(-0.03, 1.03), ylim=(len(own) - 0.5, -0.5), xlabel="probability within the class")
+        axes.grid(axis="y", color="#e5e7eb")
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
+def draw_probabilities(frame: pd.DataFrame, variables: int) -> Figure:
+    frame = frame.head(MOST_ROWS)
+    figure, (axes,) = panels(1, 1, 0.8 + 0.2 * len(frame), 7.0)
+    value, _, lower, upper = (frame.iloc[:, variables + k] for k in range(4))
+    axes.hlines(np.arange(len(frame)), lower, upper, color=GREY)
+    axes.plot(value, np.arange(len(frame)), "o", color=BLUE, ms=4)
+    axes.set_yticks(
+        range(len(frame)), [short(", ".join(row), 44) for row in frame.iloc[:, :variables].itertuples(index=False)]
+    )
+    axes.set(
+        xlabel="probability",
+        ylabel=short(", ".join(frame.columns[:variables]), 8 + 2 * len(frame)),
+        xlim=(0, None),
+        ylim=(len(frame) - 0.5, -0.5),
+    )
+    axes.grid(axis="y", color="#e5e7eb")
+    return figure
+
+
+def draw_traces(posterior: Posterior) -> Figure | None:
+    frame, draws = posterior.frames["coefficients"], posterior.samples["coefficients"]
+    slowest = frame["ess"].dropna().nsmallest(TRACES).index
+    if not len(slowest):
+        return None
+    figure, grid = panels(len(slowest), 2, 1.6)
+    kept = np.arange(0, draws.shape[1], max(draws.shape[1] // 300, 1))
+    for row, axes in zip(slowest, grid, strict=True):
+        axes.plot(kept, draws[:8, kept, row].T, lw=0.5, alpha=0.8)
+        axes.set(title=f"{short(frame['term'][row], 40)}   R-hat {frame['rhat'][row]:.2f}", xlabel="draw")
+    return figure
+
+
+def figures_of(result: Result) -> dict[str, Figure]:
+    found: dict[str, Figure | None] = {}
+    with styled():
+        if isinstance(result, Fit):
+            found["graph"] = draw_graph(result) if result.edges else None
+            found["path"] = draw_path(result) if len(result.frames.get("path", ())) > 1 else None
+            found["effects"] = draw_effects(result) if result.edges else None
+            found["profiles"] = draw_profiles(result) if "profiles" in result.frames else None
+        elif isinstance(result, Posterior):
+            found["traces"] = draw_traces(result)
+        elif result.kind == "collapse":
+            found |= {"loss": draw_loss(result), "trees": draw_trees(result)}
+        elif result.kind == "estimate" and len(result.frames["probabilities"]):
+            found["probabilities"] = draw_probabilities(result.frames["probabilities"], len(result.of + result.given))
+    return {name: figure for name, figure in found.items() if figure}

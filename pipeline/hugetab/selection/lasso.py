@@ -1,0 +1,208 @@
+"""A group-lasso path over pairwise models, one group an edge, for the sampled likelihood or the pseudo-likelihood.
+
+It maximises  objective / scale − λ Σ √df ‖β‖,  where ‖β‖² is the variance of an edge's centred effect when its ends
+are independent. That norm does not depend on which level is the reference.
+"""
+
+import itertools
+import logging
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from hugetab.errors import InputError
+from hugetab.fitting.curvature import Curvature, parameter_limit
+from hugetab.fitting.irwls import SampleLikelihood, scored
+from hugetab.fitting.newton import maximise
+from hugetab.fitting.problem import Problem
+from hugetab.fitting.pseudo import PseudoLikelihood
+from hugetab.kernels import Array, kernel
+from hugetab.models.conditionals import Conditionals
+from hugetab.models.design import Basis, Design, symmetric
+from hugetab.models.factor import Factor, Sum
+from hugetab.models.model import Model
+from hugetab.selection.space import Space
+from hugetab.tables.cells import Cells
+from hugetab.tables.domain import Scope
+
+log = logging.getLogger("hugetab")
+SHRINK = 0.85  # of the penalty, from one point of the path to the next
+POINTS = 60
+MOST_LEVELS = 4000
+MOST_PARAMETERS = 6000
+TOLERANCE = 1e-3  # of the optimality conditions, relative to the penalty
+
+
+def _indicators(basis: Basis, codes: Array) -> Array:
+    return np.concatenate(
+        [np.equal.outer(np.array(used[1:], int), row) for used, row in zip(basis, codes, strict=True)]
+    ).astype(float)
+
+
+def _sampled_pairs(kind: int, eta: Sum, basis: Basis, cells: Cells) -> Array | None:
+    total = None
+    for codes, _, scores, _ in scored(kind, eta, cells):
+        ones = _indicators(basis, codes)
+        total = (ones * scores) @ ones.T + (0 if total is None else total)
+    return total
+
+
+def _pseudo_pairs(conditionals: Conditionals, basis: Basis, cells: Cells) -> Array | None:
+    total = None
+    for block in cells.blocks():
+        codes = block.codes()
+        ones = _indicators(basis, codes)
+        chances = np.concatenate([conditionals.probabilities(v, codes)[list(used[1:])] for v, used in enumerate(basis)])
+        total = ((ones - chances) * block.counts) @ ones.T + (0 if total is None else total)
+    return None if total is None else total + total.T
+
+
+def pair_gradients(objective: SampleLikelihood | PseudoLikelihood, beta: Array) -> Array:
+    """The gradient for every possible two-way coefficient, in one pass, as a matrix over the non-reference levels."""
+    basis = objective.design.basis
+    if isinstance(objective, PseudoLikelihood):
+        return objective.table.reduce(partial(_pseudo_pairs, objective.conditionals(beta), basis))
+    return objective.sample.cells.reduce(partial(_sampled_pairs, objective.sample.kind, objective.eta(beta), basis))
+
+
+@kernel
+def _descend(
+    matrix: Array, slope: Array, theta: Array, starts: Array, bounds: Array, steps: Array, tolerance: float
+) -> None:
+    """Block coordinate ascent on a quadratic less Σ bound ‖θ‖. `slope` is the quadratic's gradient; both are updated."""
+    for _ in range(1000):
+        largest = 0.0
+        for g in range(len(bounds)):
+            own = theta[starts[g] : starts[g + 1]]
+            target = own + steps[g] * slope[starts[g] : starts[g + 1]]
+            target *= max(1 - steps[g] * bounds[g] / max(np.sqrt((target**2).sum()), 1e-300), 0.0)
+            for k in range(len(own)):
+                if (change := target[k] - own[k]) != 0:
+                    row = matrix[starts[g] + k]
+                    for j in range(len(slope)):
+                        slope[j] -= change * row[j]
+                    own[k], largest = target[k], max(largest, abs(change) / steps[g])
+        if largest < tolerance:
+            return
+
+
+@dataclass(frozen=True)
+class Point:
+    penalty: float
+    norms: dict[Scope, float]  # of the edges that are in
+    factors: list[Factor]
+    relaxed: float  # the objective that one unpenalised Newton step on these edges would reach
+    converged: bool
+
+
+class Lasso:
+    def __init__(self, problem: Problem, space: Space, make: Callable[[Design], Any], scale: float) -> None:
+        """`make` gives the objective for a design, and `scale` is its size: the total, or twice that if pseudo."""
+        self.problem, self.space, self.make, self.scale = problem, space, make, scale
+        if sum(space.levels) > MOST_LEVELS:
+            raise InputError(
+                f"A lasso takes {MOST_LEVELS:,} levels in all, and there are {sum(space.levels):,}. Use method: stepwise."
+            )
+        self.whiteners = []
+        for counts, used in zip(problem.table.one_way, problem.basis, strict=True):
+            shares = counts[used[1:]] / counts.sum()
+            values, vectors = np.linalg.eigh(np.diag(shares) - np.outer(shares, shares))
+            self.whiteners.append((vectors / np.sqrt(values)) @ vectors.T)
+        self.candidates = [pair for pair in space.pairs() if pair not in space.keep]
+
+    def pulls(self, objective: Any, beta: Array) -> dict[Scope, float]:
+        """For each edge, the least penalty at which it would stay out."""
+        white = scipy.linalg.block_diag(*self.whiteners)
+        free = np.array(self.space.levels) - 1
+        owner = np.equal.outer(np.arange(len(free)), np.repeat(np.arange(len(free)), free)).astype(float)
+        squares = owner @ (white @ pair_gradients(objective, beta) @ white) ** 2 @ owner.T
+        return {(u, v): math.sqrt(squares[u, v] / (free[u] * free[v])) / self.scale for u, v in self.candidates}
+
+    def objective(self, edges: Sequence[Scope]) -> Any:
+        return self.make(
+            Design(
+                self.problem.shape, Model.of(len(self.problem.shape), [*edges, *self.space.keep]), self.problem.basis
+            )
+        )
+
+    def solve(self, objective: Any, beta: Array, edges: Sequence[Scope], penalty: float) -> tuple[Array, Point]:
+        """Proximal Newton on the given edges, with the unpenalised coefficients swept out of each quadratic."""
+        design = objective.design
+        pairs = design.columns(edges)
+        free = np.setdiff1d(np.arange(design.size), pairs)
+        blocks = [np.kron(self.whiteners[u], self.whiteners[v]) for u, v in edges]
+        to_beta = scipy.sparse.block_diag(blocks, format="csr")
+        starts = np.cumsum([0, *map(len, blocks)])
+        bounds = penalty * self.scale * np.sqrt(np.diff(starts))
+        theta = scipy.sparse.block_diag([np.linalg.inv(block) for block in blocks], format="csr") @ beta[pairs]
+
+        def norms(vector: Array) -> Array:
+            return np.sqrt(np.add.reduceat(vector**2, starts[:-1]))
+
+        (value, gradient), converged = objective.evaluate(beta), False
+        for iteration in range(60):
+            if iteration % 8 == 0:
+                information = symmetric(objective.information(beta))
+                curvature, cross = (
+                    Curvature(information[np.ix_(free, free)]),
+                    information[np.ix_(free, pairs)] @ to_beta,
+                )
+                lean = curvature.solve(cross)
+                matrix = np.ascontiguousarray(
+                    to_beta @ (to_beta @ information[np.ix_(pairs, pairs)]).T - cross.T @ lean
+                )
+                steps = np.array(
+                    [1 / max(np.linalg.eigvalsh(matrix[a:b, a:b])[-1], 1e-9) for a, b in itertools.pairwise(starts)]
+                )
+            slope, own = to_beta @ gradient[pairs] - lean.T @ gradient[free], curvature.solve(gradient[free])
+            sizes = norms(theta)
+            gaps = norms(slope - np.repeat(bounds / np.maximum(sizes, 1e-300), np.diff(starts)) * theta) - bounds * (
+                sizes == 0
+            )
+            if converged := bool(np.max(gaps / bounds) < TOLERANCE and own @ gradient[free] < 1e-3):
+                break
+            target = theta.copy()
+            _descend(matrix, slope.copy(), target, starts, bounds, steps, 0.1 * TOLERANCE * penalty * self.scale)
+            direction = np.zeros(design.size)
+            direction[pairs], direction[free] = to_beta @ (target - theta), own - lean @ (target - theta)
+            for length in 0.5 ** np.arange(20):
+                reached, following = objective.evaluate(beta + length * direction)
+                moved = target if length == 1 else theta + length * (target - theta)
+                if reached - bounds @ norms(moved) >= value - bounds @ sizes - 1e-11 * abs(value):
+                    beta, theta, value, gradient = beta + length * direction, moved, reached, following
+                    break
+        active = np.repeat(norms(theta) > 0, np.diff(starts))
+        gain = np.sum(Curvature(matrix[np.ix_(active, active)]).whiten(slope[active]) ** 2) / 2 if active.any() else 0.0
+        found = {edge: float(norm) for edge, norm in zip(edges, norms(theta), strict=True) if norm}
+        return beta, Point(penalty, found, design.factors(beta), value + float(gain), converged)
+
+    def path(self, start: Callable[[Any], Array], top: float | None = None) -> Iterator[Point]:
+        """From the penalty that keeps every edge out, down until the model is too large."""
+        objective = self.objective([])
+        found = maximise(objective, start(objective), tolerance=1e-6)
+        pulls = self.pulls(objective, found.beta) if self.candidates else {}
+        top = top or max(pulls.values(), default=0.0)
+        point = Point(top, {}, objective.design.factors(found.beta), found.value, found.converged)
+        yield point
+        for penalty in (top * SHRINK ** np.arange(1, POINTS)).tolist() if top > 1e-9 else []:
+            edges = set(point.norms)
+            while True:
+                edges |= {edge for edge, pull in pulls.items() if pull > 0.97 * penalty}
+                if not edges:
+                    point = Point(penalty, {}, point.factors, point.relaxed, point.converged)
+                    break
+                objective = self.objective(sorted(edges))
+                if objective.design.size > min(MOST_PARAMETERS, parameter_limit()):
+                    return
+                beta, point = self.solve(objective, objective.design.beta(point.factors), sorted(edges), penalty)
+                pulls = self.pulls(objective, beta)
+                if all(pull <= penalty or edge in edges for edge, pull in pulls.items()):
+                    break
+            log.info("Lasso: %d edges at a penalty of %.3g", len(point.norms), penalty)
+            yield point

@@ -1,0 +1,85 @@
+"""Choosing many moves at once on the quadratic approximation of the likelihood.
+
+With the model's own coefficients swept out of the information, one formula gives the efficient score statistic of a
+term to add and the Wald statistic of one to drop. Sweeping each chosen block in turn lets later choices allow for it.
+"""
+
+import heapq
+from collections.abc import Mapping
+
+import numpy as np
+
+from hugetab.fitting.curvature import Curvature
+from hugetab.kernels import Array
+from hugetab.models.design import Design
+from hugetab.models.model import Model
+from hugetab.selection.space import Move, Space
+
+
+class Quadratic:
+    def __init__(
+        self,
+        design: Design,
+        model: Model,
+        beta: Array,
+        gradient: Array,
+        information: Array,
+        penalty: float,
+        space: Space,
+        moves: list[Move],
+    ) -> None:
+        """`design` holds the model and every term to add; the three arrays are over its coefficients."""
+        self.model, self.space, self.penalty = model, space, penalty
+        old = design.columns(model.terms)
+        new = np.setdiff1d(np.arange(design.size), old)
+        inverse = Curvature(information[np.ix_(old, old)]).covariance.matrix
+        lean, step = inverse @ information[np.ix_(old, new)], inverse @ gradient[old]
+        blocks = {move: design.columns(move.terms) for move in moves}
+        place = np.empty(design.size, np.int64)
+        place[old], place[new] = np.arange(len(old)), np.arange(len(new))
+        estimates = beta[old] + step
+        # Only terms that are near to being dropped need to be followed.
+        for move in (move for move in moves if move.action == "drop"):
+            own = place[blocks[move]]
+            if _statistic(inverse[np.ix_(own, own)], estimates[own]) > 3 * penalty * len(own):
+                del blocks[move]
+        weak = np.unique(np.concatenate([old[:0], *(block for move, block in blocks.items() if move.action == "drop")]))
+        rows = place[weak]
+        efficient = information[np.ix_(new, new)] - information[np.ix_(new, old)] @ lean
+        self.matrix = np.block([[-inverse[np.ix_(rows, rows)], lean[rows]], [lean[rows].T, efficient]])
+        self.vector = np.concatenate([estimates[rows], gradient[new] - information[np.ix_(new, old)] @ step])
+        place[weak], place[new] = np.arange(len(weak)), len(weak) + np.arange(len(new))
+        self.blocks = {move: place[block] for move, block in blocks.items()}
+
+    def statistic(self, move: Move) -> float:
+        block = self.blocks[move]
+        return _statistic(self.matrix[np.ix_(block, block)], self.vector[block])
+
+    def choose(self, factors: Mapping[Move, float], most: int) -> list[tuple[Move, float]]:
+        """Greedily, the moves that gain, with their statistics. Each statistic is first multiplied by its factor."""
+
+        def entry(move: Move) -> tuple[float, Move, float]:
+            change = self.statistic(move) * factors.get(move, 1.0)
+            excess = change - self.penalty * len(self.blocks[move])
+            return -excess if move.action == "add" else excess, move, change
+
+        heap, chosen, model = sorted(map(entry, self.blocks)), list[tuple[Move, float]](), self.model
+        while heap and heap[0][0] < 0 and len(chosen) < most:
+            move = heapq.heappop(heap)[1]
+            if self.space.move(model, move.action, move.term) != move:  # an earlier choice changed its terms
+                continue
+            loss, _, change = fresh = entry(move)
+            if heap and loss > heap[0][0] + 1e-9:
+                heapq.heappush(heap, fresh)
+            elif loss < 0:
+                block = self.blocks[move]
+                lean = np.linalg.solve(self.matrix[np.ix_(block, block)], self.matrix[block])
+                self.vector = self.vector - lean.T @ self.vector[block]
+                self.matrix -= self.matrix[:, block] @ lean
+                chosen.append((move, change))
+                model = move.apply(model)
+        return chosen
+
+
+def _statistic(matrix: Array, vector: Array) -> float:
+    return abs(float(vector @ np.linalg.solve(matrix, vector)))

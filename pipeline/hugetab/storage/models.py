@@ -1,0 +1,82 @@
+"""A stored fit: model.json, which any program can read, and what else it takes to carry on from it."""
+
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hugetab import files
+from hugetab.fitting.curvature import Covariance
+from hugetab.fitting.result import Fit, Fitted
+from hugetab.models.factor import Factor
+from hugetab.models.model import Model
+from hugetab.options import EngineOptions
+from hugetab.tables.domain import Domain
+
+
+def write_model(path: str, domain: Domain, factors: Sequence[Factor]) -> None:
+    listed = [
+        {
+            "variables": domain.named(f.scope),
+            "log_values": np.where(np.isfinite(f.values), f.values, np.array(None)).tolist(),
+        }
+        for f in factors
+    ]
+    files.write_json(path, {"levels": domain.levels, "factors": listed}, indent=None)
+
+
+def write_arrays(path: str, **arrays: Any) -> None:
+    with files.replacing(path) as file:
+        np.savez(file, **arrays)
+
+
+def read_arrays(path: str) -> dict[str, Any]:
+    with np.load(io.BytesIO(files.read(path))) as stored:
+        return dict(stored)
+
+
+def save(fit: Fit, folder: str) -> dict[str, Any]:
+    """Returns the part of the manifest that `load` needs."""
+    fitted, covariance = fit.fitted, fit.stored_covariance
+    write_model(files.join(folder, "model.json"), fitted.domain, fitted.factors)
+    if covariance:
+        upper = covariance.matrix[np.triu(np.ones(covariance.matrix.shape, bool))]
+        write_arrays(
+            files.join(folder, "_state", "covariance.npz"),
+            upper=upper,
+            null=covariance.null,
+            runaway=covariance.runaway,
+        )
+    return {
+        "domain": fitted.domain.to_json(),
+        "options": fitted.options.model_dump(mode="json", include=set(EngineOptions.model_fields) - {"offset"}),
+        "factors": [len(fitted.effects), len(fitted.known), len(fitted.zeros)],
+        "one_way": fitted.one_way,
+        "total": fitted.total,
+        "digest": str(fitted.digest),
+        "covariance": bool(covariance),
+    }
+
+
+def load(folder: str, stored: Mapping[str, Any]) -> tuple[Fitted, Covariance | None]:
+    domain, covariance = Domain.from_json(stored["domain"]), None
+    factors = [
+        Factor(domain.scope(f["variables"]), np.nan_to_num(np.array(f["log_values"], float), nan=-np.inf))
+        for f in files.read_json(files.join(folder, "model.json"))["factors"]
+    ]
+    first, second, _ = np.cumsum(stored["factors"])
+    effects, known, zeros = factors[:first], factors[first:second], factors[second:]
+    if stored["covariance"]:
+        arrays = read_arrays(files.join(folder, "_state", "covariance.npz"))
+        matrix = np.zeros((len(arrays["null"]),) * 2)
+        matrix[np.triu(np.ones(matrix.shape, bool))] = arrays["upper"]
+        covariance = Covariance(matrix + np.triu(matrix, 1).T, arrays["null"], bool(arrays["runaway"]))
+    model, options = (
+        Model(len(domain), tuple(f.scope for f in effects)),
+        EngineOptions.model_validate(stored["options"]),
+    )
+    one_way = [np.array(counts) for counts in stored["one_way"]]
+    return Fitted(
+        domain, model, options, effects, known, zeros, one_way, stored["total"], int(stored["digest"])
+    ), covariance

@@ -1,0 +1,67 @@
+"""Rows that a step made, in parts that stay on the workers until they are written."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from hugetab import files
+from hugetab.cluster import tasks
+
+
+@dataclass(frozen=True)
+class Dataset:
+    parts: Sequence[tasks.Handle | str]  # Arrow tables, or the Parquet files that hold them
+
+    def handles(self) -> list[tasks.Handle]:
+        return [tasks.submit(partial(read_part, part)) if isinstance(part, str) else part for part in self.parts]
+
+    def write(self, folder: str, convert: Callable[[Any], pa.Table] | None = None) -> list[str]:
+        """Write the parts as Parquet files whose names sort in the order of the rows. Returns those names."""
+        names = [f"part-{number:06}.parquet" for number in range(len(self.parts))]
+        paths = [files.join(files.absolute(folder), name) for name in names]
+        tasks.gather(
+            [
+                tasks.submit(partial(write_part, path, convert), part)
+                for path, part in zip(paths, self.handles(), strict=True)
+            ]
+        )
+        return names
+
+    def to_pandas(self) -> pd.DataFrame:
+        """All the rows, in this process."""
+        return pd.concat([_plain(part).to_pandas() for part in tasks.gather(self.handles())], ignore_index=True)
+
+
+def _plain(table: pa.Table) -> pa.Table:
+    fields = [
+        field.with_type(field.type.value_type) if pa.types.is_dictionary(field.type) else field
+        for field in table.schema
+    ]
+    return table.cast(pa.schema(fields))
+
+
+def write_part(path: str, convert: Callable[[Any], pa.Table] | None, part: Any) -> None:
+    table = convert(part) if convert else part
+    with files.replacing(path) as file:
+        # Without Arrow's schema the labels are read back as plain text, the same in every part.
+        pq.write_table(
+            table,
+            file,
+            store_schema=False,
+            compression="zstd",
+            compression_level=1,
+            write_statistics=False,
+            write_page_checksum=True,
+        )
+
+
+def read_part(path: str, labels: Sequence[str] = ()) -> pa.Table:
+    with files.open_binary(path) as file:
+        return pq.ParquetFile(file, read_dictionary=list(labels), page_checksum_verification=True).read(
+            use_threads=False
+        )

@@ -1,0 +1,75 @@
+"""Random subsets and resamples of a table. Each depends on the seed and the cells, not on their order."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from hugetab.cluster import tasks
+from hugetab.kernels import Array
+from hugetab.tables import keys
+from hugetab.tables.cells import UNITS, Cells, concatenate
+from hugetab.tables.table import Table
+
+
+def generator(*seeds: int) -> np.random.Generator:
+    return np.random.default_rng([len(seeds), *seeds])
+
+
+def uniforms(cells: Cells, salt: int) -> Array:
+    """A number in [0, 1) that belongs to each cell."""
+    return (keys.hashes(cells.keys, cells.mask(), 1000 + salt % (1 << 62)) >> np.uint64(11)) * 2.0**-53
+
+
+def in_order(cells: Cells, *seeds: int) -> tuple[Cells, np.random.Generator]:
+    """The chunk in a fixed order, and its own random numbers."""
+    values = keys.hashes(cells.keys, cells.mask(), 0)
+    return cells.take(np.argsort(values)), generator(*seeds, int(values.min(initial=2**63)))
+
+
+def _thin(rate: float, salt: int, cells: Cells) -> Cells:
+    chance = np.minimum(cells.counts * rate, 1.0)
+    kept = uniforms(cells, salt) < chance
+    return Cells(cells.keys[kept], (cells.counts[kept] / chance[kept])[:, None], cells.layout)
+
+
+def _sorted(*pieces: Cells) -> Cells:
+    return in_order(concatenate(*pieces))[0]
+
+
+def thin(table: Table, size: int, salt: int = 0) -> tasks.Handle:
+    """One chunk of about `size` cells, picked in proportion to their counts and weighted to stand for the table."""
+    rate = size / table.total if table.occupied > size else 1e200
+    return tasks.submit(_sorted, *(tasks.submit(partial(_thin, rate, salt), chunk) for chunk in table.chunks))
+
+
+def _resample(seeds: tuple[int, ...], smooth: bool, cells: Cells) -> Cells:
+    cells, rng = in_order(cells, *seeds)
+    drawn = np.maximum(rng.gamma(cells.units), 1e-8) if smooth else rng.poisson(cells.units)
+    return replace(cells, values=cells.values * (drawn / cells.units)[:, None]).take(drawn > 0)
+
+
+def _reweight(times: Array, cells: Cells) -> Cells:
+    own = times[cells.codes([len(cells.layout) - 1])[0]]
+    values = cells.values * own[:, None]
+    values[:, UNITS] = cells.units
+    return replace(cells, values=values).take(own > 0)
+
+
+def resample(table: Table, *seeds: int, smooth: bool = False) -> Table:
+    """A bootstrap sample: of PSUs within strata (Rao and Wu) if there are any, else of records.
+
+    With `smooth`, the Bayesian bootstrap, which never empties a cell.
+    """
+    survey = table.survey
+    if not (survey and survey.split and survey.strata):
+        plain = replace(table, survey=survey and replace(survey, split=None, sizes=()))
+        return plain.map(partial(_resample, seeds, smooth))
+    strata, rng = np.array(survey.strata), generator(*seeds)
+    times = np.ones(len(strata))
+    for stratum in np.flatnonzero(np.bincount(strata) > 1):
+        size = np.count_nonzero(strata == stratum)
+        times[strata == stratum] = rng.multinomial(size - 1, np.full(size, 1 / size)) * size / (size - 1)
+    split = survey.split.map(partial(_reweight, times))
+    joined = split.recode(table.domain, [(v, np.arange(width)) for v, width in enumerate(table.domain.widths)])
+    return replace(joined, survey=replace(survey, split=split))

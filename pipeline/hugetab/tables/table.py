@@ -1,0 +1,270 @@
+"""A contingency table, held as chunks of occupied cells on the cluster."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from hugetab import journal
+from hugetab.cluster import tasks, threads
+from hugetab.cluster.tasks import Handle
+from hugetab.errors import InputError
+from hugetab.kernels import Array
+from hugetab.tables import blocks, keys, margins
+from hugetab.tables.cells import COUNT, SQUARES, Cells, concatenate
+from hugetab.tables.domain import MISSING, Domain, Scope, Variable
+from hugetab.tables.margins import Stack
+from hugetab.tables.partition import count_cells
+
+MARGIN_CELLS = 1 << 26  # the largest dense margin
+PASS_CELLS = 1 << 23  # margins counted in one pass
+PORTABLE_CELLS = 1 << 19  # a table this small can be handed whole to one task
+
+
+@dataclass(frozen=True)
+class Survey:
+    """How the sample was drawn."""
+
+    replicates: int = 0
+    replicate_scale: float = 1.0
+    # With strata or PSUs: the same cells split by a last variable, which is the PSU or, failing that, the stratum.
+    split: "Table | None" = None
+    strata: tuple[int, ...] = ()  # the stratum of each PSU; empty when every record is its own PSU
+    sizes: tuple[float, ...] = ()  # in that case, the records of each stratum, those filtered out included
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Table:
+    """A sparse contingency table. Make one with `hugetab.tabulate`."""
+
+    domain: Domain
+    chunks: tuple[Handle, ...]
+    occupied: int
+    total: float
+    survey: Survey | None = None
+    averaged: bool = False  # the mean of several tables, so that its values are not counts
+    records: Any = None  # how to stream the rows again, in order; see reading.records
+    copies: tuple["Table", ...] = ()  # after multiple imputation: the completed tables, of which this is the mean
+    notes: Mapping[str, Any] = field(default_factory=dict)  # the account of the rows read, and the guesses made
+    warnings: tuple[str, ...] = ()
+
+    @staticmethod
+    def count(domain: Domain, pieces: Sequence[Handle], rows: int, survey: Survey | None = None) -> "Table":
+        """The table of pieces that may share cells and hold at most `rows` of them."""
+        chunks, occupied = count_cells(pieces, rows, 1 + (survey.replicates if survey else 0))
+        total = tasks.total(tasks.submit(_total, chunk) for chunk in chunks)
+        return Table(domain, tuple(chunks), occupied, float(total), survey)
+
+    @property
+    def levels(self) -> dict[str, list[str]]:
+        return self.domain.levels
+
+    @property
+    def log10_cells(self) -> float:
+        return math.log10(self.domain.cells)
+
+    @property
+    def rows(self) -> int:
+        return int(self.notes.get("rows", self.occupied))
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        whole = round(self.total)
+        total = whole if math.isclose(self.total, whole, rel_tol=1e-11) else self.total
+        sizes = {"rows": self.rows, "total": total, "occupied": self.occupied, "log10_cells": self.log10_cells}
+        gaps = {
+            variable.name: float(counts[variable.labels.index(MISSING)])
+            for variable, counts in zip(self.domain.variables, self.one_way, strict=True)
+            if MISSING in variable.labels and not variable.latent
+        }
+        return {
+            **sizes,
+            "levels": self.levels,
+            "missing": gaps,
+            "singletons": int(self.reduce(_singletons)),
+            **self.notes,
+        }
+
+    def __repr__(self) -> str:
+        head = f"Table of {len(self.domain)} variables and 10^{self.log10_cells:.1f} cells: "
+        return "\n".join([f"{head}{self.occupied:,} occupied by {self.total:,.0f} units", *self.warnings])
+
+    def reduce(self, function: Callable[[Cells], Any], combine: Callable[[Any, Any], Any] = tasks.add) -> Any:
+        """Apply a pure function to each chunk, and add up the results in chunk order."""
+        return tasks.total((tasks.submit(function, chunk) for chunk in self.chunks), combine)
+
+    def map(self, function: Callable[[Cells], Cells]) -> "Table":
+        """Change the values of cells, or leave some out."""
+        chunks = tuple(tasks.submit(function, chunk) for chunk in self.chunks)
+        occupied, total = tasks.total(tasks.submit(_extent, chunk) for chunk in chunks)
+        survey = self.survey
+        if survey and survey.split:
+            survey = replace(survey, split=survey.split.map(function))
+        return Table(self.domain, chunks, occupied, float(total), survey)
+
+    def each(self, job: Callable[["Table", Any], Any], items: Iterable[Any]) -> list[Any]:
+        """Run job(table, item) for every item: side by side if the table is small, else in turn on the whole cluster."""
+        split = self.survey.split if self.survey else None
+        if (split or self).occupied > PORTABLE_CELLS:
+            with journal.keeping(None):
+                return [job(self, item) for item in items]
+        return tasks.gather([self.submit(partial(_apply, job, item)) for item in items])
+
+    def each_copy(self, job: Callable[["Table"], Any]) -> list[Any]:
+        if self.copies[0].occupied > PORTABLE_CELLS:
+            with journal.keeping(None):
+                return [job(copy) for copy in self.copies]
+        return tasks.gather([copy.submit(job) for copy in self.copies])
+
+    def submit(self, job: Callable[["Table"], Any]) -> Handle:
+        """Hand the whole table to one task."""
+        survey, chunks = self.survey, self.chunks
+        if survey and survey.split:
+            chunks += survey.split.chunks
+            survey = replace(survey, split=replace(survey.split, chunks=()))
+        shell = Table(self.domain, (), self.occupied, self.total, survey, self.averaged)
+        return tasks.submit(partial(_with_chunks, job, shell, len(self.chunks)), *chunks)
+
+    def margins(self, scopes: Sequence[Scope], column: int = COUNT) -> list[Array]:
+        """Dense margins over all codes, coarse ones included."""
+        found: list[Array] = []
+        batch: list[Scope] = []
+        cells = 0
+        for number, scope in enumerate(scopes):
+            size = margins.size(self.domain.widths, scope)
+            if size > MARGIN_CELLS:
+                raise InputError(
+                    f"The margin of {', '.join(self.domain.named(scope))} has 10^{math.log10(size):.1f} cells, past "
+                    f"the limit of {MARGIN_CELLS:,}. Use terms of fewer variables, or merge levels."
+                )
+            batch.append(scope)
+            cells += size
+            if cells > PASS_CELLS or number == len(scopes) - 1:
+                stack = Stack(self.domain.widths, batch)
+                found += stack.split(self.reduce(partial(stack.count, column=column)))
+                batch, cells = [], 0
+        return found
+
+    @cached_property
+    def one_way(self) -> list[Array]:
+        return self.margins([(v,) for v in range(len(self.domain))])
+
+    @cached_property
+    def saturated_loglik(self) -> float:
+        """Σ n log(n / N)."""
+        return float(self.reduce(_n_log_n)) - self.total * math.log(self.total)
+
+    @cached_property
+    def digest(self) -> int:
+        """The same for tables with the same counts, however they were read."""
+        return int(self.reduce(_digest)) % (1 << 63)
+
+    def recode(self, domain: Domain, maps: Sequence[tuple[int, Array]]) -> "Table":
+        """Sum variables out or merge their levels; `maps` is as in `Cells.recode`."""
+        survey = self.survey
+        if survey and survey.split:
+            last = survey.split.domain.variables[-1]
+            unchanged = (len(self.domain), np.arange(len(last.labels)))
+            survey = replace(survey, split=survey.split.recode(Domain((*domain.variables, last)), [*maps, unchanged]))
+        pieces = [tasks.submit(partial(_recode, maps, domain.layout), chunk) for chunk in self.chunks]
+        counted = Table.count(domain, pieces, min(self.occupied, math.prod(domain.widths)), survey)
+        return replace(counted, averaged=self.averaged, copies=tuple(copy.recode(domain, maps) for copy in self.copies))
+
+    def project(self, scope: Scope) -> "Table":
+        if scope == tuple(range(len(self.domain))):
+            return self
+        zeros = blocks.project(self.domain.zeros, self.domain.shape, scope)
+        domain = Domain(tuple(self.domain[v] for v in scope), zeros)
+        return self.recode(domain, [(v, np.arange(self.domain.widths[v])) for v in scope])
+
+    def merge_levels(self, groups: Sequence[Sequence[Sequence[int]]], labels: Sequence[Sequence[str]]) -> "Table":
+        """Join each variable's levels into the groups, which take the labels."""
+        zeros, variables, maps = list(self.domain.zeros), [], []
+        for v, variable in enumerate(self.domain.variables):
+            zeros = blocks.coarsen(zeros, v, groups[v])
+            codes = np.zeros(len(variable.levels), np.int32)
+            for code, group in enumerate(groups[v]):
+                codes[list(group)] = code
+            variables.append(Variable(variable.name, tuple(labels[v]), variable.ordinal, group=variable.group))
+            maps.append((v, codes))
+        return self.recode(Domain(tuple(variables), tuple(zeros)), maps)
+
+    def margin(self, variables: Sequence[str] | None = None) -> Any:
+        """The counts over some variables (default: all) as a `sparse.COO`, with axes in the order given."""
+        import sparse
+
+        names = self.domain.names if variables is None else [variables] if isinstance(variables, str) else variables
+        order = [self.domain.index(name) for name in names]
+        shape = [self.domain.widths[v] for v in order]
+        if len(shape) > 63 or math.prod(shape) >= 1 << 63:
+            raise InputError("A sparse.COO holds at most 63 variables and 2^63 cells. Ask for fewer variables.")
+        scope = tuple(sorted(set(order)))
+        cells = self.project(scope).collect()
+        return sparse.COO(cells.codes([scope.index(v) for v in order]).astype(np.int64), cells.counts, shape=shape)
+
+    def collect(self) -> Cells:
+        """The cells of a table that is no larger than a margin."""
+        if self.occupied > PASS_CELLS:
+            raise InputError(f"{self.occupied:,} occupied cells are too many to bring together. Use fewer variables.")
+        return concatenate(*tasks.gather(self.chunks))
+
+
+def average(copies: Sequence[Table]) -> Table:
+    """The mean of tables over one domain."""
+    first, survey = copies[0], copies[0].survey
+    if survey and survey.split:
+        splits = [copy.survey.split for copy in copies if copy.survey and copy.survey.split]
+        survey = replace(survey, split=replace(average(splits), copies=()))
+    pieces = [tasks.submit(partial(_divide, len(copies)), chunk) for copy in copies for chunk in copy.chunks]
+    mean = Table.count(first.domain, pieces, sum(copy.occupied for copy in copies), survey)
+    return replace(mean, averaged=True, copies=tuple(copies))
+
+
+def _divide(by: int, cells: Cells) -> Cells:
+    return replace(cells, values=cells.values / by)
+
+
+def kish_effect(table: Table) -> float:
+    """The design effect of unequal weights alone."""
+    return float(table.margins([()], SQUARES)[0]) / table.total
+
+
+def _total(cells: Cells) -> float:
+    return float(cells.values[:, COUNT].sum())
+
+
+def _extent(cells: Cells) -> tuple[int, float]:
+    return len(cells), _total(cells)
+
+
+def _singletons(cells: Cells) -> int:
+    return int(np.count_nonzero(cells.units == 1))
+
+
+def _n_log_n(cells: Cells) -> float:
+    counts = cells.counts[cells.counts > 0]
+    return float((counts * np.log(counts)).sum())
+
+
+def _digest(cells: Cells) -> int:
+    rounded = cells.counts.astype(np.float32).view(np.uint32).astype(np.uint64)
+    return int((keys.hashes(cells.keys, cells.mask(), 2) * rounded).sum())
+
+
+def _recode(maps: Sequence[tuple[int, Array]], layout: Array, cells: Cells) -> Cells:
+    return cells.recode(maps, layout).distinct()
+
+
+def _apply(job: Callable[[Table, Any], Any], item: Any, table: Table) -> Any:
+    return job(table, item)
+
+
+def _with_chunks(job: Callable[[Table], Any], shell: Table, own: int, *chunks: Cells) -> Any:
+    handles, survey = tuple(map(threads.ready, chunks)), shell.survey
+    if survey and survey.split:
+        survey = replace(survey, split=replace(survey.split, chunks=handles[own:]))
+    with journal.keeping(None):
+        return job(replace(shell, chunks=handles[:own], survey=survey))
