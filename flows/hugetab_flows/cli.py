@@ -138,13 +138,15 @@ def schema() -> None:
 
 
 def _stop(number: int, _: Any) -> None:
+    logging.disable(logging.CRITICAL)  # abandoned tasks would log their cancellation
     raise KeyboardInterrupt  # leave through Python, so that workers and the embedded server are stopped
 
 
-def main() -> None:
-    signal.signal(signal.SIGTERM, _stop)
+def main(arguments: list[str] | None = None) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _stop)
     try:
-        status = commands(standalone_mode=False) or 0
+        status = commands(arguments, "hugetab", standalone_mode=False) or 0
     except click.ClickException as error:
         error.show()
         status = error.exit_code

@@ -73,7 +73,8 @@ def _guarded(work: Callable[[], Any], faults: list[Exception]) -> None:
     fault = faults[-1]
     if isinstance(fault, InputError):
         raise StepFailed(
-            "There is a fault in the data or the analysis file. It may quote a record, so it is shown only on the terminal or, for a deployment, in failed/ below the output."
+            "There is a fault in the data or the analysis file. It may quote a record, so it is shown "
+            "only on the terminal or, for a deployment, in failed/ below the output."
         )
     if isinstance(fault, ClusterError):  # one that someone is watching is reported at once
         raise StepFailed(str(fault), passing=bool(flow_run.parameters))
@@ -108,7 +109,7 @@ def _stage(name: str, work: Callable[[], Any], faults: list[Exception]) -> None:
 
 
 def _orchestrate(run: Run, faults: list[Exception]) -> None:
-    stages = [
+    stages: list[tuple[str, Callable[[], None]]] = [
         ("tabulate", run.tabulate),
         *((step.name, partial(run.take, step)) for step in run.analysis.steps),
         ("report", run.finish),

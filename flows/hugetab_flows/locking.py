@@ -42,7 +42,8 @@ def _file_lock(path: str) -> Iterator[None]:
 
 @contextmanager
 def _lease(path: str) -> Iterator[None]:
-    """On object storage: an object made only if absent, renewed while we live, and taken over once it stops changing."""
+    """On object storage: an object made only if absent, renewed while we live, and taken over once it stops
+    changing."""
     system, stop = files.system(path), threading.Event()
     seen, since = None, time.monotonic()
     while True:

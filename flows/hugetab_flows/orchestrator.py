@@ -29,7 +29,8 @@ def require_api() -> None:
     with get_client(sync_client=True) as client:
         if client.api_healthcheck():
             raise ClusterError(
-                f"No Prefect API answers at {redact(str(client.api_url))}. Start it, unset PREFECT_API_URL, or use --direct."
+                f"No Prefect API answers at {redact(str(client.api_url))}. "
+                "Start it, unset PREFECT_API_URL, or use --direct."
             )
 
 

@@ -64,7 +64,10 @@ def describe(analysis: Analysis, found: Input) -> Iterator[str]:
     yield f"input      {len(sources):,} file(s), {size / 1e6:,.1f} MB: {some((source.name for source in sources), 3)}"
     if first.guesses:
         yield f"guessed    {', '.join(f'{key} {value!r}' for key, value in first.guesses.items())}"
-    yield f"variables  {len(variables)}: {some((f'{name} ({n:,})' for name, n in zip(variables, shape, strict=True)), 20)}"
+    yield (
+        f"variables  {len(variables)}: "
+        f"{some((f'{name} ({n:,})' for name, n in zip(variables, shape, strict=True)), 20)}"
+    )
     yield f"table      about {_size(math.prod(shape))} cells, going by the levels in the first rows"
     for number, step in enumerate(analysis.steps, 1):
         yield f"step {number:<6}{step.name}: {_describe(step, list(variables), shape).lstrip(', ')}"

@@ -1,4 +1,5 @@
-"""Putting results in the output folder. It holds the last good run until this one is whole, and the user's files stay."""
+"""Putting results in the output folder. It holds the last good run until this one is whole, and the user's files
+stay."""
 
 import os
 import posixpath

@@ -20,6 +20,7 @@ from hugetab import files, journal
 from hugetab.collapsing.collapse import apply
 from hugetab.errors import InputError, redact
 from hugetab.incomplete.posterior import Posterior
+from hugetab.options import InputOptions
 from hugetab.reading.discover import discover
 from hugetab.reading.stored import FileSource
 from hugetab.reading.tabulate import source_key, tabulate_files
@@ -68,7 +69,7 @@ class Run:
 
     def _key(self, step: Step) -> str:
         paths = list(filter(None, [getattr(step.options, "offset", None), *getattr(step.options, "data", [])]))
-        reading = self.input.options.input if step.kind == "predict" else type(self.input.options.input)()
+        reading = self.input.options.input if step.kind == "predict" else InputOptions()
         others = (
             discover(reading.model_copy(update={"path": paths}), list(self.input.options.variables or ()))
             if paths

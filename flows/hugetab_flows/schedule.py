@@ -20,7 +20,7 @@ def serve(analysis: Analysis, output: str | None) -> None:
             "`prefect server start`, and set PREFECT_API_URL=http://127.0.0.1:4200/api."
         )
     orchestrator.require_api()
-    from prefect.client.schemas.objects import ConcurrencyLimitConfig
+    from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
     from prefect.client.schemas.schedules import CronSchedule
     from prefect.types.entrypoint import EntrypointType
 
@@ -29,12 +29,15 @@ def serve(analysis: Analysis, output: str | None) -> None:
     try:
         cron = CronSchedule(cron=settings.schedule.cron, timezone=settings.schedule.timezone)
     except ValueError:
-        text = f'cron {settings.schedule.cron!r} or timezone {settings.schedule.timezone!r} is not valid. Try "0 2 * * *" and UTC.'
+        text = (
+            f"cron {settings.schedule.cron!r} or timezone {settings.schedule.timezone!r} is not valid. "
+            'Try "0 2 * * *" and UTC.'
+        )
         raise InputError(analysis.fault(("schedule",), text)) from None
     analyse.serve(
         name=re.sub(r"[^\w.-]+", "-", os.path.splitext(os.path.basename(path))[0]),
-        schedule=cron,
+        schedules=[cron],
         parameters={"analysis": path, "output": settings.output if output else None},
-        global_limit=ConcurrencyLimitConfig(limit=1, collision_strategy="CANCEL_NEW"),
+        global_limit=ConcurrencyLimitConfig(limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW),
         entrypoint_type=EntrypointType.MODULE_PATH,
     )

@@ -63,7 +63,10 @@ def starter(path: str, given: dict[str, str | None]) -> Iterator[str]:
         role: next((_text(c.name) for c in columns if c.role == role), None)
         for role in ("count", "weight", "strata", "psu")
     }
-    yield f"# A first analysis, from {'all' if whole else 'the first'} {rows:,} rows. Save it, check it, then: hugetab run FILE"
+    yield (
+        f"# A first analysis, from {'all' if whole else 'the first'} {rows:,} rows. Save it, check it, then: "
+        "hugetab run FILE"
+    )
     yield "input:"
     for key, value in {"path": path, **given}.items():
         located = files.absolute(str(value)).replace(os.sep, "/") if key in ("path", "codebook") else str(value)

@@ -82,7 +82,11 @@ class _Builder:
         if isinstance(node, yaml.MappingNode):
             return self.mapping(node, place, depth)
         is_label = LABELLED.intersection(place) or (place and isinstance(place[-1], int))
-        return None if not node.style and (not node.value or (node.value in NULLS and not is_label)) else node.value
+        return (
+            None
+            if not getattr(node, "style", None) and (not node.value or (node.value in NULLS and not is_label))
+            else node.value
+        )
 
     def mapping(self, node: yaml.MappingNode, place: Place, depth: int) -> dict[str, Any]:
         found: dict[str, Any] = {}

@@ -153,7 +153,8 @@ def pool(estimates: Any, standard_errors: Any, df: float | None = None) -> pd.Da
         raise InputError(f"pool takes tables of numbers: {error}.") from None
     if values.shape != errors.shape or len(values) < 2 or (arrays[1] < 0).any() or (df is not None and df <= 0):
         raise InputError(
-            "pool needs, from two or more copies, estimates and standard errors (not negative) of the same shape, and a df above 0."
+            "pool needs, from two or more copies, estimates and standard errors (not negative) of the "
+            "same shape, and a df above 0."
         )
     pooled = rubin(*arrays, df)
     found = frame(np.array(names), pooled.estimate, pooled.se, pooled.df)

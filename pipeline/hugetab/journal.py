@@ -27,9 +27,9 @@ def keeping(journal: Journal | None) -> Iterator[None]:
 
 def recall(name: str) -> Any:
     journal = _current.get()
-    return journal.recall(name) if journal else None
+    return journal.recall(name) if journal is not None else None
 
 
 def record(name: str, state: Any) -> None:
-    if journal := _current.get():
+    if (journal := _current.get()) is not None:
         journal.record(name, state)

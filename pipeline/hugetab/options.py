@@ -154,7 +154,7 @@ def _as_mapping(variables: Any) -> Any:
         return variables
     mapping = {}
     for entry in _listed(variables):
-        for name, options in entry.items() if isinstance(entry, dict) else [(entry, {})]:
+        for name, options in (entry if isinstance(entry, dict) else {entry: None}).items():
             if name in mapping:
                 raise ValueError(f"{name!r} is listed twice. Keep one.")
             mapping[name] = options

@@ -45,7 +45,10 @@ def local_cluster(workers: int, memory: str | None = None) -> Iterator[Any]:
 @contextmanager
 def existing_cluster(address: str, tls: Mapping[str, str]) -> Iterator[Any]:
     """Join a scheduler. Without `tls`, Dask's own configuration decides on encryption."""
+    if "@" in address:
+        raise ClusterError("A Dask scheduler's address takes no user or password. Remove them, and use cluster.tls.")
     security = None
+
     if tls:
         files = {"tls_ca_file": tls["ca_file"], "tls_client_cert": tls["cert"], "tls_client_key": tls.get("key")}
         security = distributed.Security(require_encryption=True, **files)

@@ -118,7 +118,8 @@ def _doubts(
     if options.within == "table" and first[1] > BLIND_SHARE * table.total:
         found.append(
             f"{first[1] / table.total:.0%} of the records have a cell to themselves, so the loss is blind: it reflects "
-            "the sizes of levels, not their likeness. Run a `search` first and set `within: neighbours`, or use fewer variables."
+            "the sizes of levels, not their likeness. Run a `search` first and set `within: "
+            "neighbours`, or use fewer variables."
         )
     if options.min_count is not None and last[3]:
         found.append(
@@ -180,7 +181,7 @@ def collapse(table: Table, options: CollapseOptions, fit: Fit | None = None) -> 
     rows = [(name, label, new) for name, own in renaming.items() for label, new in own.items()]
     frames["recoding"] = pd.DataFrame(rows, columns=["variable", "level", "merged_level"])
     ratios, datasets = outputs.pearson_ratios(table, collapsed, codes)
-    least = sum(np.count_nonzero(counts) - 1 for counts in table.one_way)
+    least = sum(int(np.count_nonzero(counts)) - 1 for counts in table.one_way)
     with journal.keeping(None):
         hierarchical = outputs.hierarchical_path(table) if not scopes else None
     for key, frame in (

@@ -100,7 +100,8 @@ def path_frame(
 
 
 def concentration(parameters: Array, deviances: Array, least: float, information: float) -> float | None:
-    """The area under the loss curve over that of the triangle: near 0 when few parameters hold most of the information."""
+    """The area under the loss curve over that of the triangle: near 0 when few parameters hold most of the
+    information."""
     x, y = np.append(parameters, min(least, parameters[-1])), np.append(deviances, information)
     if not (information > 0 and np.isfinite(x).all() and x[0] > x[-1]):
         return None
@@ -129,7 +130,8 @@ def _occupied_ratios(domain: Domain, independence: Sum, cells: Cells) -> pa.Tabl
 def pearson_ratios(
     original: Table, collapsed: Table, groups: Sequence[Sequence[Sequence[int]]]
 ) -> tuple[dict[str, pd.DataFrame], dict[str, Dataset]]:
-    """Counts over those of independence. Each original cell has, in the expanded table, the ratio of its merged cell."""
+    """Counts over those of independence. Each original cell has, in the expanded table, the ratio of its merged
+    cell."""
     domain, everything, total = collapsed.domain, tuple(range(len(collapsed.domain))), collapsed.total
     if domain.cells > LISTED_CELLS:
         factors = [

@@ -62,7 +62,7 @@ def _maybe_among(hashes: Array, wanted: Array) -> Array:
         words[value >> shift >> six] |= one << (value >> shift & low)
     for i, value in enumerate(hashes):
         rows[found] = i
-        found += np.int64(words[value >> shift >> six] >> (value >> shift & low) & one)
+        found += (words[value >> shift >> six] >> (value >> shift & low)) & one != 0
     return rows[:found]
 
 

@@ -27,7 +27,8 @@ class Partition:
         for v in self.free:
             if domain.shape[v] > MOST_LEVELS:
                 raise InputError(
-                    f"{domain.names[v]} has {domain.shape[v]:,} levels, and collapse takes {MOST_LEVELS:,}. List it in `fixed`, or recode it."
+                    f"{domain.names[v]} has {domain.shape[v]:,} levels, and collapse takes "
+                    f"{MOST_LEVELS:,}. List it in `fixed`, or recode it."
                 )
         self.apart = {v: np.zeros((domain.shape[v],) * 2, bool) for v in self.free}
         for name, entries in options.apart.items():
@@ -76,7 +77,7 @@ class Partition:
         if v not in self.limited:
             return self.cells(within) // len(self.groups[v]), np.ones((1, 1), int)
         summed = tuple(axis for axis, u in enumerate(self.limited) if u not in scope)
-        slices = np.moveaxis(self.possible.any(axis=summed, keepdims=True), self.limited.index(v), 0)
+        slices = np.moveaxis(np.asarray(self.possible.any(axis=summed, keepdims=True)), self.limited.index(v), 0)
         slices = slices.reshape(len(slices), -1).astype(float)
         either = slices.sum(axis=1)[:, None] + slices.sum(axis=1) - slices @ slices.T
         return math.prod(len(self.groups[u]) for u in scope if u not in self.limited), either.astype(int)

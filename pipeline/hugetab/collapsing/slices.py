@@ -61,7 +61,7 @@ class Slices:
         counted = tasks.gather(
             [*(tasks.submit(count, piece) for piece in before), *(tasks.submit(len, piece) for piece in rest)]
         )
-        gone, sizes = sum(counted[: len(before)]), counted[len(before) :]
+        gone, sizes = np.sum(counted[: len(before)], axis=0), counted[len(before) :]
         others = [v for v in self.overlaps if v != k]
         if gone[0] <= partition.CHUNK_CELLS:
             whole = tasks.submit(concatenate, *before)

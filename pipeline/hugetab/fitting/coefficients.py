@@ -1,5 +1,6 @@
 """Coefficients in the user's coding. One that does not exist is left empty, whatever number the solver stopped at."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,7 +21,7 @@ MOST_TERMS = 100_000
 
 
 def can_list(shape: Sequence[int], model: Model) -> bool:
-    entries = sum(np.prod([shape[v] + 1.0 for v in scope]) for scope in model.generators)
+    entries = sum(math.prod(shape[v] + 1 for v in scope) for scope in model.generators)
     return entries <= MOST_LISTED and sum(2 ** len(scope) for scope in model.generators) <= MOST_TERMS
 
 

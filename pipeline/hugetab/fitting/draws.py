@@ -80,7 +80,8 @@ def gibbs_doubts(fitted: Fitted, drawn: list[Array]) -> list[str]:
     ]
     worst, allowed = int(np.argmax(gaps)), 0.02 + 2 / np.sqrt(min(drawn[0].sum(), 16 * CHAINS))
     found = [
-        f"The model is too tangled for exact draws, so these come from Gibbs sampling (every {THIN}th sweep) and are approximate."
+        f"The model is too tangled for exact draws, so these come from Gibbs sampling (every {THIN}th "
+        "sweep) and are approximate."
     ]
     if gaps[worst] > allowed:
         found.append(

@@ -49,8 +49,7 @@ def choose(problem: Problem) -> Choice:
         return Choice("exact", "closed form", "the model is decomposable")
     if options.ridge:
         require_room(problem.parameters, "A ridge")
-    # A ridge needs Newton's method, and so the tree's second moments.
-    by_tree = tree.cells <= TREE_CELLS and (not options.ridge or exact.has_moments(tree, problem.design))
+    by_tree = tree.cells <= TREE_CELLS
     if engine == "auto":
         has_room = problem.parameters <= parameter_limit()
         if by_tree and (tree.work(problem.model.generators) <= SWEEP_WORK or not has_room or options.flatten):
@@ -61,8 +60,7 @@ def choose(problem: Problem) -> Choice:
             engine, reason = "sampled", f"{tangle}, too many for an exact fit to be quick"
     if engine == "exact":
         require_exact(tree, "engine: exact", "Use engine: sampled or pseudo.")
-        if not by_tree:
-            raise InputError(f"A ridge is too costly for engine: exact here, as {tangle}. Use engine: sampled.")
+
         return Choice(engine, "junction tree", reason)
     if engine == "irwls" and cells > LISTED_CELLS:
         raise InputError(

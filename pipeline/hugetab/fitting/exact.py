@@ -10,7 +10,7 @@ from hugetab.fitting import ipf, likelihood
 from hugetab.fitting.curvature import Covariance, Curvature, parameter_limit
 from hugetab.fitting.facial import find_face
 from hugetab.fitting.irwls import SampleLikelihood
-from hugetab.fitting.newton import maximise, penalise
+from hugetab.fitting.newton import Optimum, maximise, penalise
 from hugetab.fitting.problem import Problem, Solution, shifted
 from hugetab.fitting.survey import score_covariance
 from hugetab.fitting.zeros import draw_sample, every_cell
@@ -23,7 +23,8 @@ from hugetab.models.factor import Factor, log, sum_out
 from hugetab.models.junction import JunctionTree
 
 MOMENTS_COST = 1e11
-INFORMATION_DRAWS = 1e6  # when the information has to be sampled
+SCALING_WORK = 2e8  # cells swept before Newton's method takes over
+INFORMATION_DRAWS = 5e5  # when the information has to be sampled
 
 
 class TreeLikelihood:
@@ -69,6 +70,12 @@ def independence_start(problem: Problem, fixed: Sequence[Factor]) -> Array:
     return beta
 
 
+def _probabilities(problem: Problem, found: Optimum) -> list[Factor]:
+    """The intercept's score is the observed total less the fitted one, which gives the normaliser exactly."""
+    fitted = problem.table.total + problem.options.flatten - found.gradient[0]
+    return shifted(problem.design.factors(found.beta), -math.log(fitted))
+
+
 def inference(problem: Problem, information: Array) -> tuple[Covariance, int | None]:
     """The covariance from the information, or from a sandwich round it for survey data; and the information's rank."""
     curvature = Curvature(information if problem.penalty is None else np.asarray(information + problem.penalty))
@@ -92,41 +99,59 @@ def closed_form(problem: Problem, errors: bool) -> Solution:
     return solution
 
 
+class _DrawnInformation(TreeLikelihood):
+    """For cliques too large for exact second moments: the gradient stays exact, and the information is sampled."""
+
+    information_cost = 100.0
+
+    def __init__(self, problem: Problem, totals: Array, fixed: Sequence[Factor]) -> None:
+        super().__init__(problem.tree, problem.design, totals, fixed)
+        self.problem = problem
+
+    def information(self, beta: Array) -> Array:
+        problem = self.problem
+        chain = Conditionals.chain(calibrate(self.tree, self.design.factors(beta) + self.fixed))
+        ratio, seeds = INFORMATION_DRAWS / problem.table.occupied, [problem.options.seed or 0]
+        sample = draw_sample(problem.table, chain, self.fixed, ratio, likelihood.CONDITIONAL, seeds)
+        return SampleLikelihood(sample, self.design, problem.offsets).full_information(beta)
+
+
+def _tree_likelihood(problem: Problem, zeros: Sequence[Factor]) -> TreeLikelihood:
+    totals, fixed = problem.design.totals(problem.margins), [*problem.fixed, *zeros]
+    if has_moments(problem.tree, problem.design):
+        return TreeLikelihood(problem.tree, problem.design, totals, fixed)
+    return _DrawnInformation(problem, totals, fixed)
+
+
 def junction_tree(problem: Problem, errors: bool) -> Solution:
     face = find_face(problem)
     zeros = problem.empty_margins + face.zeros
     tree, generators, fixed = problem.tree, problem.model.generators, problem.fixed + zeros
     has_room, total = problem.parameters <= parameter_limit(), float(problem.margins[0].sum())
-    by_newton = has_room and has_moments(tree, problem.design)
-    if problem.options.ridge:
-        effects, converged, steps = [], False, 0
-    else:
-        scaled = ipf.fit(tree, generators, problem.margins, fixed, sweeps=200 if by_newton else 2000)
+    effects, converged, steps = list[Factor](), False, 0
+    if not problem.options.ridge:
+        sweeps = int(np.clip(SCALING_WORK / tree.work(generators), 20, 200)) if has_room else 3000
+        scaled = ipf.fit(tree, generators, problem.margins, fixed, sweeps=sweeps)
         effects, converged, steps = scaled.factors, scaled.converged, scaled.sweeps
-    if not converged and by_newton:  # scaling is slow near the boundary and where terms are nearly aliased
-        objective = TreeLikelihood(tree, problem.design, problem.design.totals(problem.margins), fixed)
+    if not converged and has_room:  # scaling is slow near the boundary and where terms are nearly aliased
         start = scaled_beta(problem, effects, total) if effects else independence_start(problem, fixed)
-        found = maximise(penalise(objective, problem.penalty), start)
-        effects = shifted(problem.design.factors(found.beta), -math.log(total))
+        found = maximise(penalise(_tree_likelihood(problem, zeros), problem.penalty), start)
+        effects = _probabilities(problem, found)
         converged, steps = found.converged, steps + found.steps
     solution = Solution(effects, zeros, converged, steps, mle_exists=face.settled or None, rank=face.rank)
     return _with_errors(problem, solution) if errors and has_room else solution
 
 
 def _with_errors(problem: Problem, solution: Solution) -> Solution:
-    fixed = problem.fixed + solution.zeros
+    objective = _tree_likelihood(problem, solution.zeros)
     beta = scaled_beta(problem, solution.effects, float(problem.margins[0].sum()))
-    if has_moments(problem.tree, problem.design):
-        covariance, rank = inference(
-            problem, TreeLikelihood(problem.tree, problem.design, beta, fixed).information(beta)
+    covariance, rank = inference(problem, objective.information(beta))
+    if isinstance(objective, _DrawnInformation):
+        note = (
+            "The estimates are exact, but the standard errors come from drawn cells and may be off by a few per cent."
         )
-        return replace(solution, covariance=covariance, rank=solution.rank or rank)
-    chain = Conditionals.chain(calibrate(problem.tree, solution.effects + fixed))
-    ratio = INFORMATION_DRAWS / problem.table.occupied
-    sample = draw_sample(problem.table, chain, fixed, ratio, likelihood.CONDITIONAL, [problem.options.seed or 0])
-    information = SampleLikelihood(sample, problem.design, problem.offsets).full_information(beta)
-    note = "The estimates are exact, but the standard errors come from drawn cells and may be off by a few per cent."
-    return replace(solution, covariance=inference(problem, information)[0], warnings=(note,))
+        return replace(solution, covariance=covariance, warnings=(note,))
+    return replace(solution, covariance=covariance, rank=solution.rank or rank)
 
 
 def irwls(problem: Problem, errors: bool) -> Solution:
@@ -135,6 +160,6 @@ def irwls(problem: Problem, errors: bool) -> Solution:
     sample = every_cell(problem.table, problem.fixed + zeros, problem.options.flatten)
     objective = SampleLikelihood(sample, problem.design, problem.offsets)
     found = maximise(penalise(objective, problem.penalty), independence_start(problem, problem.fixed))
-    effects = shifted(problem.design.factors(found.beta), -math.log(problem.table.total + problem.options.flatten))
+    effects = _probabilities(problem, found)
     covariance, rank = inference(problem, objective.information(found.beta)) if errors else (None, None)
     return Solution(effects, zeros, found.converged, found.steps, covariance, face.settled or None, face.rank or rank)

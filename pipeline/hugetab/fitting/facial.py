@@ -123,5 +123,6 @@ def _simplest(scope: Scope, gone: Array, kept: Array) -> Factor:
     """Leave out every variable that is not needed to tell the two sets of cells apart."""
     for axis in reversed(range(len(scope))):
         if not (gone.any(axis) & kept.any(axis)).any():
-            scope, gone, kept = scope[:axis] + scope[axis + 1 :], gone.any(axis), kept.any(axis)
+            scope, gone, kept = scope[:axis] + scope[axis + 1 :], np.asarray(gone.any(axis)), np.asarray(kept.any(axis))
+
     return forbid(scope, gone)

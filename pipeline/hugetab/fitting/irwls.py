@@ -27,7 +27,8 @@ def scored(kind: int, eta: Sum, cells: Cells) -> Iterator[tuple[Array, float, Ar
     """For each block: its codes, its log-likelihood, and each cell's score and weight."""
     for block in cells.blocks():
         codes = block.codes()
-        yield codes, *likelihood.evaluate(kind, eta(codes), block.values)
+        value, scores, weights = likelihood.evaluate(kind, eta(codes), block.values)
+        yield codes, value, scores, weights
 
 
 def _gradient(kind: int, eta: Sum, generators: Stack, cells: Cells) -> tuple[float, Array]:

@@ -20,7 +20,9 @@ HALVINGS = 30
 
 
 class Objective(Protocol):
-    information_cost: float  # in evaluations
+    @property
+    def information_cost(self) -> float:
+        """In evaluations."""
 
     def evaluate(self, beta: Array) -> tuple[float, Array]:
         """The value and the gradient."""
@@ -57,6 +59,7 @@ def penalise(objective: Objective, penalty: Any) -> Any:
 class Optimum:
     beta: Array
     value: float
+    gradient: Array
     converged: bool
     steps: int
 
@@ -75,7 +78,7 @@ def maximise(
         direction = _direction(curvature, history, gradient)
         decrements.append(float(gradient @ direction))
         if decrements[-1] <= tolerance and np.max((gradient * curvature.scale) ** 2) <= 100 * tolerance:
-            return Optimum(beta, value, True, steps)
+            return Optimum(beta, value, gradient, True, steps)
         found = _halve(objective, beta, value, direction, decrements[-1])
         if found is None:
             if fresh:
@@ -88,7 +91,7 @@ def maximise(
         beta, gradient = beta + step, following
         if _is_stale(decrements, tolerance, objective.information_cost, shortened):
             curvature = None
-    return Optimum(beta, value, False, steps)
+    return Optimum(beta, value, gradient, False, steps)
 
 
 def _direction(curvature: Curvature, history: list[tuple[Array, Array]], gradient: Array) -> Array:

@@ -87,7 +87,7 @@ def margin(fit: Fit, variables: Sequence[int], seed: int = 0) -> Margin:
         counts, sums, one_way = zip(*tasks.gather([tasks.submit(job, starts) for job in jobs]), strict=True)
         groups = np.concatenate(counts)
         totals, singles = groups.sum(axis=0), np.split(sum(one_way), np.cumsum(domain.shape)[:-1])
-        gradients = ratio(sum(sums), totals[:, None]) if covariance else None
+        gradients = ratio(np.sum(sums, axis=0), totals[:, None]) if covariance else None
         doubts = tuple(draws.gibbs_doubts(fitted, singles))
         return Margin(totals / totals.sum(), gradients, groups / groups.sum(axis=1, keepdims=True), doubts)
     blocks = np.array_split(

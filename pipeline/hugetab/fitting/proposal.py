@@ -55,7 +55,7 @@ def chain_of_logits(table: Table, model: Model, seed: int, anywhere: bool = Fals
 
     With `anywhere`, any earlier variable may be a parent, so that the chain follows the data and not the model.
     """
-    shape, nodes = table.domain.shape, []
+    shape, nodes = table.domain.shape, list[tuple[int, list[Scope], list[Scope]]]()
     earlier = 0
     for v, filled in reversed(eliminate(shape, model.graph)):
         terms = maximal([u for u in scope if earlier >> u & 1] for scope in model.generators if v in scope)

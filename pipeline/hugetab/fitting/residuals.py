@@ -59,7 +59,8 @@ def frame(domain: Domain, codes: Array, counts: Array, log_mu: Array, observed: 
 
 
 def against(table: Table, factors: Sequence[Factor]) -> tuple[float, float, pd.DataFrame]:
-    """Σ n log p, Pearson's statistic, and the residuals of every cell or, in a large table, of the worst occupied ones."""
+    """Σ n log p, Pearson's statistic, and the residuals of every cell or, in a large table, of the worst occupied
+    ones."""
     domain, eta = table.domain, Sum(table.domain.shape, factors)
     loglik, squares, worst = table.reduce(partial(_sums, eta), partial(_combine, eta))
     codes, counts = worst.codes(), worst.counts

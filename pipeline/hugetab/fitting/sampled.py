@@ -185,7 +185,8 @@ def published_condition(sample: Sample, eta: Sum, options: EngineOptions) -> lis
         return []
     harm = "biased towards the proposal" if options.likelihood == "poisson" else "far noisier than they need be"
     return [
-        f"The method needs a cell's chance of being drawn to be far above its mean, and that fails for about {share:.0%} "
+        "The method needs a cell's chance of being drawn to be far above its mean, and that fails for "
+        f"about {share:.0%} "
         f"of the records, so the estimates are {harm}. Use zeros: {{proposal: adapted}} and likelihood: conditional."
     ]
 

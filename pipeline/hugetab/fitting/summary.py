@@ -59,6 +59,10 @@ def complete_goodness(problem: Problem, solution: Solution, fitted: Fitted) -> G
     loglik, pearson, frame = residuals.against(table, fitted.factors)
     cells = support.count_possible(problem.shape, problem.fixed + solution.zeros)
     rank = solution.rank or (None if solution.zeros or problem.known else problem.parameters)
+    if solution.mle_exists is None and (
+        rank != problem.parameters or (solution.covariance and solution.covariance.runaway)
+    ):
+        rank = None  # more cells may be at zero than are known to be
     df = None if cells is None or rank is None else cells - rank
     deviance = max(2 * (table.saturated_loglik - loglik), 0.0)
     return Goodness(loglik, deviance, pearson, frame, thin(table, RECORDS), df, cells)
@@ -78,7 +82,7 @@ def _p_value(problem: Problem, fitted: Fitted, goodness: Goodness, effect: float
     few = table.total / effect < 5 * cells
     if not few and table.domain.cells <= 1 << 22 and table.domain.complete:
         means = np.exp(Sum(problem.shape, fitted.factors)(grid(problem.shape))) / effect
-        few = np.mean(means[means > 0] < 5) > 0.2
+        few = float(np.mean(means[means > 0] < 5)) > 0.2
     if few:
         warnings.append(
             f"The table is sparse: many cells expect fewer than 5 units, so the chi-square p-value is rough. {cure}"
@@ -108,7 +112,8 @@ def _coefficient_frames(
         frames["logistic"] = coefficients.logistic(coding, table.domain, given, frames["coefficients"])
     if (absent := np.isnan(estimates) & listed & coding.in_use).any():
         warnings.append(
-            f"{absent.sum():,} coefficient(s) are infinite or undetermined and are left empty: {some(names[absent], 4)}. "
+            f"{absent.sum():,} coefficient(s) are infinite or undetermined and are left empty: "
+            f"{some(names[absent], 4)}. "
             "Merge rare levels, or set `ridge`."
         )
     if solution.covariance is None and (choice.algorithm != "closed form" or table.survey):
@@ -118,7 +123,8 @@ def _coefficient_frames(
             else "are not given"
         )
         warnings.append(
-            f"With {problem.parameters:,} parameters (the limit is {parameter_limit():,}) or cliques this large, standard "
+            f"With {problem.parameters:,} parameters (the limit is {parameter_limit():,}) or cliques this "
+            "large, standard "
             f"errors {what}. Fit a smaller model to get them."
         )
     return frames
@@ -127,8 +133,8 @@ def _coefficient_frames(
 def _graph_frames(problem: Problem, fitted: Fitted, records: tasks.Handle) -> dict[str, pd.DataFrame]:
     domain, edges = fitted.domain, problem.model.edges
     strength = strengths(problem.shape, fitted.factors, edges, records)
-    rows = [(*domain.named(edge), value) for edge, value in zip(edges, strength, strict=True)]
-    ranked = pd.DataFrame(sorted(rows, key=lambda row: -round(row[2], 12)), columns=["from", "to", "strength"])
+    order = np.argsort(-np.round(strength, 12), kind="stable")
+    ranked = pd.DataFrame([(*domain.named(edges[k]), strength[k]) for k in order], columns=["from", "to", "strength"])
     graph = problem.model.add(factor.scope for factor in fitted.known + fitted.zeros).graph
     everything = (1 << len(domain)) - 1
     statements = [
@@ -152,7 +158,8 @@ def describe(
     warnings, effect, facts = list(solution.warnings), design_effect(table), dict(solution.facts)
     if not solution.converged:
         warnings.append(
-            f"The fit did not converge in {solution.iterations} iterations. Do not use it; simplify the model, or set `ridge`."
+            f"The fit did not converge in {solution.iterations} iterations. Do not use it; "
+            "simplify the model, or set `ridge`."
         )
     count, zero_cells = support.name_zeros(problem, solution.zeros)
     runaway = bool(solution.covariance and solution.covariance.runaway and choice.engine != "sampled")
@@ -160,9 +167,11 @@ def describe(
     frames = {"zero_cells": zero_cells} if count else {}
     if count:
         warnings.append(
-            f"The maximum-likelihood estimate does not exist: it lies on the boundary, with {count:,} block(s) of cells "
+            "The maximum-likelihood estimate does not exist: "
+            f"it lies on the boundary, with {count:,} block(s) of cells "
             f"fitted at exactly zero: {some(zero_cells['cells'], 3)}. The fit and df are those of the other cells. "
-            "If such cells are impossible, declare them structural zeros; else merge levels, or set `flatten` or `ridge`."
+            "If such cells are impossible, declare them structural zeros; "
+            "else merge levels, or set `flatten` or `ridge`."
         )
     frames |= _coefficient_frames(problem, solution, fitted, choice, given, warnings)
     frames |= _graph_frames(problem, fitted, goodness.records)

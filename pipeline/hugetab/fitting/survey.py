@@ -57,7 +57,8 @@ def score_covariance(table: Table, rows: Rows, size: int) -> Array:
     units = np.bincount(strata)[strata] if survey.strata else np.array(survey.sizes or [table.total])
     if len(units) * size > CLUSTER_ENTRIES:
         raise InputError(
-            f"{len(units):,} PSUs or strata by {size:,} parameters is past the limit of {CLUSTER_ENTRIES:,}. Fit a smaller model."
+            f"{len(units):,} PSUs or strata by {size:,} parameters is past the limit of "
+            f"{CLUSTER_ENTRIES:,}. Fit a smaller model."
         )
     inflation = np.where(units > 1, units / np.maximum(units - 1, 1), 1.0)
     light = Survey(survey.replicates, strata=survey.strata, sizes=survey.sizes)
@@ -86,7 +87,8 @@ def design_df(table: Table) -> float | None:
 
 @dataclass(frozen=True)
 class RaoScott:
-    """The statistic is a sum of chi-squares whose weights, the generalised design effects, have this mean and spread."""
+    """The statistic is a sum of chi-squares whose weights, the generalised design effects, have this mean and
+    spread."""
 
     mean: float
     spread: float = 0.0  # the squared coefficient of variation

@@ -49,7 +49,8 @@ def _limits(domain: Domain, one_way: list[Array], v: int) -> list[Factor]:
 
 
 def train(domain: Domain, one_way: list[Array], seeds: tuple[int, ...], cells: Cells) -> Equations:
-    """Each call fits to its own Bayesian bootstrap sample, so that copies differ as much as the models are uncertain."""
+    """Each call fits to its own Bayesian bootstrap sample, so that copies differ as much as the models are
+    uncertain."""
     rng, zeros, shape = generator(*seeds), structural_zeros(domain), domain.shape
     tree = triangulate(shape, [zero.scope for zero in zeros])
     require_exact(tree, "these structural zeros", "Declare fewer.")

@@ -74,7 +74,8 @@ def _pooled(mean: Fit, given: Sequence[int]) -> Fit:
         frames[name] = pd.concat([first[["response"]], frame], axis=1) if "response" in first else frame
     if lost := int((frames["coefficients"]["estimate"].isna() & mean.coefficients["estimate"].notna()).sum()):
         warnings.append(
-            f"{lost:,} coefficient(s) do not exist in every copy and are left empty. Merge rare levels, or set `flatten`."
+            f"{lost:,} coefficient(s) do not exist in every copy and are left empty. "
+            "Merge rare levels, or set `flatten`."
         )
 
     def average(key: str) -> float | None:

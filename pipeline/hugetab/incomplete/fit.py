@@ -94,7 +94,8 @@ def _best_start(problem: Problem, warnings: list[str]) -> tuple[list[Factor], di
     near = [effects for value, effects in found if value > best - 0.05]
     if len(near) == 1 < len(found):
         warnings.append(
-            f"Only one of {len(found)} random starts reached the best likelihood, so a better one may exist. Raise `starts`."
+            f"Only one of {len(found)} random starts reached the best likelihood, so a better one may "
+            "exist. Raise `starts`."
         )
     return max(found, key=lambda start: round(start[0], 6))[1], {"starts": len(found), "starts_at_best": len(near)}
 
@@ -126,7 +127,10 @@ def solve(problem: Problem, start: list[Factor], errors: bool = True) -> tuple[S
             "changing the likelihood, and what depends on them is left empty. Use fewer classes or terms."
         )
     facts = (("identified", observed and not observed.unidentified),)
-    converged, covariance = climbed.converged and not (observed and observed.saddle), observed and observed.covariance
+    converged, covariance = (
+        climbed.converged and not (observed and observed.saddle),
+        observed.covariance if observed else None,
+    )
     exists = True if observed else None
     return Solution(
         effects, zeros_of(effects), converged, climbed.steps, covariance, exists, None, facts, tuple(warnings)

@@ -79,17 +79,19 @@ class _Completed:
 
 def _fill(job: _Job, imputer: Any, rows: Rows, rng: np.random.Generator) -> _Completed:
     scope = list(job.scope)
-    gaps = (rows.codes[scope] >= np.array(job.observed.shape)[scope, None]).any(axis=0)
+    gaps = np.asarray((rows.codes[scope] >= np.array(job.observed.shape)[scope, None]).any(axis=0))
     units = rows.values[:, 2 if rows.values.shape[1] > 1 else 0] if rows.count else np.ones(len(gaps))
     # Each unit of a grouped row gets its own draw; equal draws are joined again below.
     repeats = np.where(gaps, np.maximum(np.ceil(units), 1), 1).astype(np.int64)
     if repeats.sum() * len(rows.codes) > MOST_UNITS:
         raise InputError(
-            f"Grouped rows with gaps hold {repeats.sum():,} units, too many to draw one by one. Fit with missing: model."
+            f"Grouped rows with gaps hold {repeats.sum():,} units, too many to draw one by one. "
+            "Fit with missing: model."
         )
     origin = np.repeat(np.arange(len(gaps)), repeats)
     codes, drawn = rows.codes[:, origin], np.flatnonzero(gaps[origin])
-    codes[np.ix_(scope, drawn)], logs = imputer.complete(codes[np.ix_(scope, drawn)], rng)
+    open_ = np.ix_(np.array(scope), drawn)
+    codes[open_], logs = imputer.complete(codes[open_], rng)
     if len(impossible := drawn[~np.isfinite(logs)]):
         raise rows.fault(
             int(origin[impossible[0]]),
@@ -131,7 +133,7 @@ def _complete(job: _Job, imputer: Any, number: int, batches: Iterator[Rows]) -> 
 
 
 def _size(part: _Completed | None) -> tuple[int, int] | None:
-    return part and (len(part.rows), len(part.cells))
+    return (len(part.rows), len(part.cells)) if part else None
 
 
 def _rows(part: _Completed) -> pa.Table:
@@ -162,7 +164,8 @@ def _imputers(
         warnings.append(f"The fit does not name {', '.join(left)}, so their gaps remain. Add them to its model.")
     if any(0 < len({v for v, _ in block} & set(scope)) < len(block) for block in domain.zeros):
         raise InputError(
-            "The fit leaves out a variable of structural_zeros, so its draws could fall in one. Add that variable to its model."
+            "The fit leaves out a variable of structural_zeros, so its draws could fall in one. "
+            "Add that variable to its model."
         )
     proper = options.copies > 1 or isinstance(source, Posterior)
     return parameter_draws(source, options.copies, seed, warnings) if proper else [fitted], scope
@@ -206,7 +209,8 @@ def impute(table: Table, source: Fit | Posterior | None, options: ImputeOptions)
         )
     if options.copies == 1:
         warnings.append(
-            "With one copy, later steps take the imputed values for observed ones, and their errors are too small. Set `copies`."
+            "With one copy, later steps take the imputed values for observed ones, and their errors are "
+            "too small. Set `copies`."
         )
     imputed = {observed.names[v]: table.one_way[v][observed.shape[v] :].sum() for v in scope if observed[v].coarse}
     summary = {"method": method, "copies": options.copies, "rows": rows, "imputed": imputed}

@@ -60,7 +60,8 @@ def _default_prior(fit: Fit, warnings: list[str]) -> float:
         return 0.0
     flatten = min(0.5 * max(np.count_nonzero(n) for n in margins), max(0.01 * fitted.total, 1.0))
     warnings.append(
-        f"Some margins are small, so the chains use flatten: {flatten:g} to keep the posterior proper. Set a prior in the fit to choose."
+        f"Some margins are small, so the chains use flatten: {flatten:g} to keep the posterior proper. "
+        "Set a prior in the fit to choose."
     )
     return float(flatten)
 
@@ -76,11 +77,14 @@ def _draw(fit: Fit, options: PosteriorOptions, warnings: list[str]) -> tuple[Arr
     size = fitted.model.parameters(fitted.domain.shape) + 1
     if size * options.chains * options.draws > MOST_VALUES:
         raise InputError(
-            f"{options.chains * options.draws:,} draws of {size:,} parameters are past the limit of {MOST_VALUES:,} values. Lower `draws`."
+            f"{options.chains * options.draws:,} draws of {size:,} parameters are past the limit of "
+            f"{MOST_VALUES:,} values. Lower `draws`."
         )
     if options.method == "normal":
-        root, centre = _covariance_root(fit), fitted.design.beta(fitted.effects)
-        return centre + generator(seed).normal(size=(options.chains, options.draws, len(root))) @ root, None
+        centre = fitted.design.beta(fitted.effects)
+        return centre + generator(seed).normal(size=(options.chains, options.draws, len(centre))) @ _covariance_root(
+            fit
+        ), None
     require_exact(fitted.tree, f"method {options.method}", "Use method: normal.")
     table = without_blanks(fit.data("A posterior"))
     if table.survey or table.reduce(_fractional) or any(nugget.count % 1 for nugget in fitted.options.nuggets):
@@ -114,7 +118,7 @@ def parameter_draws(source: Fit | Posterior, count: int, seed: int, warnings: li
     )
     by_chain &= not any(nugget.count % 1 for nugget in source.fitted.options.nuggets)
     method = "augmentation" if by_chain else "normal"
-    options = PosteriorOptions(method=method, chains=count, draws=4, burn_in=IMPUTATION_BURN_IN, seed=seed)  # type: ignore[call-arg,arg-type]
+    options = PosteriorOptions(method=method, chains=count, draws=4, burn_in=IMPUTATION_BURN_IN, seed=seed)
     return [with_beta(source.fitted, chain[-1]) for chain in _draw(source, options, warnings)[0]]
 
 
@@ -184,7 +188,8 @@ def posterior(fit: Fit, options: PosteriorOptions) -> Posterior:
     if rhat > WORST_RHAT or ess < FEWEST_EFFECTIVE:
         poor = every["term"][(every["rhat"] > WORST_RHAT) | (every["ess"] < FEWEST_EFFECTIVE)]
         warnings.append(
-            f"The chains mixed poorly (R-hat up to {rhat:.2f}, effective sample size down to {ess:.0f}) for {some(poor, 3)}. "
+            f"The chains mixed poorly (R-hat up to {rhat:.2f}, effective sample size down to {ess:.0f}) "
+            f"for {some(poor, 3)}. "
             "Raise `draws` or `thin`, or give the fit a prior."
         )
     if accepted is not None and accepted < 0.1:
@@ -193,9 +198,10 @@ def posterior(fit: Fit, options: PosteriorOptions) -> Posterior:
         )
     if fit.mle_exists is False:
         warnings.append(
-            "The fit is on the boundary, and the draws keep its zeros. Set `flatten` or `ridge` in the fit to free them."
+            "The fit is on the boundary, and the draws keep its zeros. "
+            "Set `flatten` or `ridge` in the fit to free them."
         )
-    summary = {"method": options.method, "chains": options.chains, "draws": options.draws}
+    summary: dict[str, object] = {"method": options.method, "chains": options.chains, "draws": options.draws}
     summary |= {"acceptance_rate": accepted, "rhat": rhat, "ess": ess}
     return Posterior(
         kind="posterior",

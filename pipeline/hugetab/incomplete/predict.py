@@ -56,8 +56,15 @@ def _account(table: pa.Table | None) -> tuple[int, int] | None:
 def _new_records(fit: Fit, data: Any, warnings: list[str]) -> Records:
     """Other rows, read by the rules of the fit's input. A variable that has no column there is unobserved."""
     domain, records = fit.fitted.domain, fit.table.records if fit.table else None
-    records = records or Records((), TableOptions(input=InputOptions()))  # type: ignore[call-arg]
-    reading = {"where": {}, "count": None, "weight": None, "strata": None, "psu": None, "replicates": []}
+    records = records or Records((), TableOptions(input=InputOptions()))
+    reading: dict[str, Any] = {
+        "where": {},
+        "count": None,
+        "weight": None,
+        "strata": None,
+        "psu": None,
+        "replicates": [],
+    }
     given = records.options.input.model_copy(update=reading | {"blank_rows": "keep"})
     if isinstance(data, list):
         sources = discover(given.model_copy(update={"path": data}), domain.names)
@@ -72,7 +79,7 @@ def _new_records(fit: Fit, data: Any, warnings: list[str]) -> Records:
     if absent := [name for name in observed if name not in present]:
         warnings.append(f"The rows to predict for have no column {some(absent)}; those were taken as unobserved.")
     declared = records.options.variables or {}
-    variables = {name: declared.get(name, VariableOptions()) for name in present}  # type: ignore[call-arg]
+    variables = {name: declared.get(name, VariableOptions()) for name in present}
     options = records.options.model_copy(update={"input": given, "variables": variables, "missing": "model"})
     return Records(parts, options, renamed=records.renamed)
 
@@ -88,7 +95,8 @@ def predict(fit: Fit, options: PredictOptions, data: Any = None) -> Result:
     scopes = list(dict.fromkeys(tuple(sorted(asked)) for asked, _ in queries))
     if (columns := sum(np.prod([float(fitted.domain.shape[v]) for v in scope]) for scope in scopes)) > MOST_COLUMNS:
         raise InputError(
-            f"predict: that is {columns:,.0f} columns, past the limit of {MOST_COLUMNS:,}. List the variables, or use `impute`."
+            f"predict: that is {columns:,.0f} columns, past the limit of {MOST_COLUMNS:,}. "
+            "List the variables, or use `impute`."
         )
     fitted.beliefs("prediction", IMPUTE_INSTEAD, scopes)
     job, domain = partial(_predict, fitted, scopes), with_gaps(fitted.domain)

@@ -34,7 +34,8 @@ def _check(small: Fit, large: Fit, names: Sequence[str]) -> None:
             return
     elif first.domain.names != second.domain.names:
         raise InputError(
-            f"{pair} are not fits to the same data: their variables differ. Give both every variable, if only as a main effect."
+            f"{pair} are not fits to the same data: their variables differ. "
+            "Give both every variable, if only as a main effect."
         )
     if first.domain != second.domain or first.digest != second.digest:
         raise InputError(f"{pair} are not fits to the same data. Fit both to one table.")

@@ -112,11 +112,13 @@ def estimate(fit: Fit, options: EstimateOptions) -> Result:
     warnings = list(dict.fromkeys(text for own in found for text in own.warnings))
     if edge := int(np.sum((shares == 0) | (shares == 1))):
         warnings.append(
-            f"{edge:,} probabilities are exactly 0 or 1, on the boundary, and have no standard error. Unless that is by design, set `flatten` in the fit."
+            f"{edge:,} probabilities are exactly 0 or 1, on the boundary, and have no standard error. "
+            "Unless that is by design, set `flatten` in the fit."
         )
     if unknown := int(np.isnan(shares).sum()):
         warnings.append(
-            f"{unknown:,} probabilities are left empty: their condition has no chance, or the data does not determine them."
+            f"{unknown:,} probabilities are left empty: "
+            "their condition has no chance, or the data does not determine them."
         )
     if not fit.converged:
         warnings.append("The fit did not converge, so these estimates should not be used.")

@@ -31,7 +31,10 @@ class Coding:
         self._place = {term: t for t, term in enumerate(model.terms)}
 
     def _where(self, masks: Sequence[Array]) -> Array:
-        return join([reduce(np.multiply.outer, [masks[v] for v in term], True) for term in self.stack.scopes]) > 0
+        return (
+            join([reduce(np.multiply.outer, [masks[v] for v in term], np.ones((), bool)) for term in self.stack.scopes])
+            > 0
+        )
 
     @cached_property
     def listed(self) -> Array:

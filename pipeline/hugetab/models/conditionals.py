@@ -51,7 +51,7 @@ class Conditionals:
     @staticmethod
     def chain(beliefs: Beliefs) -> "Conditionals":
         """The joint distribution of a calibrated junction tree."""
-        tree, nodes = beliefs.tree, []
+        tree, nodes = beliefs.tree, list[Node]()
         for clique, separator, flat in zip(tree.cliques, tree.separators, beliefs.tables, strict=True):
             scope, table, own = clique, flat.reshape([tree.shape[v] for v in clique]), []
             for v in (v for v in clique if v not in separator):

@@ -107,7 +107,8 @@ class Design(Features):
         return self.spread.T @ join(margins)
 
     def beta(self, factors: Sequence[Factor]) -> Array:
-        """The coefficients of a sum of factors. Terms that the model lacks are left out; further axes are carried along."""
+        """The coefficients of a sum of factors. Terms that the model lacks are left out; further axes are carried
+        along."""
         batch = factors[0].values.shape[len(factors[0].scope) :]
         beta = np.zeros((self.size, *batch))
         for factor in factors:
@@ -167,9 +168,9 @@ def _add_gram(starts: Array, indices: Array, weights: Array, upper: Array) -> No
             column = np.uint32(indices[np.uint32(k)])
             cells[np.uint64(ends[column])], places[np.uint64(ends[column])] = i, k
             ends[column] += 1
-    for column in range(len(upper)):
-        row = upper[column]
-        for at in range(heads[column], heads[column + 1]):
+    for first in range(len(upper)):
+        row = upper[first]
+        for at in range(heads[first], heads[first + 1]):
             i = cells[np.uint64(at)]
             weight = weights[i]
             for k in range(np.uint64(places[np.uint64(at)]), np.uint64(starts[i + 1])):

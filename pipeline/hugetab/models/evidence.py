@@ -77,10 +77,10 @@ def moments_cost(tree: JunctionTree, features: Features) -> float:
     for c in reversed(range(len(own))):
         below[c] += sum(below[child] for child in tree.children[c])
         cost += tree.sizes[c] * (terms[c] ** 2 + 3 * below[c] * len(tree.children[c]))
-        slots = [size(tree.shape, tree.separators[k]) for k in [c, *tree.children[c]]]
-        if sum(slots) * below[c] > FEATURE_ENTRIES:
+        sizes = [size(tree.shape, tree.separators[k]) for k in [c, *tree.children[c]]]
+        if sum(sizes) * below[c] > FEATURE_ENTRIES:
             return np.inf
-        cost += sum(n * below[k] * (below[c] - below[k]) for n, k in zip(slots[1:], tree.children[c], strict=True))
+        cost += sum(n * below[k] * (below[c] - below[k]) for n, k in zip(sizes[1:], tree.children[c], strict=True))
     return cost if sum(n * k for n, k in zip(tree.sizes, terms, strict=True)) <= FEATURE_ENTRIES else np.inf
 
 

@@ -100,7 +100,7 @@ def _tree(shape: tuple[int, ...], order: Sequence[tuple[int, int]]) -> JunctionT
             below[parent].append(home[v])
             below[home[v]] = []
             cliques.append(near | 1 << v)
-    scopes, parents = [], []
+    scopes, parents = list[Scope](), list[int]()
     waiting = [(root, -1) for root in below[-1]]
     while waiting:
         c, parent = waiting.pop()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from itertools import combinations
+from itertools import combinations, groupby
 
 Scope = tuple[int, ...]
 
@@ -15,9 +15,11 @@ def maximal(terms: Iterable[Iterable[int]]) -> list[Scope]:
     """The terms that lie in no other, sorted."""
     holding: dict[int, list[frozenset[int]]] = {}
     kept = []
-    for term in sorted({frozenset(term) for term in terms} - {frozenset()}, key=len, reverse=True):
-        if not any(term <= other for other in min((holding.get(v, []) for v in term), key=len)):
-            kept.append(tuple(sorted(term)))
+    ordered = sorted({frozenset(term) for term in terms} - {frozenset()}, key=len, reverse=True)
+    for _, alike in groupby(ordered, key=len):  # only a longer term can hold another
+        new = [t for t in alike if not any(t <= other for other in min((holding.get(v, []) for v in t), key=len))]
+        kept += [tuple(sorted(term)) for term in new]
+        for term in new:
             for v in term:
                 holding.setdefault(v, []).append(term)
     return sorted(kept)

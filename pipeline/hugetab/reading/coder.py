@@ -32,7 +32,7 @@ class Answers:
     def first(self, test: Callable[[str], bool]) -> int | None:
         """The first row whose label passes the test."""
         passes = np.array([test(label) for label in self.labels], bool)
-        rows = np.flatnonzero(passes[self.indices]) if passes.any() else []
+        rows = np.flatnonzero(passes[self.indices])
         return int(rows[0]) if len(rows) else None
 
 

@@ -42,6 +42,8 @@ class Parquet(Columnar):
 
     def stored_columns(self) -> list[str]:
         with self._file() as file:
+            # Asking for a dictionary would discard the order of a column that is one already.
+            self.ordered = {field.name for field in file.schema_arrow if getattr(field.type, "ordered", False)}
             return list(file.schema_arrow.names)
 
     def plan(self) -> dict[str, Any]:
@@ -60,7 +62,7 @@ class Parquet(Columnar):
     def batches(self, part: Any, columns: Sequence[str]) -> Iterator[Batch]:
         start, stop = part
         stored = [name for name in columns if name not in self.partition]
-        with self._file(stored) as file:
+        with self._file([name for name in stored if name not in self.ordered]) as file:
             first = 0
             for group in range(file.metadata.num_row_groups):
                 end = first + file.metadata.row_group(group).num_rows

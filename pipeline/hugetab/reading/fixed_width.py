@@ -96,7 +96,8 @@ class FixedWidth(TextSource):
             at = int(np.argmax(wrong))
             raise InputError(
                 f"{self.name}, {place(rows[at])}: the record has {lengths[at]} characters, but its layout has "
-                f"{max(field.stop for field in fields)}. Check that the layout belongs to this file, and that it is whole."
+                f"{max(field.stop for field in fields)}. "
+                "Check that the layout belongs to this file, and that it is whole."
             )
 
     def _place(self, offset: int, numbers: np.ndarray, row: int) -> str:

@@ -10,7 +10,7 @@ import pyarrow as pa
 from hugetab.cluster import tasks, threads
 from hugetab.errors import InputError
 from hugetab.options import TableOptions, VariableOptions
-from hugetab.reading.source import BATCH_ROWS, Batch, Source, batch_rows
+from hugetab.reading.source import BATCH_ROWS, Batch, Source, batch_rows, numbered
 from hugetab.tables.columns import free_name
 
 
@@ -27,7 +27,7 @@ class Frame(Source):
             data = data.rename(columns=str)
             data = pa.table({name: _arrow(data[name]) for name in columns})
         for skip in range(0, data.num_rows, size := batch_rows(len(columns))):
-            yield Batch(data.select(columns).slice(skip, size), lambda row, at=first + skip: f"{word} {at + row + 1}")
+            yield Batch(data.select(columns).slice(skip, size), numbered(first + skip, word))
 
 
 def _arrow(column: pd.Series) -> pa.Array:

@@ -56,7 +56,8 @@ def find_delimiter(text: str, wanted: Sequence[str]) -> str:
 
 def _looks_like_data(rows: Rows, at: int) -> bool:
     """Whether most of the row's fields recur below it in their own columns, or all are numbers."""
-    row, below = rows[at], rows[at + 1 :]
+    row = rows[at]
+    below = [other for other in rows[at + 1 :] if other != row] or rows[at + 1 :]  # a header may be repeated
     recurs = sum(any(other[k : k + 1] == [field] for other in below) for k, field in enumerate(row) if field)
     return 2 * recurs >= len(row) or all(re.fullmatch(r"[-+\d.,]*", field) for field in row)
 
@@ -104,7 +105,8 @@ def settle_columns(source: Source, rows: Rows, options: InputOptions, wanted: Se
         names, first = rows[at], at + 1
         if any(map(any, rows[:at])):
             source.warnings.append(
-                f"{source.name}: the {at} row(s) above the header were taken for a title. If they are not, set input.skip."
+                f"{source.name}: the {at} row(s) above the header were taken for a title. "
+                "If they are not, set input.skip."
             )
     source.set_columns(names)
     if unnamed := [k + 1 for k, name in enumerate(names) if not name and any(any(r[k : k + 1]) for r in rows[first:])]:

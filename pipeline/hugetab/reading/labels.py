@@ -122,7 +122,7 @@ def _spellings(seen: Seen, rules: Rules) -> dict[str, str]:
     for label in seen.units:
         own = rules.exact or label in rules.declared.labels or label == MISSING
         groups.setdefault(f"={label}" if own else f"~{canonical(label)}", []).append(label)
-    spelling = {}
+    spelling: dict[str, str] = {}
     for key, labels in groups.items():
         best = min(labels, key=lambda label: (_whole_with_point(label), -seen.units[label], label))
         spelling |= dict.fromkeys(labels, best if key[0] == "=" else unicodedata.normalize("NFC", best).strip())

@@ -121,5 +121,6 @@ class FileSource(Source):
                 raise
             self.check_unchanged()
             raise InputError(
-                f"{self.name} cannot be read as {kind}: {error}. It may be truncated; copy it again, or set input.format."
+                f"{self.name} cannot be read as {kind}: {error}. It may be truncated; "
+                "copy it again, or set input.format."
             ) from None

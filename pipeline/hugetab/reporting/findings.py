@@ -15,12 +15,18 @@ def of_table(table: Mapping[str, Any]) -> str:
     cells = f"{10 ** table['log10_cells']:,.0f}" if table["log10_cells"] < 9 else f"10^{table['log10_cells']:.1f}"
     dropped = sum(table.get("left_out", {}).values())
     rows = _count(table["rows"], "row") + (f", {dropped:,} of them left out," if dropped else "")
-    return f"{rows} hold {_count(table['total'], 'unit')} on {_count(len(table['levels']), 'variable')}, in {table['occupied']:,} of {cells} cells."
+    return (
+        f"{rows} hold {_count(table['total'], 'unit')} on {_count(len(table['levels']), 'variable')}, in "
+        f"{table['occupied']:,} of {cells} cells."
+    )
 
 
 def _fit(result: Result) -> str:
     edges, lead = result.frames["dependences"], "The search chose a" if result.kind == "search" else "This is a"
-    text = f"{lead} {result.model_class} model with {_count(len(edges), 'edge')} and {brief(result.parameters)} parameters."
+    text = (
+        f"{lead} {result.model_class} model with {_count(len(edges), 'edge')} and {brief(result.parameters)} "
+        "parameters."
+    )
     if len(edges):
         pairs = [f"{a} and {b}" for a, b in edges[["from", "to"]].head(3).itertuples(index=False)]
         text += f" The strongest dependence is between {'; then '.join(pairs)}."
@@ -37,10 +43,14 @@ def _fit(result: Result) -> str:
 
 def _collapse(result: Result) -> str:
     if not result.stopped_by:
-        return f"The whole path has {_count(len(result.merges), 'merge')}. No stop rule was set, so the table goes on unchanged."
+        return (
+            f"The whole path has {_count(len(result.merges), 'merge')}. "
+            "No stop rule was set, so the table goes on unchanged."
+        )
     return (
         f"After {_count(len(result.merges), 'merge')} the table has {brief(result.cells)} cells and has lost "
-        f"{result.share_lost:.1%} of the information. {result.cells_of_1 + result.cells_of_2:,} of the cells hold 1 or 2 units."
+        f"{result.share_lost:.1%} of the information. "
+        f"{result.cells_of_1 + result.cells_of_2:,} of the cells hold 1 or 2 units."
     )
 
 
@@ -80,7 +90,10 @@ def of_step(result: Result) -> str:
         return f"{_count(result.chains, 'chain')} of {result.draws:,} draws{mixing}."
     if kind == "impute":
         copies = "1 copy" if result.copies == 1 else f"{result.copies} copies"
-        return f"{sum(result.imputed.values()):,.0f} values of {_count(len(result.imputed), 'variable')} were imputed, in {copies}."
+        return (
+            f"{sum(result.imputed.values()):,.0f} values of {_count(len(result.imputed), 'variable')} were "
+            f"imputed, in {copies}."
+        )
     if kind == "predict":
         return f"{some((' and '.join(scope) for scope in result.of), 4)} predicted for {_count(result.rows, 'row')}."
     return f"{_count(result.rows, 'synthetic row')} drawn from the fit."

@@ -20,9 +20,14 @@ from hugetab.results import Result, brief
 ROWS = 12
 WIDEST_CELL = 8  # variables; a wider cell is somebody's whole record, and too long to read
 CAPTIONS = {
-    "graph": "Variables joined by a line depend on each other even when all others are known. Wider lines are stronger.",
+    "graph": (
+        "Variables joined by a line depend on each other even when all others are known. Wider lines are stronger."
+    ),
     "path": "The criterion along the search; lower is better, and the ring marks the model chosen.",
-    "effects": "The strongest two-way effects, as logarithms that sum to zero. Red: more common together than otherwise. Blue: rarer. Grey: fitted at zero.",
+    "effects": (
+        "The strongest two-way effects, as logarithms that sum to zero. Red: "
+        "more common together than otherwise. Blue: rarer. Grey: fitted at zero."
+    ),
     "profiles": "Each latent class's answers, with 95% intervals.",
     "loss": "Information lost as the table shrinks.",
     "trees": "The order in which levels merge. Merges past the dashed line were not made.",
@@ -31,14 +36,15 @@ CAPTIONS = {
 }
 STATISTICS = {
     "algorithm": "Fitted by", "engine_reason": "Why", "converged": "Converged", "mle_exists": "Estimate exists",
-    "identified": "Identified", "parameters": "Parameters", "loglik": "Log-likelihood", "loglik_se": "Its Monte Carlo error",
+    "identified": "Identified", "parameters": "Parameters", "loglik": "Log-likelihood",
+    "loglik_se": "Its Monte Carlo error",
     "sampling_deviance": "Deviance lost to sampling", "deviance": "Deviance", "pearson": "Pearson's statistic",
     "df": "Degrees of freedom", "p_value": "p-value", "aic": "AIC", "bic": "BIC", "design_effect": "Design effect",
     "no_answer": "Records with no answer", "loss": "Loss", "independence_deviance": "Deviance of independence",
     "stopped_by": "Stopped by", "cells": "Cells", "occupied": "Occupied cells", "cells_of_1": "Cells of 1 unit",
     "cells_of_2": "Cells of 2 units", "concentration": "Concentration", "greedy_gap": "Greedy's largest excess loss",
-    "method": "Method", "acceptance_rate": "Acceptance rate", "rhat": "Worst R-hat", "ess": "Least effective sample size",
-    "sampler": "Sampler",
+    "method": "Method", "acceptance_rate": "Acceptance rate", "rhat": "Worst R-hat",
+    "ess": "Least effective sample size", "sampler": "Sampler",
 }  # fmt: skip
 TITLES = {
     "dependences": "Strongest dependences (mutual information given the rest, in nats)",

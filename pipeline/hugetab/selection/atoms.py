@@ -13,6 +13,7 @@ from hugetab.cluster import tasks
 from hugetab.fitting import ipf, support
 from hugetab.fitting.probabilities import query_codes
 from hugetab.fitting.problem import Problem
+from hugetab.fitting.strength import strengths
 from hugetab.kernels import Array
 from hugetab.models.beliefs import calibrate
 from hugetab.models.design import Features
@@ -23,9 +24,11 @@ from hugetab.models.model import Model
 from hugetab.selection.entropy import Entropies
 from hugetab.selection.space import Move
 from hugetab.tables.domain import Scope, with_gaps
+from hugetab.tables.sampling import thin
 
 ATOM_WORK = 3e7  # cells a sweep
-FIT_WORK = 1e9  # cells in all the sweeps of one atom
+FIT_WORK = 5e7  # cells swept, after which a fit within 1 of its limit is good enough
+MOST_SWEEPS = 500
 CHEAP_WORK = 5e4
 SCREEN_WORK = 1e9
 UNDERSTATEMENT = 4.0  # how far a screen is taken to fall short of the statistic, at most
@@ -46,17 +49,24 @@ class _Job:
 def _fit(job: _Job) -> tuple[float, float]:
     """The log-likelihood reached, and a generous guess at its limit. It stops once that is below the target."""
     tree = triangulate(job.shape, [*job.generators, *(factor.scope for factor in job.known)])
-    sweeps, values = min(max(FIT_WORK / tree.work(job.generators), 30), 1000), list[float]()
+    values, work = list[float](), tree.work(job.generators)
     for factors, _ in ipf.iterate(tree, job.generators, job.margins, job.known):
         values.append(
             job.constant + sum(float((n * f.finite).sum()) for n, f in zip(job.margins, factors, strict=True))
         )
         if len(values) >= 3:
             earlier, last = values[-2] - values[-3], values[-1] - values[-2]
-            if last < 1e-7 + 1e-14 * abs(values[-1]) or len(values) >= sweeps:
+            left = last * (1 + 3 * last / (earlier - last)) if last < earlier else math.inf
+            # Near the boundary scaling crawls, so the precision asked for falls as the work mounts.
+            spent = len(values) * work
+            if (
+                last < 1e-14 * abs(values[-1])
+                or left < max(1e-6, (spent / FIT_WORK) ** 2)
+                or len(values) == MOST_SWEEPS
+            ):
                 break
-            if last < earlier and (limit := values[-1] + last * (1 + 3 * last / (earlier - last))) < job.target:
-                return values[-1], limit
+            if values[-1] + left < job.target:
+                return values[-1], values[-1] + left
     return values[-1], values[-1]
 
 
@@ -69,6 +79,9 @@ class Atoms:
         """With `screening`, an edge that is costly to fit is fitted only if its two-way residuals show promise."""
         self.problem, self.entropies, self.screening = problem, entropies, screening
 
+        self.limit = ATOM_WORK
+        self.forgone: dict[Move, float] = {}  # the least gain of each move that was last too tangled to fit
+        self.ratios: dict[Move, float] = {}  # of each fitted statistic to its screen, generously
         self.margins: dict[Scope, Array] = {}
         self.fits: dict[Atom, tuple[float, float]] = {}
 
@@ -113,7 +126,7 @@ class Atoms:
         """Exact where it reaches the model's target; else some value below that. None if the model is too tangled."""
         splits = [self._split(model) for model in models]
         work = {atom: self._work(atom) for *_, atoms in splits for atom in atoms if atom not in self.fits}
-        feasible = [all(work.get(atom, 0) <= ATOM_WORK for atom in atoms) for *_, atoms in splits]
+        feasible = [all(work.get(atom, 0) <= self.limit for atom in atoms) for *_, atoms in splits]
         self.entropies.count(
             s for (whole, between, _), ok in zip(splits, feasible, strict=True) if ok for s in whole + between
         )
@@ -154,49 +167,55 @@ class Atoms:
         return self.logliks([model], [-math.inf])[0]
 
     def changes(self, model: Model, moves: Sequence[Move], needed: Sequence[float]) -> list[float | None]:
-        current = self.loglik(model)
+        current, least = self.loglik(model), dict(zip(moves, needed, strict=True))
         if current is None:
             return [None] * len(moves)
-        hopeful = {
-            move: least for move, least in zip(moves, needed, strict=True) if self.entropies.may_reach(move, least)
-        }
-        screens = self._screen(model, hopeful) if self.screening and len(moves) > 1 else {}
-        hopeful = {m: least for m, least in hopeful.items() if UNDERSTATEMENT * screens.get(m, math.inf) > least}
-        signs = [1 if move.action == "add" else -1 for move in hopeful]
-        targets = [current + sign * least / 2 for sign, least in zip(signs, hopeful.values(), strict=True)]
-        values = self.logliks([move.apply(model) for move in hopeful], targets)
-        found = {
-            m: None if x is None else max(2 * sign * (x - current), 0.0)
-            for m, sign, x in zip(hopeful, signs, values, strict=True)
-        }
-        return [found.get(move, 0.0) for move in moves]
+        found: dict[Move, float | None] = {m: 0.0 for m in moves if not self.entropies.may_reach(m, least[m])}
+        screens = self._screen(model, least.keys() - found) if self.screening and len(moves) > 1 else {}
+        for move, screen in screens.items():
+            if move.action == "drop" and 0.8 * screen > least[move]:
+                found[move] = screen
+            elif move.action == "add" and screen * self.ratios.get(move, UNDERSTATEMENT) < least[move]:
+                found[move] = 0.0
+        signs = {move: 1 if move.action == "add" else -1 for move in moves if move not in found}
+        targets = [current + sign * least[move] / 2 for move, sign in signs.items()]
+        for move, value in zip(signs, self.logliks([move.apply(model) for move in signs], targets), strict=True):
+            if value is not None:
+                found[move] = max(2 * signs[move] * (value - current), 0.0)
+                if screens.get(move):
+                    self.ratios[move] = 1.2 * 2 * max(value - current, 0.0) / screens[move]
+            else:  # too tangled to fit, which matters only if the screen all but promises a gain
+                found[move] = 0.0 if move.action == "add" and 1.5 * screens.get(move, math.inf) < least[move] else None
+        if len(moves) > 1:
+            self.forgone = {
+                move: max(screens.get(move, 0.0) - least[move], 0.0) for move in moves if found[move] is None
+            }
+        return [found[move] for move in moves]
 
     def _screen(self, model: Model, moves: Iterable[Move]) -> dict[Move, float]:
-        """For each costly edge to add, the deviance between its observed and its fitted two-way table."""
-        problem, edges = (
-            replace(self.problem, model=model),
-            [m for m in moves if m.action == "add" and len(m.term) == 2],
-        )
+        """Lower bounds on the statistics of edges that are costly to fit: to add one, the deviance of its fitted
+        two-way table; to drop one, that of its ends' independence given all the rest."""
+        problem, edges = replace(self.problem, model=model), sorted(move for move in moves if len(move.term) == 2)
         new = {move: [atom for atom in self._split(move.apply(model))[2] if atom not in self.fits] for move in edges}
         costly = [move for move in edges if sum(map(self._work, new[move])) > CHEAP_WORK]
         if not costly or problem.tree.cells * sum(problem.shape) > SCREEN_WORK:
             return {}
-        self._count([*model.generators, *(move.term for move in costly)])
-        margins = [self.margins[scope] for scope in model.generators]
-        fitted = ipf.fit(problem.tree, model.generators, margins, problem.known, tolerance=0.1, sweeps=30).factors
-        beliefs, domain = calibrate(problem.tree, fitted + problem.known), problem.table.domain
-        singles = Features.of_cells(problem.shape, [(v,) for v in range(len(domain))])
-        evidence, features = Evidence(beliefs, with_gaps(domain)), TreeFeatures(problem.tree, singles)
-        firsts = sorted({move.term[0] for move in costly})
-        given = dict(
-            zip(
-                firsts,
-                tasks.run(partial(evidence.means, query_codes(domain, [u]), features) for u in firsts),
-                strict=True,
-            )
+        adds, drops = ([move for move in costly if move.action == action] for action in ("add", "drop"))
+        self._count([*model.generators, *(move.term for move in adds)])
+        margins, table = [self.margins[scope] for scope in model.generators], problem.table
+        fitted = ipf.fit(problem.tree, model.generators, margins, problem.known, tolerance=1.0, sweeps=20).factors
+        information = strengths(
+            problem.shape, fitted + problem.known, [move.term for move in drops], thin(table, 10_000)
         )
-        screens = {}
-        for move in costly:
+        screens = {move: 2 * table.total * nats for move, nats in zip(drops, information, strict=True)}
+        singles = Features.of_cells(problem.shape, [(v,) for v in range(len(table.domain))])
+        evidence = Evidence(calibrate(problem.tree, fitted + problem.known), with_gaps(table.domain))
+        means = partial(evidence.means, features=TreeFeatures(problem.tree, singles))
+        firsts = sorted({move.term[0] for move in adds})
+        given = dict(
+            zip(firsts, tasks.run(partial(means, query_codes(table.domain, [u])) for u in firsts), strict=True)
+        )
+        for move in adds:
             (u, v), counts = move.term, self.margins[move.term]
             shares = given[u][0][:, singles.stack.offsets[v] : singles.stack.offsets[v + 1]]
             screens[move] = 2 * float(kl_div(counts, shares * counts.sum(axis=1, keepdims=True)).sum())

@@ -75,7 +75,8 @@ def pair_gradients(objective: SampleLikelihood | PseudoLikelihood, beta: Array) 
 def _descend(
     matrix: Array, slope: Array, theta: Array, starts: Array, bounds: Array, steps: Array, tolerance: float
 ) -> None:
-    """Block coordinate ascent on a quadratic less Σ bound ‖θ‖. `slope` is the quadratic's gradient; both are updated."""
+    """Block coordinate ascent on a quadratic less Σ bound ‖θ‖. `slope` is the quadratic's gradient; both are
+    updated."""
     for _ in range(1000):
         largest = 0.0
         for g in range(len(bounds)):
@@ -83,7 +84,8 @@ def _descend(
             target = own + steps[g] * slope[starts[g] : starts[g + 1]]
             target *= max(1 - steps[g] * bounds[g] / max(np.sqrt((target**2).sum()), 1e-300), 0.0)
             for k in range(len(own)):
-                if (change := target[k] - own[k]) != 0:
+                change = target[k] - own[k]
+                if change != 0:
                     row = matrix[starts[g] + k]
                     for j in range(len(slope)):
                         slope[j] -= change * row[j]
@@ -107,7 +109,8 @@ class Lasso:
         self.problem, self.space, self.make, self.scale = problem, space, make, scale
         if sum(space.levels) > MOST_LEVELS:
             raise InputError(
-                f"A lasso takes {MOST_LEVELS:,} levels in all, and there are {sum(space.levels):,}. Use method: stepwise."
+                f"A lasso takes {MOST_LEVELS:,} levels in all, and there are {sum(space.levels):,}. "
+                "Use method: stepwise."
             )
         self.whiteners = []
         for counts, used in zip(problem.table.one_way, problem.basis, strict=True):

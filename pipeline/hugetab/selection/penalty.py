@@ -93,7 +93,8 @@ def choose(
     best = int(np.argmin(scores))
     if best == len(points) - 1 and 1 < len(points) < POINTS:
         warnings.append(
-            "The criterion was still falling where the lasso path stopped, so edges may be missing. Use fewer variables."
+            "The criterion was still falling where the lasso path stopped, so edges may be missing. "
+            "Use fewer variables."
         )
     if not points[best].converged:
         warnings.append("The lasso did not quite converge at the chosen penalty, so an edge or two may be wrong.")

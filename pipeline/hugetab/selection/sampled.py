@@ -49,7 +49,7 @@ def search_sample(problem: Problem) -> tuple[Sample, list[Factor] | None]:
     sample = draw_sample(table, proposal, problem.fixed, options.zeros.ratio, kind_of(table, options), [seed, STREAM])
     if adapted and problem.has_closed_form:
         return sample, ipf.closed_form(problem.tree, problem.model.generators, [n + 0.1 for n in problem.margins])
-    return sample, adapted and adapted.start
+    return sample, adapted.start if adapted else None
 
 
 def starting_beta(problem: Problem, objective: SampleLikelihood, factors: Sequence[Factor] | None) -> Array:
@@ -108,7 +108,7 @@ class SampledSearch:
             hoped = screens[move][0] * (UNDERSTATEMENT if known is None else 1.1 * known)
             return hoped - self.criterion.penalty * self.space.parameters(move)
 
-        limit, chosen, used = parameter_limit() - len(self.beta), [], 0
+        limit, chosen, used = parameter_limit() - len(self.beta), list[Move](), 0
         hopeful = sorted((move for move in screens if promise(move) > 0), key=promise, reverse=True)
         fitting = [move for move in hopeful if self.space.parameters(move) <= limit]
         self.path.unscored = len(hopeful) - len(fitting)

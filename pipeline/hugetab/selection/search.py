@@ -65,7 +65,7 @@ def _path(found: Found, fit: Fit, table: Table, options: SearchOptions, effect: 
         "chosen": np.arange(len(gained)) == found.taken,
     })  # fmt: skip
     if options.criterion == "gradient" and domain.complete:
-        used = [np.count_nonzero(counts) for counts in table.one_way]
+        used = [int(np.count_nonzero(counts)) for counts in table.one_way]
         cells, parameters = np.prod(used, dtype=float), found.model.parameters(used) + added
         independence = sum(float(n[n > 0] @ np.log(n[n > 0] / table.total)) for n in table.one_way)
         noise = 2 * (table.saturated_loglik - independence) / max(cells - 1 - sum(n - 1 for n in used), 1)

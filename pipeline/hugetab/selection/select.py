@@ -17,7 +17,7 @@ from hugetab.models.factor import Factor
 from hugetab.models.model import Model
 from hugetab.options import SearchOptions
 from hugetab.selection import penalty, stochastic
-from hugetab.selection.atoms import Atoms
+from hugetab.selection.atoms import ATOM_WORK, Atoms
 from hugetab.selection.entropy import Entropies
 from hugetab.selection.sampled import SampledSearch
 from hugetab.selection.space import Space, edges_named
@@ -29,6 +29,9 @@ TEXTBOOK_VARIABLES = 10  # up to here a round takes one move, and gaps are handl
 EXACT_VARIABLES = 40
 CHEAP_PASS = 200_000  # occupied cells
 EVERY_MOVE = 1 << 30
+FITS_A_ROUND = 600  # sweeps, over all the candidates of an exact round
+CHEAP_SAMPLING = 1e9
+MATERIAL = 0.05  # of the exact rounds' gain: forgoing less than this is not worth the loss of an exact fit
 
 
 @dataclass
@@ -89,7 +92,8 @@ def _start(table: Table, space: Space, options: SearchOptions) -> Model:
             )
     if not space.holds(model):
         raise InputError(
-            f"The start, with `keep` and `forbid`, is not a {space.kind} model. Give another `start`, or other `models`."
+            f"The start, with `keep` and `forbid`, is not a {space.kind} model. "
+            "Give another `start`, or other `models`."
         )
     return model
 
@@ -105,49 +109,27 @@ def _stepwise(problem: Problem, space: Space, criterion: Criterion, options: Sea
     table, path, variables = problem.table, Path(problem.model), len(space.variables)
     ranked = criterion.kind in ("aic", "bic")
     batch = options.batch or (EVERY_MOVE if ranked and variables > TEXTBOOK_VARIABLES else 1)
-    found, entropies = Found(path.model, "exact"), Entropies(table)
-    atoms = Atoms(problem, entropies, screening=ranked and variables > TEXTBOOK_VARIABLES)
-    # A decomposable graph cannot undo a poor early choice, so while passes are cheap it takes one move at a time.
-    careful = options.batch or (1 if table.occupied <= CHEAP_PASS else batch)
-    share = 0.0 if options.batch else 0.5
+    found = Found(path.model, "exact")
+    atoms = Atoms(problem, Entropies(table), screening=ranked and variables > TEXTBOOK_VARIABLES)
     if not table.domain.complete:
         require_exact(problem.tree, "missing values", IMPUTE_INSTEAD)
         if len(table.domain) <= TEXTBOOK_VARIABLES:
             climb(path, space, Observed(problem), criterion, batch, "observed")
         else:
             found.scoring, found.warm = "structural EM", structural_em(problem, path, space, criterion, batch)
-    elif space.kind == "decomposable" and not (
-        options.asks_for_sampling and ranked and options.zeros.proposal == "uniform"
-    ):
-        climb(path, space, atoms if problem.known else entropies, criterion, careful, "decomposable", share)
+    elif space.kind == "decomposable":
+        _decomposable(path, space, criterion, options, batch, atoms)
     else:
-        published = options.zeros.proposal == "uniform" or options.likelihood == "poisson"
-        if (
-            options.start == "auto"
-            and space.direction != "backward"
-            and ranked
-            and not published
-            and path.model.decomposable
-        ):
-            first = replace(space, kind="decomposable" if space.kind == "graphical" else "forest")
-            cheap = problem.known and variables > EXACT_VARIABLES
-            climb(path, first, atoms if problem.known and not cheap else entropies, criterion, careful, "start", share)
-        exact = (
-            not ranked
-            or options.engine in ("exact", "irwls")
-            or (variables <= EXACT_VARIABLES and not options.asks_for_sampling)
-        )
-        if exact:
-            climb(path, space, atoms, criterion, batch, "exact")
-        if ranked and options.engine not in ("exact", "irwls") and (path.unscored or not exact):
-            _go_on_sampled(problem, path, space, criterion, batch, found, atoms if exact else None)
+        _general(problem, path, space, criterion, options, batch, atoms, found)
     if path.unscored:
         if not path.steps and not ranked:
             raise InputError(
-                f"The start is too tangled for criterion {criterion.kind}, which needs exact fits. Use bic, or fewer variables."
+                f"The start is too tangled for criterion {criterion.kind}, which needs exact fits. "
+                "Use bic, or fewer variables."
             )
         found.warnings.append(
-            f"{path.unscored:,} candidate move(s) were too large to score, so a better model may exist. Merge levels with `collapse`."
+            f"{path.unscored:,} candidate move(s) were too large to score, so a slightly better model may exist. "
+            "Set engine: sampled to go on without exact fits, or merge levels with `collapse`."
         )
     found.steps, found.taken = (
         path.steps,
@@ -155,6 +137,62 @@ def _stepwise(problem: Problem, space: Space, criterion: Criterion, options: Sea
     )
     found.model = path.after(found.taken)
     return found
+
+
+def _decomposable(
+    path: Path, space: Space, criterion: Criterion, options: SearchOptions, batch: int, atoms: Atoms
+) -> None:
+    # Such a graph cannot undo a poor early choice, so while passes are cheap it takes one move at a time.
+    batch = options.batch or (1 if atoms.problem.table.occupied <= CHEAP_PASS else batch)
+    # Known terms spoil the closed form. With many variables it still serves as the start of another search.
+    by_atoms = atoms.problem.known and (len(space.variables) <= EXACT_VARIABLES or options.models == "decomposable")
+    climb(
+        path,
+        space,
+        atoms if by_atoms else atoms.entropies,
+        criterion,
+        batch,
+        "decomposable",
+        0.0 if options.batch else 0.5,
+    )
+
+
+def _general(
+    problem: Problem,
+    path: Path,
+    space: Space,
+    criterion: Criterion,
+    options: SearchOptions,
+    batch: int,
+    atoms: Atoms,
+    found: Found,
+) -> None:
+    """From the best decomposable model: exact fits while they are cheaper than a sampled round, then sampled rounds."""
+    if criterion.kind not in ("aic", "bic"):
+        return climb(path, space, atoms, criterion, batch, "exact")
+    published = options.zeros.proposal == "uniform" or options.likelihood == "poisson"
+    if options.start == "auto" and space.direction != "backward" and not published and path.model.decomposable:
+        _decomposable(
+            path,
+            replace(space, kind="decomposable" if space.kind == "graphical" else "forest"),
+            criterion,
+            options,
+            batch,
+            atoms,
+        )
+    if options.engine in ("exact", "irwls"):
+        return climb(path, space, atoms, criterion, batch, "exact")
+    variables, first = len(space.variables), len(path.steps)
+    if options.asks_for_sampling or variables > EXACT_VARIABLES:
+        return _go_on_sampled(problem, path, space, criterion, batch, found, None)
+    sampled_work = 3 * problem.table.occupied * variables**2 + path.model.parameters(space.levels) ** 3 / 10
+    if atoms.screening:
+        atoms.limit = min(max(sampled_work / FITS_A_ROUND, 2e5), atoms.limit)
+    climb(path, space, atoms, criterion, batch, "exact")
+    gained = sum(abs(step.change - criterion.penalty * step.df) for step in path.steps[first:])
+    if path.unscored and (sampled_work < CHEAP_SAMPLING or sum(atoms.forgone.values()) >= MATERIAL * gained):
+        atoms.limit = ATOM_WORK
+        _go_on_sampled(problem, path, space, criterion, batch, found, atoms)
 
 
 def _go_on_sampled(

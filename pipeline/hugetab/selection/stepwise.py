@@ -120,7 +120,8 @@ def _rank(
 def climb(
     path: Path, space: Space, scorer: Scorer, criterion: Criterion, batch: int, stage: str, share: float = 0.0
 ) -> None:
-    """Take up to `batch` moves a round, each of at least `share` of the best merit and checked again when its turn comes."""
+    """Take up to `batch` moves a round, each of at least `share` of the best merit and checked again when its turn
+    comes."""
     path.resume(stage)
     visited = {path.after(steps) for steps in range(len(path.steps) + 1)} if criterion.kind == "test" else set()
     while True:

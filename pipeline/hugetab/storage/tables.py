@@ -95,6 +95,7 @@ def load(folder: str) -> Table:
     table = assemble(domain, wide, pieces, stored["cells"], survey)
     if not np.isclose(table.total, stored["total"], rtol=1e-9):
         raise InputError(
-            f"{redact(folder)} holds {table.total:g} units, not the {stored['total']:g} that were saved. Run the analysis again."
+            f"{redact(folder)} holds {table.total:g} units, not the {stored['total']:g} that were saved. "
+            "Run the analysis again."
         )
     return replace(table, notes=stored["notes"], warnings=tuple(stored["warnings"]))

@@ -27,7 +27,7 @@ def pack(codes: Array, layout: Array) -> Array:
 def unpack(keys: Array, layout: Array) -> Array:
     """Codes, variables x cells."""
     codes = np.empty((len(layout), len(keys)), np.int32)
-    column, loaded = np.empty(len(keys), np.uint64), -1
+    column, loaded = np.empty(len(keys), np.uint64), np.int64(-1)
     for v in range(len(layout)):
         word, shift, mask = np.int64(layout[v, 0]), layout[v, 1], layout[v, 2]
         if word != loaded:  # a contiguous copy lets the next loop be vectorised

@@ -15,7 +15,7 @@ class Stack:
 
     def __init__(self, shape: Sequence[int], scopes: Sequence[Scope]) -> None:
         self.shape, self.scopes = tuple(shape), list(scopes)
-        starts, strides, offsets = [0], [], [0]
+        starts, strides, offsets = [0], list[int](), [0]
         for scope in self.scopes:
             size, own = 1, []
             for v in reversed(scope):

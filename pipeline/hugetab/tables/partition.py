@@ -40,4 +40,4 @@ def count_cells(pieces: Sequence[Handle], rows: int, columns: int = 1) -> tuple[
 
 def regroup(pieces: Sequence[Handle], rows: int, without: int) -> list[Handle]:
     """Bring together the cells that differ only in one variable."""
-    return shuffle(pieces, (max(-(-rows // CHUNK_CELLS), 1) - 1).bit_length(), partial(_merge, without))
+    return shuffle(pieces, (max(-(-int(rows) // CHUNK_CELLS), 1) - 1).bit_length(), partial(_merge, without))

@@ -106,7 +106,8 @@ class Table:
         return Table(self.domain, chunks, occupied, float(total), survey)
 
     def each(self, job: Callable[["Table", Any], Any], items: Iterable[Any]) -> list[Any]:
-        """Run job(table, item) for every item: side by side if the table is small, else in turn on the whole cluster."""
+        """Run job(table, item) for every item: side by side if the table is small, else in turn on the whole
+        cluster."""
         split = self.survey.split if self.survey else None
         if (split or self).occupied > PORTABLE_CELLS:
             with journal.keeping(None):

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
+
+.PHONY: demo test lint bench studies reference
+
+demo: $(VENV)/installed
+	$(BIN)/hugetab simulate demo/census --rows 1000000
+	$(BIN)/hugetab run configs/demo.yaml
+
+test: $(VENV)/installed-test
+	$(BIN)/python -m pytest --numprocesses 2
+
+lint: $(VENV)/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/installed-bench
+	$(BIN)/python benchmarks/speed.py
+
+studies: $(VENV)/installed
+	$(BIN)/python benchmarks/studies.py
+
+reference: $(VENV)/installed
+	$(BIN)/python docs/reference.py > docs/options.md
+
+$(VENV)/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) .
+	touch $@
+
+$(VENV)/installed-%: $(VENV)/installed
+	$(INSTALL) ".[$*]"
+	touch $@

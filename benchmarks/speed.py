@@ -1,0 +1,178 @@
+"""Each job beside its peers, in one run. Usage: python benchmarks/speed.py [JOB ...]"""
+
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import hugetab
+import peers
+from harness import HUGETAB, ROOT, SCRATCH, Measured, command, main, measure, r, show, survey
+from peers import Work
+
+PUBLISHED = {"engine": "sampled", "likelihood": "poisson", "zeros": {"proposal": "uniform", "ratio": 10}}
+
+
+def _census(suffix: str) -> Path:
+    from data import seven
+
+    return seven(20_000_000, suffix)
+
+
+def _tabulate(path: Path) -> Work:
+    return lambda: f"{hugetab.tabulate(path).occupied:,} cells"
+
+
+@cache
+def _duckdb(suffix: str) -> Measured:
+    return measure(peers.duckdb, _census(suffix))
+
+
+def tabulate() -> None:
+    """20 million rows of 7 text columns; ratios to DuckDB."""
+    for suffix in ("parquet", "csv"):
+        peer = show(f"DuckDB, {suffix}", _duckdb(suffix))
+        show(f"hugetab, {suffix}", measure(_tabulate, _census(suffix)), peer)
+        show(f"Polars, {suffix}", measure(peers.polars, _census(suffix), repeats=1), peer)
+        show(f"dask.dataframe, {suffix}", measure(peers.dask_dataframe, _census(suffix), repeats=0), peer)
+
+
+def _gss() -> tuple[Any, Any]:
+    from data import strongest_pairs
+
+    table = hugetab.tabulate(survey("gss_imputed_train.csv.gz"))
+    return table, strongest_pairs(table, 100)
+
+
+def _poisson() -> Work:
+    table, model = _gss()
+
+    def work() -> Any:
+        fitted = hugetab.fit(table, model, **PUBLISHED).fitted
+        return fitted.design.beta(fitted.effects)[1:]
+
+    return work
+
+
+@cache
+def _glm(library: str) -> Measured:
+    """The peers get the very sample that the engine draws, and in its sparsest coding."""
+    import numpy as np
+    import scipy.sparse
+
+    from hugetab.fitting import likelihood
+    from hugetab.fitting.zeros import Uniform, draw_sample
+
+    table, model = _gss()
+    design, path = hugetab.fit(table, model, **PUBLISHED).fitted.design, SCRATCH / "design.npz"
+    cells = draw_sample(table, Uniform(design.basis), [], 10, likelihood.POISSON, [0, 0]).cells.collect()
+    scipy.sparse.save_npz(path, design.rows(cells.codes()), compressed=False)
+    np.save(path.with_suffix(".npy"), cells.counts)
+    return measure(peers.glm, library, path, repeats=0 if library == "statsmodels" else 1)
+
+
+def _best_glm() -> Measured:
+    return min(_glm("glum"), _glm("scikit-learn"), key=lambda found: found.seconds)
+
+
+def poisson() -> None:
+    """A sampled Poisson fit: 70 survey items, 100 edges, 10 zeros a cell; ratios to the faster of glum and
+    scikit-learn."""
+    ours = measure(_poisson, repeats=5)
+    show("hugetab, with sampling, errors and checks", replace(ours, answer=f"{len(ours.answer)} slopes"), _best_glm())
+    for library in ("glum", "scikit-learn", "statsmodels"):
+        found = _glm(library)
+        show(library, replace(found, answer=f"slopes within {abs(found.answer - ours.answer).max():.0e}"), _best_glm())
+
+
+def _search() -> Work:
+    table = _gss()[0]
+    return lambda: f"{len((found := hugetab.search(table)).edges)} edges, BIC {found.bic:,.0f}"
+
+
+def search() -> None:
+    """The whole default search on those items; ratio to one fit by the faster peer."""
+    show("hugetab", measure(_search, repeats=1), _best_glm())
+
+
+def _collapse(path: Path) -> Work:
+    table = hugetab.tabulate(path)
+    return lambda: f"{len((found := hugetab.collapse(table)).merges)} merges lose {found.share_lost:.6%}"
+
+
+def collapse() -> None:
+    """The whole path on the 2 million cells; ratio to DuckDB's tabulation from Parquet."""
+    show("hugetab", measure(_collapse, _census("parquet")), _duckdb("parquet"))
+
+
+def _all_pairs() -> Work:
+    table = hugetab.tabulate(survey("nltcs.csv.gz"))
+    return lambda: f"deviance {hugetab.fit(table, '.^2').deviance:.4f}"
+
+
+def loglin() -> None:
+    """All 120 pairs of 16 binary items; ratio to R's loglin with its own tolerance, given the sweeps to reach it."""
+    ours = measure(_all_pairs, repeats=5)
+    script = f"""t <- table(read.csv('{survey("nltcs.csv.gz")}')); m <- combn(16, 2, simplify = FALSE)
+        s <- system.time(f <- loglin(t, m, iter = 1000, print = FALSE)); cat(s[3], sprintf('deviance %.4f', f$lrt))"""
+    show("hugetab, with errors", ours, show("R loglin", r(script)))
+
+
+def _pass(kind: str, workers: int) -> Work:
+    from contextlib import ExitStack
+    from itertools import combinations
+
+    import numpy as np
+
+    from hugetab import simulation
+    from hugetab.cluster.connection import local_cluster
+    from hugetab.fitting import likelihood
+    from hugetab.fitting.irwls import SampleLikelihood
+    from hugetab.fitting.zeros import Uniform, draw_sample
+    from hugetab.models.design import Design, basis_of
+    from hugetab.models.model import Model
+    from hugetab.tables.margins import Stack
+
+    cluster = ExitStack()
+    cluster.enter_context(local_cluster(workers))
+    truth = simulation.census(70, 3)
+    table = hugetab.tabulate(truth.rows(200_000, 0))
+    design = Design(table.domain.shape, Model.of(70, truth.edges), basis_of(table.one_way))
+    objective = SampleLikelihood(draw_sample(table, Uniform(design.basis), [], 10, likelihood.CONDITIONAL, [0]), design)
+    beta, pairs, runs = design.beta(truth.expecting(200_000)), Stack(design.shape, list(combinations(range(70), 2))), []
+
+    def work() -> str:
+        found = objective.information(beta) if kind == "IRWLS pass" else objective.residuals(beta, pairs)[1]
+        runs.append(cluster)  # keeps the workers alive
+        return f"sum {np.sum(found):.6f}"
+
+    return work
+
+
+def scaling() -> None:
+    """2.2 million sampled cells of 70 variables, on one worker process and on two; ratios to one."""
+    for kind in ("IRWLS pass", "edge scoring"):
+        show(f"{kind}, 2 workers", measure(_pass, kind, 2), show(f"{kind}, 1 worker", measure(_pass, kind, 1)))
+
+
+def waiting() -> None:
+    """Whole commands on a table of 24 cells; ratios to importing NumPy."""
+    import sys
+
+    def median(*arguments: Any) -> Measured:
+        return replace(sorted((command(*arguments) for _ in range(5)), key=lambda found: found.seconds)[2], answer="")
+
+    analysis, base = (
+        ROOT / "configs" / "berkeley.yaml",
+        show("import numpy", median(sys.executable, "-c", "import numpy")),
+    )
+    show("hugetab --help", median(HUGETAB, "--help"), base)
+    show("hugetab check", median(HUGETAB, "check", analysis), base)
+    (SCRATCH / "small.yaml").write_text(
+        f"input: {{path: {ROOT}/configs/data/berkeley_admissions.csv, count: count}}\nsteps: [fit: {{model: .^2}}]\n"
+    )
+    show("hugetab run --direct", median(HUGETAB, "run", SCRATCH / "small.yaml", "--direct", "--fresh"), base)
+
+
+if __name__ == "__main__":
+    main([tabulate, poisson, search, collapse, loglin, scaling, waiting])

@@ -1,0 +1,220 @@
+"""Against a scheduler and workers that run as their own processes, on loopback."""
+
+import os
+import shutil
+import signal
+import subprocess
+from contextlib import contextmanager, suppress
+
+import dask.dataframe as dd
+import distributed
+import numpy as np
+import psutil
+import pytest
+
+import hugetab
+from helpers import ROOT, assert_same, cells, command, free_port, hide, simulated, spawn, summary, wait_for
+from hugetab import simulation
+from hugetab.cluster import connection
+
+ANALYSIS = """
+input: {path: data}
+steps:
+  - fit: {model: "(age + sex + marital + education)^2 + .", engine: sampled, zeros: {ratio: 3}}
+  - search: {models: decomposable}
+  - collapse: {merges: 2, fixed: [occupation, income, household, region, education, age]}
+seed: 3
+"""
+
+
+class Cluster:
+    def __init__(self, folder, tls=(), scheme="tcp"):
+        self.folder, self.tls, self.processes, port = folder, tls, [], free_port()
+        self.address = f"{scheme}://127.0.0.1:{port}"
+        self.start("scheduler", "--port", port, "--protocol", scheme, "--no-dashboard")
+
+    def start(self, *arguments, env=None):
+        loopback = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", *self.tls]
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        self.processes.append(
+            spawn(*arguments, *loopback, program="dask", cwd=self.folder, env=os.environ | (env or {}), **quiet)
+        )
+        return self.processes[-1]
+
+    def worker(self, **env):
+        return self.start("worker", self.address, "--nthreads", 1, "--no-nanny", "--no-dashboard", env=env)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for process in self.processes:
+            process.kill()
+            process.wait()
+
+
+@contextmanager
+def watched(folder):
+    with Cluster(folder) as cluster, distributed.Client(cluster.address, timeout=120, set_as_default=False) as client:
+        yield cluster, client
+
+
+@pytest.fixture(scope="module")
+def project(tmp_path_factory):
+    folder, truth = tmp_path_factory.mktemp("cluster"), simulation.census(10)
+    (folder / "data").mkdir()
+    for k in range(12):
+        simulated(truth, 6000, k).to_csv(folder / f"data/{k}.csv", index=False)
+    (folder / "a.yaml").write_text(ANALYSIS)
+    (folder / "small.yaml").write_text("input: {path: data/0.csv}\n")
+    undisturbed = spawn("run", folder / "a.yaml", "--direct")
+    assert undisturbed.communicate()[1] and undisturbed.returncode == 0
+    return folder
+
+
+def test_one_seed_gives_one_result_on_threads_one_worker_and_two():
+    truth = simulation.census(11, 3)
+    frame = simulated(truth, 25_000)
+
+    def everything():
+        table = hugetab.tabulate(dd.from_pandas(frame, 3))
+        gaps = hugetab.fit(hugetab.tabulate(hide(frame.iloc[:800, :3], 0.2), missing="model"), ".^2")
+        found = hugetab.search(table, engine="sampled", zeros={"ratio": 2}, seed=1)
+        draws = hugetab.posterior(gaps, draws=20, burn_in=20, chains=3, seed=1)
+        return found.model, cells(hugetab.impute(draws, copies=2).table), found.coefficients["estimate"], draws.betas
+
+    expected = everything()
+    for workers in (1, 2):
+        with connection.local_cluster(workers):
+            found = everything()
+            table = hugetab.tabulate(frame)
+        assert found[:2] == expected[:2]
+        assert np.allclose(found[2], expected[2], atol=1e-9, equal_nan=True)
+        assert np.allclose(found[3], expected[3], atol=1e-9)
+    with pytest.raises(hugetab.ClusterError, match="no longer active"):
+        hugetab.fit(table, ".")
+
+
+def test_workers_killed_in_tabulation_irwls_and_search_cost_only_time(project, tmp_path):
+    def has_begun(task):
+        return client.run_on_scheduler(lambda dask_scheduler, name: name in dask_scheduler.task_prefixes, name=task)
+
+    with watched(tmp_path) as (cluster, client):
+        workers = [cluster.worker(), cluster.worker()]
+        client.wait_for_workers(2)
+        run = spawn("run", project / "a.yaml", "--direct", "--scheduler", cluster.address, "--output", tmp_path / "out")
+        stages = [
+            lambda: has_begun("with_part"),
+            lambda: has_begun("gradient"),
+            lambda: list(tmp_path.glob("out/.progress/rounds/*/*.json")),
+        ]
+        for stage in stages:
+            wait_for(stage)
+            assert run.poll() is None
+            workers.pop(0).kill()
+            workers.append(cluster.worker())
+        errors = run.communicate()[1]
+    assert run.returncode == 0, errors
+    assert summary(tmp_path / "out")["steps"] == summary(project / "results")["steps"]
+
+
+def alive(processes):
+    found = []
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            found += [process] * (process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
+    return found
+
+
+@pytest.mark.parametrize(
+    ("number", "flags"), [(signal.SIGKILL, ["--direct"]), (signal.SIGINT, ["--direct"]), (signal.SIGTERM, [])]
+)
+def test_a_stopped_driver_leaves_no_process_and_the_next_run_goes_on(project, tmp_path, capsys, number, flags):
+    environment = os.environ | {"PREFECT_HOME": str(tmp_path / "prefect")}
+    run = spawn("run", project / "a.yaml", "--workers", 2, "--output", tmp_path / "out", *flags, env=environment)
+    wait_for(lambda: list(tmp_path.glob("out/.progress/rounds/*/*.json")))
+    children = psutil.Process(run.pid).children(recursive=True)
+    listening = [
+        c.laddr.ip for p in [psutil.Process(run.pid), *children] for c in p.net_connections() if c.status == "LISTEN"
+    ]
+    run.send_signal(number)
+    errors = run.communicate()[1]
+    assert set(listening) == {"127.0.0.1"}
+    assert number == signal.SIGKILL or (run.returncode, "Traceback" in errors) == (1, False), errors
+    wait_for(lambda: not alive(children), 30)
+    status, _, errors = command(capsys, "run", project / "a.yaml", "--direct", "--output", tmp_path / "out")
+    assert status == 0
+    assert "Going on from the saved rounds" in errors
+    assert summary(tmp_path / "out")["run"]["reused"] == ["table", "fit"]
+    assert_same(summary(tmp_path / "out")["steps"], summary(project / "results")["steps"])
+
+
+def test_an_unreachable_scheduler_is_reported_without_its_password(project, tmp_path, capsys):
+    address = f"tcp://user:secret@127.0.0.1:{free_port()}"
+    for scheduler in (address.replace("user:secret@", ""), address):
+        status, _, errors = command(
+            capsys, "run", project / "small.yaml", "--direct", "--scheduler", scheduler, "--output", tmp_path
+        )
+        assert (status, "Traceback" in errors, "secret" in errors) == (1, False, False)
+        assert "scheduler" in errors
+
+
+def test_unfit_workers_get_a_plain_message(project, tmp_path, capsys):
+    def message(input_path=project / "data/0.csv"):
+        arguments = ["--direct", "--scheduler", cluster.address, "--input", input_path, "--output", tmp_path / "out"]
+        status, _, errors = command(capsys, "run", project / "small.yaml", *arguments)
+        assert (status, "Traceback" in errors) == (1, False)
+        return errors
+
+    with watched(tmp_path) as (cluster, client):
+        cluster.worker()
+        client.wait_for_workers(1)
+        assert "cannot see the input" in message(f"/proc/self/cwd/{os.path.relpath(ROOT / 'configs/data/dayton.csv')}")
+        client.run(lambda: setattr(__import__("hugetab.version").version, "VERSION", "0.0.1"))
+        assert "has hugetab 0.0.1" in message()
+        client.run(lambda: __import__("sys").modules.update({"hugetab.version": None}))
+        assert "lacks hugetab" in message()
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not on PATH")
+def test_tls(project, tmp_path, capsys):
+    key, cert = tmp_path / "key.pem", tmp_path / "cert.pem"
+    subprocess.run(
+        [
+            "openssl",
+            "req",
+            "-x509",
+            "-newkey",
+            "rsa:2048",
+            "-nodes",
+            "-subj",
+            "/CN=localhost",
+            "-keyout",
+            key,
+            "-out",
+            cert,
+        ],
+        check=True,
+        capture_output=True,
+    )
+    security = distributed.Security(tls_ca_file=str(cert), tls_client_cert=str(cert), tls_client_key=str(key))
+    with Cluster(tmp_path, ["--tls-ca-file", cert, "--tls-cert", cert, "--tls-key", key], "tls") as cluster:
+        cluster.worker()
+        distributed.Client(cluster.address, security=security, timeout=120).close()
+        settings = (
+            f"cluster: {{address: '{cluster.address}', tls: {{ca_file: cert.pem, cert: cert.pem, key: key.pem}}}}"
+        )
+        (tmp_path / "a.yaml").write_text(f"input: {{path: {project}/data/0.csv}}\n{settings}\n")
+        assert command(capsys, "run", tmp_path / "a.yaml", "--direct")[0] == 0
+    assert summary(tmp_path / "results")["table"]["total"] == 6000
+
+
+def test_a_cluster_class_is_started_but_no_other_code(project, tmp_path, capsys):
+    head = f"input: {{path: {project}/data/0.csv}}\n"
+    (tmp_path / "a.yaml").write_text(head + "cluster: {manager: subprocess.Popen, options: {args: 'true'}}\n")
+    assert command(capsys, "run", tmp_path / "a.yaml", "--direct")[0] == 2
+    (tmp_path / "a.yaml").write_text(
+        head + "cluster: {manager: distributed.LocalCluster, options: {n_workers: 1, processes: false}}\n"
+    )
+    assert command(capsys, "run", tmp_path / "a.yaml", "--direct")[0] == 0
+    assert summary(tmp_path / "results")["table"]["total"] == 6000

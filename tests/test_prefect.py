@@ -1,0 +1,121 @@
+"""Against a real Prefect server on loopback."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+
+import httpx
+import pytest
+
+from helpers import PUBLISHED, free_port, spawn, summary, wait_for
+
+ANALYSIS = f"input: {{path: {PUBLISHED}/dayton.csv, count: count}}\nsteps: [search]\ncluster: {{workers: 1}}\n"
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    port = free_port()
+    environment = os.environ | {
+        "PREFECT_HOME": str(tmp_path_factory.mktemp("prefect")),
+        "PREFECT_API_URL": f"http://127.0.0.1:{port}/api",
+    }
+    environment |= {
+        "PREFECT_SERVER_UI_ENABLED": "false",
+        "PREFECT_RUNNER_POLL_FREQUENCY": "1",
+        "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "2",
+    }
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    process = spawn(
+        "server",
+        "start",
+        "--host",
+        "127.0.0.1",
+        "--port",
+        port,
+        program="prefect",
+        env=environment,
+        start_new_session=True,
+        **quiet,
+    )
+
+    def ask(what, **body):
+        with suppress(httpx.TransportError):
+            return httpx.post(
+                f"{environment['PREFECT_API_URL']}/{what}/filter", json=body, trust_env=False, timeout=60
+            ).json()
+
+    try:
+        wait_for(lambda: ask("flows") is not None)
+        yield environment, ask
+    finally:
+        os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def test_a_scheduled_run_completes(server, tmp_path):
+    environment, ask = server
+    (tmp_path / "nightly.yaml").write_text(ANALYSIS + 'schedule: {cron: "* * * * * */10"}\n')
+    with open(tmp_path / "log", "w") as log:
+        served = spawn(
+            "schedule", tmp_path / "nightly.yaml", env=environment, stdout=log, stderr=log, start_new_session=True
+        )
+    try:
+        scheduled = {"state": {"type": {"any_": ["COMPLETED"]}}, "deployment_id": {"is_null_": False}}
+        done = wait_for(lambda: ask("flow_runs", flow_runs=scheduled), 240)[0]
+        own = {"id": {"any_": [done["id"]]}}
+        wait_for(
+            lambda: (
+                {task["name"] for task in ask("task_runs", flow_runs=own)} == {"check", "tabulate", "search", "report"}
+            )
+        )
+        wait_for(lambda: any("The search chose 3 edges" in entry["message"] for entry in ask("logs")))
+        assert {artifact["type"] for artifact in ask("artifacts", flow_runs=own)} == {"progress", "table"}
+    finally:
+        os.killpg(served.pid, signal.SIGKILL)
+        served.wait()
+    folder = json.loads((tmp_path / "results/latest.json").read_text())["folder"]
+    assert folder.endswith("Z")
+    assert summary(tmp_path / "results" / folder)["steps"] == summary(tmp_path / "results/latest")["steps"]
+
+
+FLAKY = """
+from hugetab_flows import cli, run
+take, failures = run.Run.take, [ConnectionResetError("the share blinked")]
+def flaky(self, step):
+    if failures:
+        raise failures.pop()
+    take(self, step)
+run.Run.take = flaky
+cli.main()
+"""
+
+
+def attempts(ask, name, state):
+    tasks = wait_for(
+        lambda: ask("task_runs", flow_runs={"name": {"any_": [name]}}, task_runs={"state": {"type": {"any_": [state]}}})
+    )
+    return {task["name"]: task["run_count"] for task in tasks}
+
+
+def test_a_passing_fault_is_retried(server, tmp_path):
+    environment, ask = server
+    (tmp_path / "flaky.yaml").write_text(ANALYSIS)
+    subprocess.run(
+        [sys.executable, "-c", FLAKY, "run", tmp_path / "flaky.yaml"], env=environment, check=True, capture_output=True
+    )
+    wait_for(lambda: attempts(ask, "flaky.yaml", "COMPLETED") == {"tabulate": 1, "search": 2, "report": 1})
+
+
+def test_bad_input_is_not_retried_and_its_record_stays_out_of_prefect(server, tmp_path):
+    environment, ask = server
+    (tmp_path / "t.csv").write_text("a,b\nx,u\nx,v\ny,u\nconfidential\n")
+    (tmp_path / "bad.yaml").write_text("input: {path: t.csv}\ncluster: {workers: 1}\n")
+    run = spawn("run", tmp_path / "bad.yaml", env=environment)
+    errors = run.communicate()[1]
+    assert (run.returncode, "confidential" in errors, "Traceback" in errors) == (2, True, False)
+    assert attempts(ask, "bad.yaml", "FAILED") == {"tabulate": 1}
+    wait_for(lambda: any("There is a fault" in entry["message"] for entry in ask("logs")))
+    assert "confidential" not in json.dumps([ask(what) for what in ("logs", "flow_runs", "task_runs", "artifacts")])

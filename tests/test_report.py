@@ -1,0 +1,148 @@
+import csv
+import os
+import re
+import shutil
+import subprocess
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+import hugetab
+from helpers import PUBLISHED, published, terms
+from hugetab.reporting.effects import centred_effect
+from hugetab_flows import cli
+
+NASTY = ["<script>alert(1)</script>", "=1+1", "$\\frac{$", "-5", "@x", 'q"\\N']
+NAME = "</svg><script>alert(2)</script>"
+STEPS = [
+    {"search": {"criterion": "aic", "bootstrap": 3}},
+    {"search": {"name": "lasso", "method": "pseudo-lasso"}},
+    {"fit": {"name": "small", "model": "."}},
+    {"fit": {"name": "large", "model": ".^2"}},
+    {"compare": {"fits": ["small", "large"]}},
+    {"estimate": {"of": f"`{NAME}` + `=b`"}},
+    {"posterior": {"method": "normal", "draws": 100}},
+    {"collapse": {"merges": 2}},
+]
+
+
+def report(folder, settings):
+    (folder / "a.yaml").write_text(yaml.safe_dump(settings))
+    with pytest.raises(SystemExit, match="0"):
+        cli.main(["run", str(folder / "a.yaml"), "--direct"])
+    return (folder / "results/report.html").read_text()
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    folder, rng = tmp_path_factory.mktemp("report"), np.random.default_rng(0)
+    first = rng.integers(6, size=3000)
+    frame = pd.DataFrame(
+        {
+            NAME: np.array(NASTY)[first],
+            "=b": np.array(NASTY)[(first + rng.poisson(1.5, 3000)) % 6],
+            'c"\\': first % 2 * rng.integers(2, size=3000),
+        }
+    )
+    frame.to_parquet(folder / "t.parquet")
+    report(
+        folder,
+        {
+            "input": {"path": "t.parquet"},
+            "variables": {name: {"group": "<b>" + name} for name in frame},
+            "steps": STEPS,
+        },
+    )
+    return folder / "results"
+
+
+def test_the_page_is_whole_and_labels_stay_text(results):
+    page = (results / "report.html").read_text()
+    assert "<script" not in page
+    assert "&lt;script&gt;alert(1)" in page
+    assert not re.search(r'(src|href)="(?!#|data:)', page)
+    assert page.index("Findings") < page.index("Warnings") < page.index('id="data"')
+    for words in (
+        "Wider lines",
+        "criterion along",
+        "two-way effects",
+        "Information lost",
+        "levels merge",
+        "mixed most slowly",
+        "log10 of the penalty",
+        "Worst-fitting",
+        "Reproducing",
+    ):
+        assert words in page
+
+
+def test_spreadsheets_get_no_formulas_and_parquet_stays_exact(results):
+    for path in results.glob("*/*.csv"):
+        with open(path, newline="") as file:
+            for field in (field for row in csv.reader(file) for field in row if field.startswith(("=", "+", "-", "@"))):
+                float(field)
+    shown = pd.read_csv(results / "estimate/probabilities.csv")
+    assert {"'=1+1", "-5", "'@x"} < set(shown["'=b"])
+    assert (pd.read_csv(results / "large/coefficients.csv")["estimate"] < 0).any()
+    assert set(hugetab.load(results / "estimate").probabilities["=b"]) == set(NASTY)
+
+
+def test_graph_files(results):
+    graph = nx.read_graphml(results / "large/graph.graphml")
+    assert set(graph) == {NAME, "=b", 'c"\\'}
+    assert graph[NAME]["=b"]["strength"] > 0.1
+    assert '"=b" -- "c\\"\\\\"' in (results / "large/graph.dot").read_text()
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not on PATH")
+def test_a_browser_opens_it(results, tmp_path):
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+    ]
+    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path}", "--dump-dom"]
+    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    page = subprocess.run(
+        ["chromium", *flags, (results / "report.html").as_uri()],
+        capture_output=True,
+        text=True,
+        timeout=120,
+        check=True,
+    ).stdout
+    assert page.count("<svg") == page.count("<figcaption>") >= 10
+    assert "<script" not in page
+
+
+def test_small_counts_can_be_hidden(tmp_path):
+    (tmp_path / "t.csv").write_text("a,b,n\nx,u,700\nx,v,411\ny,u,3\ny,v,90\nz,u,0\nz,v,60\n")
+    steps = [{"fit": {"model": "a + b"}}, {"fit": {"name": "full", "model": "a*b"}}, {"estimate": {"of": "b | a"}}]
+    settings = {"input": {"path": "t.csv", "count": "n"}, "steps": steps}
+    giveaways = ['<td>y</td><td>u</td><td class="n">3</td>', "(a=z, b=u)", "0.03226", "0.9677", "a[y]:b[v]"]
+    shown, hidden = report(tmp_path, settings), report(tmp_path, settings | {"report": {"min_count": 5}})
+    assert [text in shown for text in giveaways] == [True] * 5
+    assert [text in hidden for text in giveaways] == [False] * 5
+    assert ">411<" in hidden
+
+
+def test_latent_profiles_are_drawn(tmp_path):
+    variables = {"A": {}, "B": {}, "C": {}, "D": {}, "L": {"latent": 2}}
+    settings = {"input": {"path": str(PUBLISHED / "hiv_tests.csv"), "count": "count"}, "variables": variables}
+    assert "L = 1 (54%)" in report(
+        tmp_path, settings | {"steps": [{"fit": {"model": "L*."}}, {"predict": {"of": "L"}}, "impute"]}
+    )
+
+
+def test_python_has_the_same_figures_and_prints_well():
+    fit = hugetab.fit(published("berkeley_admissions"), ".^3", coding="sum")
+    assert set(hugetab.figures(fit)) == {"graph", "effects"}
+    assert centred_effect(fit.fitted, (0, 1))[1, 1] == pytest.approx(terms(fit)["dept[B]:gender[male]"])
+    assert "closed form" in repr(fit)
+    assert "dept[B]" in fit._repr_html_()
