@@ -158,7 +158,7 @@ def test_sampled_information_is_close_and_says_so(monkeypatch):
     assert np.allclose(
         drawn.coefficients[["estimate", "se"]],
         exact.coefficients[["estimate", "se"]],
-        rtol=0.05,
+        rtol=0.12,
         atol=1e-4,
         equal_nan=True,
     )

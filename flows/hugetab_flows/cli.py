@@ -1,6 +1,7 @@
 """The command line. Each command imports what it needs when it runs, so that `--help` and `check` answer at once."""
 
 import errno
+import gc
 import json
 import logging
 import signal
@@ -143,6 +144,7 @@ def _stop(number: int, _: Any) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    gc.set_threshold(100_000)  # the libraries make millions of lasting objects as they load
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     try:
@@ -164,4 +166,6 @@ def main(arguments: list[str] | None = None) -> None:
     except Exception:
         click.echo(safe(traceback.format_exc()), err=True)
         status = 1
+    if arguments is None:
+        gc.freeze()  # spares a last sweep over them as the process ends
     sys.exit(status)

@@ -25,7 +25,7 @@ from hugetab.reading.discover import discover
 from hugetab.reading.stored import FileSource
 from hugetab.reading.tabulate import source_key, tabulate_files
 from hugetab.results import Result, plain
-from hugetab.steps import STEPS
+from hugetab.steps import take
 from hugetab.storage import results as stored_results
 from hugetab.storage import tables as stored_tables
 from hugetab.tables.table import Table
@@ -147,7 +147,7 @@ class Run:
             table, earlier = self.table(step.table), {name: self._with_data(name) for name in step.needs}
             try:
                 with journal.keeping(self.progress.rounds(self.keys[step.name])):
-                    result = self.results[step.name] = STEPS[step.kind](table, step.options, earlier)
+                    result = self.results[step.name] = take(step.kind, table, step.options, earlier)
             except InputError as error:
                 raise InputError(self.analysis.fault(step.place, f"step {step.name}: {error}")) from None
             if step.kind in ("collapse", "impute") and result.table is not None:

@@ -21,7 +21,7 @@ from hugetab.reading import tabulate as tabulating
 from hugetab.reading.discover import discover
 from hugetab.reading.pieces import Part
 from hugetab.results import Result
-from hugetab.steps import STEPS
+from hugetab.steps import take
 from hugetab.storage import results as stored
 from hugetab.storage import tables as stored_tables
 from hugetab.tables.table import Table
@@ -55,7 +55,7 @@ def _run(kind: str, table: Table | None, options: Mapping[str, Any], earlier: Ma
         _expect(result, Fit if kind == "compare" else (Fit, Posterior), kind, "the result of fit or search")
     if options.get("offset"):
         options = {**options, "offset": files.absolute(options["offset"])}
-    return _announce(STEPS[kind](table, parse(STEP_OPTIONS[kind], dict(options)), earlier))
+    return _announce(take(kind, table, parse(STEP_OPTIONS[kind], dict(options)), earlier))
 
 
 def tabulate(

@@ -4,6 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -23,3 +26,23 @@ def is_compiled() -> bool:
     """Whether this installation has compiled any kernel before."""
     _probe()
     return bool(_probe.stats.cache_hits)
+
+
+@intrinsic
+def popcount(_: Any, word: Any) -> Any:
+    return numba.int64(numba.uint64), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start loading an element of a contiguous array, counted flat, that will be needed soon."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        byte, whole = ir.IntType(8).as_pointer(), ir.IntType(32)
+        hint = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(ir.VoidType(), [byte, *[whole] * 3]), "llvm.prefetch.p0"
+        )
+        builder.call(hint, [builder.bitcast(builder.gep(data, [arguments[1]]), byte), whole(1), whole(3), whole(1)])
+
+    return numba.void(array, numba.uint64), generate

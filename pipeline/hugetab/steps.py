@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from hugetab.cluster.threads import blas_threads
 from hugetab.collapsing.collapse import collapse
 from hugetab.incomplete.dispatch import fit_formula
 from hugetab.incomplete.impute import impute
@@ -11,8 +12,10 @@ from hugetab.incomplete.predict import predict
 from hugetab.incomplete.synthesize import synthesize
 from hugetab.inference.compare import compare
 from hugetab.inference.estimate import estimate
+from hugetab.options import StepOptions
 from hugetab.results import Result
 from hugetab.selection.search import search
+from hugetab.tables.table import Table
 
 Earlier = Mapping[str, Any]
 
@@ -37,3 +40,8 @@ STEPS: dict[str, Callable[[Any, Any, Earlier], Result]] = {
     "synthesize": lambda table, options, earlier: synthesize(_source(earlier), options),
     "posterior": lambda table, options, earlier: posterior(_fit(earlier), options),
 }
+
+
+def take(kind: str, table: Table | None, options: StepOptions, earlier: Earlier) -> Result:
+    with blas_threads(1):
+        return STEPS[kind](table, options, earlier)

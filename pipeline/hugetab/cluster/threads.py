@@ -5,8 +5,9 @@ import pickle
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -34,6 +35,21 @@ def cores() -> int:
 
 def memory() -> int:
     return int(psutil.virtual_memory().total)
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401 - it has a BLAS of its own, which must be loaded to be found
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def blas_threads(count: int) -> Iterator[None]:
+    """Idle BLAS threads spin for a while, taking the cores from the tasks, so only large factorisations get them."""
+    with nullcontext() if inside_task() else _blas().limit(limits=count):
+        yield
 
 
 class Kept:

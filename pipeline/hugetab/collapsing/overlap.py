@@ -15,29 +15,39 @@ _SMALL = xlogy(np.arange(4096.0), np.arange(4096.0))  # most counts are small wh
 
 
 @kernel
-def _f(x: float, small: Array) -> float:
-    whole = np.uint64(min(x, len(small) - 1))
-    return small[whole] if whole == x else x * np.log(x)
-
-
-@kernel
 def _overlaps(
     numbers: Array, groups: int, codes: Array, counts: Array, levels: int, leaders: int, small: Array
 ) -> Array:
     """Each cell meets the earlier cells of its group, but only those among the first `leaders` rows."""
-    found = np.zeros((levels, levels))
-    latest, earlier = np.full(groups, -1, np.int32), np.empty(leaders, np.int32)
-    for i in range(len(numbers)):
-        group = np.uint32(numbers[i])
-        other = latest[group]
-        if i < leaders:
-            earlier[i], latest[group] = other, i
-        if other >= 0:
-            own, row = _f(counts[i], small), found[np.uint32(codes[i])]
-            while other >= 0:
-                k = np.uint32(other)
-                row[np.uint32(codes[k])] += _f(counts[i] + counts[k], small) - own - _f(counts[k], small)
-                other = earlier[k]
+    starts = np.zeros(groups + 2, np.uint32)
+    for number in numbers:
+        starts[np.uint32(number + 2)] += 1
+    for group in range(groups):
+        starts[group + 2] += starts[group + 1]
+    order = np.empty(len(numbers), np.uint32)
+    for i, number in enumerate(numbers):
+        order[starts[np.uint32(number + 1)]] = i
+        starts[np.uint32(number + 1)] += 1
+    found, own, logs, whose = (
+        np.zeros((levels, levels)),
+        np.empty(levels),
+        np.empty(levels),
+        np.empty(levels, np.uint32),
+    )
+    for group in range(groups):
+        size, met = np.uint64(starts[group + 1] - starts[group]), np.uint64(0)
+        for k in range(size if size > 1 else np.uint64(0)):
+            i = order[starts[group] + k]
+            x, code = counts[i], np.uint32(codes[i])
+            whole = np.uint32(min(x, len(small) - 1))
+            f = small[whole] if whole == x else x * np.log(x)
+            for j in range(met):
+                both = x + own[j]
+                whole = np.uint32(min(both, len(small) - 1))
+                found[code, whose[j]] += (small[whole] if whole == both else both * np.log(both)) - f - logs[j]
+            if i < leaders:
+                own[met], logs[met], whose[met] = x, f, code
+                met += np.uint64(1)
     return found + found.T
 
 

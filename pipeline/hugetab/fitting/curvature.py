@@ -1,12 +1,13 @@
 """An information matrix, factorised so that aliased parameters are found rather than fatal."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from hugetab.cluster import tasks
+from hugetab.cluster import tasks, threads
 from hugetab.errors import InputError
 from hugetab.kernels import Array
 
@@ -28,6 +29,10 @@ def require_room(parameters: int, task: str) -> None:
         )
 
 
+def _threads_for(size: int) -> AbstractContextManager[None]:
+    return threads.blas_threads(threads.cores()) if size > 2000 else nullcontext()
+
+
 @dataclass(frozen=True)
 class Covariance:
     """A combination c'β exists if c is orthogonal to `null`, and then has the variance c' matrix c."""
@@ -46,7 +51,8 @@ class Curvature:
         self.scale = np.divide(1, np.sqrt(self.diagonal), out=np.zeros(len(present)), where=present)
         scaled = information * self.scale
         scaled *= self.scale[:, None]
-        factor, pivots, rank, _ = lapack.dpstrf(scaled.T, tol=tolerance, lower=1, overwrite_a=1)
+        with _threads_for(len(scaled)):
+            factor, pivots, rank, _ = lapack.dpstrf(scaled.T, tol=tolerance, lower=1, overwrite_a=1)
         self.rank = int(rank) if present.any() else 0
         self.kept, self.aliased = pivots[: self.rank] - 1, pivots[self.rank :] - 1
         self._lower = np.asfortranarray(factor[: self.rank, : self.rank])
@@ -76,7 +82,8 @@ class Curvature:
 
     @cached_property
     def covariance(self) -> Covariance:
-        inverse = np.tril(lapack.dpotri(self._lower, lower=1)[0])
+        with _threads_for(self.rank):
+            inverse = np.tril(lapack.dpotri(self._lower, lower=1)[0])
         inverse += np.tril(inverse, -1).T
         inverse *= self.scale[self.kept]
         inverse *= self.scale[self.kept, None]
@@ -89,4 +96,5 @@ class Curvature:
 
     def sandwich(self, meat: Array) -> Covariance:
         bread = self.covariance
-        return replace(bread, matrix=bread.matrix @ meat @ bread.matrix)
+        with _threads_for(self.rank):
+            return replace(bread, matrix=bread.matrix @ meat @ bread.matrix)

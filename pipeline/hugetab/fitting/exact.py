@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hugetab.fitting import ipf, likelihood
-from hugetab.fitting.curvature import Covariance, Curvature, parameter_limit
+from hugetab.fitting.curvature import Covariance, parameter_limit
 from hugetab.fitting.facial import find_face
 from hugetab.fitting.irwls import SampleLikelihood
 from hugetab.fitting.newton import Optimum, maximise, penalise
@@ -78,7 +78,7 @@ def _probabilities(problem: Problem, found: Optimum) -> list[Factor]:
 
 def inference(problem: Problem, information: Array) -> tuple[Covariance, int | None]:
     """The covariance from the information, or from a sandwich round it for survey data; and the information's rank."""
-    curvature = Curvature(information if problem.penalty is None else np.asarray(information + problem.penalty))
+    curvature = problem.curvature(information)
     rank = curvature.rank if problem.penalty is None else None
     if problem.table.survey is None:
         return curvature.covariance, rank
@@ -161,5 +161,5 @@ def irwls(problem: Problem, errors: bool) -> Solution:
     objective = SampleLikelihood(sample, problem.design, problem.offsets)
     found = maximise(penalise(objective, problem.penalty), independence_start(problem, problem.fixed))
     effects = _probabilities(problem, found)
-    covariance, rank = inference(problem, objective.information(found.beta)) if errors else (None, None)
+    covariance, rank = inference(problem, objective.information(found.beta, rough=False)) if errors else (None, None)
     return Solution(effects, zeros, found.converged, found.steps, covariance, face.settled or None, face.rank or rank)

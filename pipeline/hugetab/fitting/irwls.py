@@ -8,11 +8,16 @@ import numpy as np
 
 from hugetab.fitting import likelihood
 from hugetab.kernels import Array
+from hugetab.models.bitsets import rough_gram
 from hugetab.models.design import Design, Features
 from hugetab.models.factor import Factor, Sum
 from hugetab.tables.cells import Cells
-from hugetab.tables.margins import Stack
+from hugetab.tables.margins import Stack, join
+from hugetab.tables.packing import Packing
+from hugetab.tables.sampling import uniforms
 from hugetab.tables.table import Table
+
+THINNED_SHARE, THINNED_CALLS, CELLS_A_PARAMETER = 0.3, 3, 40
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,7 @@ class Sample:
 
     cells: Table
     kind: int
+    drawn: bool = True  # and not every cell
 
 
 def scored(kind: int, eta: Sum, cells: Cells) -> Iterator[tuple[Array, float, Array, Array]]:
@@ -31,27 +37,36 @@ def scored(kind: int, eta: Sum, cells: Cells) -> Iterator[tuple[Array, float, Ar
         yield codes, value, scores, weights
 
 
-def _gradient(kind: int, eta: Sum, generators: Stack, cells: Cells) -> tuple[float, Array]:
-    total, margins = 0.0, np.zeros(generators.size)
+def _gradient(kind: int, eta: Sum, generators: Packing, cells: Cells) -> tuple[float, Array]:
+    total, margins = 0.0, np.zeros(generators.outer.size)
     for codes, value, scores, _ in scored(kind, eta, cells):
         total += value
-        generators.scatter(codes, scores, margins)
-    return total, margins
+        generators.outer.scatter(codes, scores, margins)
+    return total, generators.gather(margins)
 
 
-def _information(kind: int, eta: Sum, features: Features, cells: Cells) -> Array:
+def _information(kind: int, eta: Sum, features: Features, share: float | None, cells: Cells) -> Array:
+    """Exact without a `share`; else rough, from about that share of the cells, picked in proportion to their
+    weights."""
+    if share:
+        weights = join([own for *_, own in scored(kind, eta, cells)])
+        if share < 1 and len(cells):
+            unit = weights.mean() / share
+            kept = uniforms(cells, 1) * unit < weights
+            cells, weights = cells.take(kept), np.maximum(weights[kept], unit)
+        return rough_gram(features, cells, weights)
     upper = np.zeros((features.size, features.size))
     for codes, _, _, weights in scored(kind, eta, cells):
         features.add_gram(codes, weights, upper)
     return upper
 
 
-def _residuals(kind: int, eta: Sum, stack: Stack, cells: Cells) -> tuple[Array, Array]:
-    residuals, variances = np.zeros(stack.size), np.zeros(stack.size)
+def _residuals(kind: int, eta: Sum, tables: Packing, cells: Cells) -> tuple[Array, Array]:
+    residuals, variances = np.zeros((2, tables.outer.size))
     for codes, _, scores, weights in scored(kind, eta, cells):
-        stack.scatter(codes, scores, residuals)
-        stack.scatter(codes, weights, variances)
-    return residuals, variances
+        tables.outer.scatter(codes, scores, residuals)
+        tables.outer.scatter(codes, weights, variances)
+    return tables.gather(residuals), tables.gather(variances)
 
 
 def _means(eta: Sum, cells: Cells) -> Cells:
@@ -65,22 +80,34 @@ def _means(eta: Sum, cells: Cells) -> Cells:
 class SampleLikelihood:
     def __init__(self, sample: Sample, design: Design, offsets: Sequence[Factor] = ()) -> None:
         self.sample, self.design, self.offsets = sample, design, list(offsets)
+        self.asked = 0
         lookups = sample.cells.occupied * len(design.model.generators)
         scatter_and_factorise = len(design.model.terms) / 40 + design.size**3 / (100 * lookups)
         self.information_cost = 1.0 if lookups < 1e5 and design.size < 200 else 2 + scatter_and_factorise
 
     def eta(self, beta: Array) -> Sum:
-        return Sum(self.design.shape, self.design.factors(beta) + self.offsets)
+        cells = self.sample.cells
+        return Sum(self.design.shape, self.design.factors(beta) + self.offsets, cells.occupied / len(cells.chunks))
 
     def evaluate(self, beta: Array) -> tuple[float, Array]:
-        value, margins = self.sample.cells.reduce(
-            partial(_gradient, self.sample.kind, self.eta(beta), self.design.generators)
+        cells = self.sample.cells
+        value, margins = cells.reduce(
+            partial(_gradient, self.sample.kind, self.eta(beta), cells.packing(self.design.generators))
         )
         return value, self.design.spread.T @ margins
 
-    def information(self, beta: Array) -> Array:
+    def information(self, beta: Array, rough: bool = True) -> Array:
+        """Rough is close enough to steer by; standard errors need it exact."""
         features = Features(self.design.stack, self.design.slots)
-        return self.sample.cells.reduce(partial(_information, self.sample.kind, self.eta(beta), features))
+        self.asked += 1
+        # Thinning can lose a rare parameter, so a solver that keeps asking gets every cell.
+        thinned = (
+            self.asked <= THINNED_CALLS
+            and self.sample.cells.occupied > CELLS_A_PARAMETER * self.design.size
+            and self.sample.drawn
+        )
+        share = None if not rough else THINNED_SHARE if thinned else 1.0
+        return self.sample.cells.reduce(partial(_information, self.sample.kind, self.eta(beta), features, share))
 
     def fitted(self, beta: Array) -> Table:
         """The sample with the values μ / P, whose sums stand for those of μ over the whole table."""
@@ -92,5 +119,7 @@ class SampleLikelihood:
 
     def residuals(self, beta: Array, stack: Stack) -> tuple[Array, Array]:
         """The margins of the scores and of the weights, for terms that need not be in the model."""
-        scores, weights = self.sample.cells.reduce(partial(_residuals, self.sample.kind, self.eta(beta), stack))
+        scores, weights = self.sample.cells.reduce(
+            partial(_residuals, self.sample.kind, self.eta(beta), self.sample.cells.packing(stack))
+        )
         return scores, weights

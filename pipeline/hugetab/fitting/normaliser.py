@@ -63,7 +63,7 @@ def by_importance(problem: Problem, factors: Sequence[Factor], proposal: Proposa
         round(n)
         for n in shares(np.clip(problem.options.zeros.ratio * problem.table.occupied, FEWEST_DRAWS, MOST_DRAWS))
     ]
-    eta, stack, draws = Sum(problem.shape, factors), problem.design.generators, sum(counts)
+    eta, stack, draws = Sum(problem.shape, factors, counts[0]), problem.design.generators, sum(counts)
     jobs = (tasks.submit(partial(_weigh, proposal, eta, stack, n, (*seeds, CHECK, k))) for k, n in enumerate(counts))
     top, (first, second), margins = tasks.total(jobs, _combine)
     halves = margins / np.maximum(margins[:, : stack.offsets[1]].sum(axis=1, keepdims=True), 1e-300)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hugetab.errors import InputError
-from hugetab.fitting.curvature import Covariance
+from hugetab.fitting.curvature import Covariance, Curvature
 from hugetab.kernels import Array
 from hugetab.models.beliefs import calibrate, require_exact
 from hugetab.models.coding import Coding
@@ -119,6 +119,9 @@ class Problem:
             return None
         rows = self.coding.matrix(self.design)[np.flatnonzero(self.coding.free)[1:]]
         return self.options.ridge * (rows.T @ rows)
+
+    def curvature(self, information: Array) -> Curvature:
+        return Curvature(information if self.penalty is None else np.asarray(information + self.penalty))
 
     def detached(self) -> "Problem":
         """Without the cells, so that it can travel to a worker; the design is kept."""

@@ -85,7 +85,7 @@ def _attempt(
     problem: Problem, proposal: Proposal, checker: Adapted | None, zeros: list[Factor], start: Any, stage: int
 ) -> _Checked:
     objective, found = solve_sample(problem, proposal, zeros, start, stage)
-    curvature = Curvature(penalise(objective, problem.penalty).information(found.beta))
+    curvature = problem.curvature(objective.information(found.beta, rough=False))
     factors = problem.design.factors(found.beta) + problem.fixed + zeros
     if checker is None:
         check = normaliser.exactly(problem, factors)

@@ -112,4 +112,4 @@ def every_cell(table: Table, fixed: Sequence[Factor], flatten: float = 0.0) -> S
         pieces.append(tasks.submit(partial(_listed, domain.shape, possible, start, stop, domain.layout)))
     chunks, size = count_cells(pieces, domain.cells)
     chunks = [tasks.submit(partial(_certain, flatten / size), chunk) for chunk in chunks]
-    return Sample(Table(domain, tuple(chunks), size, table.total), likelihood.POISSON)
+    return Sample(Table(domain, tuple(chunks), size, table.total), likelihood.POISSON, drawn=False)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from hugetab.fitting.curvature import RUNAWAY_VARIANCE, Covariance, Curvature, parameter_limit
+from hugetab.fitting.curvature import RUNAWAY_VARIANCE, Covariance, parameter_limit
 from hugetab.fitting.exact import has_moments
 from hugetab.fitting.survey import score_covariance
 from hugetab.incomplete.em import EM
@@ -45,7 +45,7 @@ def observed_information(em: EM, effects: Sequence[Factor]) -> Observed | None:
     if problem.options.nuggets:
         domain, codes, units = em.nuggets
         hidden += Evidence(beliefs, domain).covariance(codes, units, features)
-    curvature = Curvature(complete if problem.penalty is None else np.asarray(complete + problem.penalty))
+    curvature = problem.curvature(complete)
     # The eigenvalues are the shares of the complete information that the data holds, direction by direction.
     shares, vectors = np.linalg.eigh(np.eye(curvature.rank) - curvature.whiten(curvature.whiten(hidden).T))
     directions, known = curvature.unwhiten(vectors), shares > LEAST_SHARE

@@ -9,6 +9,7 @@ from hugetab.errors import InputError
 from hugetab.kernels import Array
 from hugetab.tables.domain import Domain, Scope
 from hugetab.tables.margins import Stack, join, size
+from hugetab.tables.packing import Packing
 from hugetab.tables.table import MARGIN_CELLS
 
 
@@ -67,9 +68,10 @@ def sum_out(table: Array, scope: Scope, kept: Scope) -> Array:
 class Sum:
     """The sum of some factors, as a function of codes."""
 
-    def __init__(self, shape: Sequence[int], factors: Sequence[Factor]) -> None:
-        self.stack = Stack(shape, [factor.scope for factor in factors])
-        self.flat = join([factor.values for factor in factors])
+    def __init__(self, shape: Sequence[int], factors: Sequence[Factor], cells: float = 0) -> None:
+        """`cells` is the size of the chunks that it will be applied to, if they are large."""
+        packing = Packing(Stack(shape, [factor.scope for factor in factors]), cells)
+        self.stack, self.flat = packing.outer, packing.spread(join([factor.values for factor in factors]))
 
     def __call__(self, codes: Array) -> Array:
         return self.stack.lookup(codes, self.flat)

@@ -1,7 +1,7 @@
 """The dependence graph for other programs."""
 
 import re
-from typing import Any
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from hugetab.fitting.result import Fit
 
@@ -12,22 +12,26 @@ def printable(text: object) -> str:
     return CONTROL.sub("\ufffd", str(text))
 
 
-def network(fit: Fit) -> Any:
-    import networkx as nx
-
-    graph = nx.Graph()
-    for variable in fit.fitted.domain.variables:
-        group = {"group": printable(variable.group)} if variable.group else {}
-        graph.add_node(printable(variable.name), levels=len(variable.levels), **group)
-    for first, second, strength in fit.frames["dependences"].itertuples(index=False):
-        graph.add_edge(printable(first), printable(second), strength=float(strength))
-    return graph
+def _edges(fit: Fit) -> list[tuple[str, str, float]]:
+    return [
+        (printable(a), printable(b), strength) for a, b, strength in fit.frames["dependences"].itertuples(index=False)
+    ]
 
 
 def graphml(fit: Fit) -> str:
-    import networkx as nx
-
-    return '<?xml version="1.0" encoding="UTF-8"?>\n' + "\n".join(nx.generate_graphml(network(fit))) + "\n"
+    root = Element("graphml", xmlns="http://graphml.graphdrawing.org/xmlns")
+    for name, owner, kind in (("levels", "node", "int"), ("group", "node", "string"), ("strength", "edge", "double")):
+        SubElement(root, "key", {"id": name, "for": owner, "attr.name": name, "attr.type": kind})
+    graph = SubElement(root, "graph", edgedefault="undirected")
+    for variable in fit.fitted.domain.variables:
+        node = SubElement(graph, "node", id=printable(variable.name))
+        SubElement(node, "data", key="levels").text = str(len(variable.levels))
+        if variable.group:
+            SubElement(node, "data", key="group").text = printable(variable.group)
+    for first, second, strength in _edges(fit):
+        SubElement(SubElement(graph, "edge", source=first, target=second), "data", key="strength").text = str(strength)
+    indent(root)
+    return '<?xml version="1.0" encoding="UTF-8"?>\n' + tostring(root, "unicode") + "\n"
 
 
 def _quoted(text: str) -> str:
@@ -37,13 +41,11 @@ def _quoted(text: str) -> str:
 
 
 def dot(fit: Fit) -> str:
-    graph = network(fit)
-    top = max((strength for *_, strength in graph.edges(data="strength")), default=0) or 1
-    lines = [
-        f"  {_quoted(name)}{f' [group={_quoted(group)}]' if group else ''};"
-        for name, group in graph.nodes(data="group")
-    ]
-    for first, second, strength in graph.edges(data="strength"):
+    top, lines = max((strength for *_, strength in _edges(fit)), default=0) or 1, []
+    for variable in fit.fitted.domain.variables:
+        group = f" [group={_quoted(printable(variable.group))}]" if variable.group else ""
+        lines.append(f"  {_quoted(printable(variable.name))}{group};")
+    for first, second, strength in _edges(fit):
         width = 0.5 + 4 * (strength / top) ** 0.5
         lines.append(f'  {_quoted(first)} -- {_quoted(second)} [strength="{strength:.6g}", penwidth={width:.2f}];')
     return "graph dependence {\n" + "\n".join(lines) + "\n}\n"

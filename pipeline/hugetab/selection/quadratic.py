@@ -51,9 +51,20 @@ class Quadratic:
         place[weak], place[new] = np.arange(len(weak)), len(weak) + np.arange(len(new))
         self.blocks = {move: place[block] for move, block in blocks.items()}
 
+        # The sweeps so far, kept as a product: applying each to the whole matrix would cost far more.
+        self.left, self.right, self.swept = np.empty(self.matrix.shape), np.empty(self.matrix.shape), 0
+
+    def _entries(self, block: Array, columns: Array | slice) -> Array:
+        return self.matrix[block][:, columns] - self.left[: self.swept, block].T @ self.right[: self.swept, columns]
+
     def statistic(self, move: Move) -> float:
         block = self.blocks[move]
-        return _statistic(self.matrix[np.ix_(block, block)], self.vector[block])
+        return _statistic(self._entries(block, block), self.vector[block])
+
+    def _sweep(self, block: Array) -> None:
+        rows, new = self._entries(block, slice(None)), slice(self.swept, self.swept + len(block))
+        self.left[new], self.right[new] = rows, np.linalg.solve(rows[:, block], rows)
+        self.vector, self.swept = self.vector - self.right[new].T @ self.vector[block], new.stop
 
     def choose(self, factors: Mapping[Move, float], most: int) -> list[tuple[Move, float]]:
         """Greedily, the moves that gain, with their statistics. Each statistic is first multiplied by its factor."""
@@ -72,10 +83,7 @@ class Quadratic:
             if heap and loss > heap[0][0] + 1e-9:
                 heapq.heappush(heap, fresh)
             elif loss < 0:
-                block = self.blocks[move]
-                lean = np.linalg.solve(self.matrix[np.ix_(block, block)], self.matrix[block])
-                self.vector = self.vector - lean.T @ self.vector[block]
-                self.matrix -= self.matrix[:, block] @ lean
+                self._sweep(self.blocks[move])
                 chosen.append((move, change))
                 model = move.apply(model)
         return chosen

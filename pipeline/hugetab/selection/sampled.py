@@ -36,6 +36,7 @@ SHORTLIST = 900  # parameters
 SCREENED_CELLS = 1 << 16
 
 EXTREME = 4.0  # a coefficient beyond this makes the Wald statistic far too small
+FADED = 0.01  # of all the rounds' gains
 STREAM = 100  # of random numbers, apart from those of the final fit
 
 
@@ -67,7 +68,7 @@ class SampledSearch:
         self.objective = self._likelihood(path.model)
         self.ratios: dict[str, float] = saved.get("ratios", {})  # of each evaluated statistic to its screen
         self.failed: set[str] = set(saved.get("failed", ()))
-        self.truncated = False
+        self.truncated, self.gains = False, saved.get("gains", [])
         if "beta" in saved:
             self.beta, self.value = np.array(saved["beta"]), saved["value"]
         else:
@@ -177,13 +178,25 @@ class SampledSearch:
         number = self.path.rounds + 1
         for (move, _), change in zip(chosen, changes.tolist(), strict=True):
             self.path.take(Step(move, max(change, 0.0), self.space.parameters(move), number, exact=False))
+        self.gains.append(gained - self.criterion.penalty * (len(found.beta) - len(self.beta)))
         self.objective, self.beta, self.value = objective, found.beta, found.value
         log.info("Search round %d: %d moves, %d edges", number, len(chosen), len(self.path.model.edges))
         return True
 
+    def _has_faded(self, batch: int) -> bool:
+        """Whether the last round, though free to take more moves, gained less than sampling itself costs."""
+        moves = sum(step.round == self.path.rounds for step in self.path.steps)
+        noise = len(self.beta) / self.problem.options.zeros.ratio
+        return bool(self.gains) and moves < batch and self.gains[-1] < min(noise, FADED * sum(self.gains))
+
     def run(self, batch: int) -> list[Factor]:
-        while self.round(batch):
+        while not self._has_faded(batch) and self.round(batch):
             self.path.save(
-                "sampled", beta=self.beta.tolist(), value=self.value, ratios=self.ratios, failed=sorted(self.failed)
+                "sampled",
+                beta=self.beta.tolist(),
+                value=self.value,
+                ratios=self.ratios,
+                failed=sorted(self.failed),
+                gains=self.gains,
             )
         return self.objective.design.factors(self.beta)

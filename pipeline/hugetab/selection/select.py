@@ -142,8 +142,9 @@ def _stepwise(problem: Problem, space: Space, criterion: Criterion, options: Sea
 def _decomposable(
     path: Path, space: Space, criterion: Criterion, options: SearchOptions, batch: int, atoms: Atoms
 ) -> None:
-    # Such a graph cannot undo a poor early choice, so while passes are cheap it takes one move at a time.
-    batch = options.batch or (1 if atoms.problem.table.occupied <= CHEAP_PASS else batch)
+    # Such a graph cannot undo a poor early choice, so unless it is only a start, or passes are dear, moves come singly.
+    single = options.models == "decomposable" and atoms.problem.table.occupied <= CHEAP_PASS
+    batch = options.batch or (1 if single else batch)
     # Known terms spoil the closed form. With many variables it still serves as the start of another search.
     by_atoms = atoms.problem.known and (len(space.variables) <= EXACT_VARIABLES or options.models == "decomposable")
     climb(
@@ -153,7 +154,7 @@ def _decomposable(
         criterion,
         batch,
         "decomposable",
-        0.0 if options.batch else 0.5,
+        0.0 if options.batch else 0.6,
     )
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hugetab.kernels import Array, kernel
+from hugetab.kernels import Array, kernel, prefetch
 
 
 @kernel
@@ -71,33 +71,47 @@ def with_prefix(keys: Array, mask: Array, depth: int, prefix: int) -> Array:
 
 
 @kernel
+def _enlarged(slots: Array) -> Array:
+    larger = np.zeros((4 * len(slots), 2), np.uint64)
+    last = np.uint64(len(larger) - 1)
+    for k in range(len(slots)):
+        if slots[k, 1]:
+            at = slots[k, 0] & last
+            while larger[at, 1]:
+                at = (at + np.uint64(1)) & last
+            larger[at, 0], larger[at, 1] = slots[k, 0], slots[k, 1]
+    return larger
+
+
+@kernel
 def group(keys: Array, mask: Array) -> tuple[Array, Array]:
-    """Number the distinct masked keys in order of appearance. Returns each row's number and each number's first row."""
+    """Number the distinct masked keys as they appear. Returns each row's number, and each number's first row."""
     size = 16
-    while size < 2 * len(keys):
+    while size < min(2 * len(keys), 1 << 19):
         size *= 2
-    last, low = np.uint64(size - 1), np.uint64(0xFFFFFFFF)
-    # A slot holds half of the hash above the group's number + 1, so a collision rarely costs a look at the key.
-    slots = np.zeros(size, np.uint64)
+    slots = np.zeros((size, 2), np.uint64)  # a hash, and its group's number + 1
     numbers, firsts, count = np.empty(len(keys), np.int32), np.empty(len(keys), np.int32), 0
-    values = hashes(keys, mask, 1)
-    for i in range(len(keys)):
-        at, tag = values[i] & last, values[i] & ~low
-        while True:
-            slot = slots[at]
-            if slot == 0:
-                firsts[count], numbers[i] = i, count
-                count += 1
-                slots[at] = tag | np.uint64(count)
-                break
-            if slot & ~low == tag:
-                number, same = np.int64(slot & low) - 1, True
-                for word in range(keys.shape[1]):
-                    same &= (keys[i, word] ^ keys[firsts[number], word]) & mask[word] == 0
+    for start in range(0, len(keys), 4096):
+        if 3 * (count + 4096) > 2 * len(slots) and 3 * len(keys) > 2 * len(slots):
+            slots = _enlarged(slots)
+        values, last = hashes(keys[start : start + 4096], mask, 1), np.uint64(len(slots) - 1)
+        for k, value in enumerate(values):
+            prefetch(slots, np.uint64(2) * (values[min(k + 16, len(values) - 1)] & last))
+            at, i = value & last, start + k
+            while slots[at, 1]:
+                same = slots[at, 0] == value
+                if same and keys.shape[1] > 1:  # the hash of a single word is one to one
+                    first = firsts[slots[at, 1] - np.uint64(1)]
+                    for word in range(keys.shape[1]):
+                        same &= (keys[i, word] ^ keys[first, word]) & mask[word] == 0
                 if same:
-                    numbers[i] = number
                     break
-            at = (at + np.uint64(1)) & last
+                at = (at + np.uint64(1)) & last
+            if not slots[at, 1]:
+                firsts[count] = i
+                count += 1
+                slots[at, 0], slots[at, 1] = value, count
+            numbers[i] = np.int64(slots[at, 1]) - 1
     return numbers, firsts[:count]
 
 

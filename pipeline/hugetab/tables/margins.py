@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from hugetab.kernels import Array, kernel
-from hugetab.tables.cells import Cells
 from hugetab.tables.domain import Scope
 
 
@@ -42,12 +41,6 @@ class Stack:
     def lookup(self, codes: Array, flat: Array) -> Array:
         """For each cell, the sum of its entries in all the tables."""
         return _lookup(codes, self.arrays, flat)
-
-    def count(self, cells: Cells, column: int = 0) -> Array:
-        flat = np.zeros(self.size)
-        for block in cells.blocks():
-            self.scatter(block.codes(), block.values[:, column], flat)
-        return flat
 
 
 def join(tables: Sequence[Array]) -> Array:

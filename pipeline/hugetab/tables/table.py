@@ -17,6 +17,7 @@ from hugetab.tables import blocks, keys, margins
 from hugetab.tables.cells import COUNT, SQUARES, Cells, concatenate
 from hugetab.tables.domain import MISSING, Domain, Scope, Variable
 from hugetab.tables.margins import Stack
+from hugetab.tables.packing import Packing
 from hugetab.tables.partition import count_cells
 
 MARGIN_CELLS = 1 << 26  # the largest dense margin
@@ -145,9 +146,12 @@ class Table:
             cells += size
             if cells > PASS_CELLS or number == len(scopes) - 1:
                 stack = Stack(self.domain.widths, batch)
-                found += stack.split(self.reduce(partial(stack.count, column=column)))
+                found += stack.split(self.reduce(partial(self.packing(stack).count, column=column)))
                 batch, cells = [], 0
         return found
+
+    def packing(self, stack: Stack) -> Packing:
+        return Packing(stack, self.occupied / len(self.chunks))
 
     @cached_property
     def one_way(self) -> list[Array]:
