@@ -127,17 +127,27 @@ def alive(processes):
 
 
 @pytest.mark.parametrize(
-    ("number", "flags"), [(signal.SIGKILL, ["--direct"]), (signal.SIGINT, ["--direct"]), (signal.SIGTERM, [])]
+    ("number", "flags"), [(signal.SIGKILL, ["--direct"]), (signal.SIGINT, []), (signal.SIGTERM, ["--direct"])]
 )
 def test_a_stopped_driver_leaves_no_process_and_the_next_run_goes_on(project, tmp_path, capsys, number, flags):
     environment = os.environ | {"PREFECT_HOME": str(tmp_path / "prefect")}
-    run = spawn("run", project / "a.yaml", "--workers", 2, "--output", tmp_path / "out", *flags, env=environment)
+    run = spawn(
+        "run",
+        project / "a.yaml",
+        "--workers",
+        2,
+        "--output",
+        tmp_path / "out",
+        *flags,
+        env=environment,
+        start_new_session=True,
+    )
     wait_for(lambda: list(tmp_path.glob("out/.progress/rounds/*/*.json")))
     children = psutil.Process(run.pid).children(recursive=True)
     listening = [
         c.laddr.ip for p in [psutil.Process(run.pid), *children] for c in p.net_connections() if c.status == "LISTEN"
     ]
-    run.send_signal(number)
+    (os.killpg if number == signal.SIGINT else os.kill)(run.pid, number)  # Ctrl-C reaches the whole group
     errors = run.communicate()[1]
     assert set(listening) == {"127.0.0.1"}
     assert number == signal.SIGKILL or (run.returncode, "Traceback" in errors) == (1, False), errors

@@ -146,3 +146,15 @@ def test_python_has_the_same_figures_and_prints_well():
     assert centred_effect(fit.fitted, (0, 1))[1, 1] == pytest.approx(terms(fit)["dept[B]:gender[male]"])
     assert "closed form" in repr(fit)
     assert "dept[B]" in fit._repr_html_()
+
+
+def test_a_merge_tree_joins_the_levels_that_were_merged():
+    found = hugetab.collapse(published("berkeley_admissions"), merges=1)
+    (axes,) = [axes for axes in hugetab.figures(found)["trees"].axes if axes.get_title() == "dept"]
+    labels = [label.get_text() for label in axes.get_yticklabels()]
+    first = {
+        labels[int(line.get_ydata()[0])]
+        for line in axes.lines
+        if len(line.get_xdata()) == 3 and line.get_xdata()[1] == 1
+    }
+    assert first == set(found.merges[0]["levels"]) == {"C", "E"}

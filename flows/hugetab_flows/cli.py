@@ -4,9 +4,12 @@ import errno
 import gc
 import json
 import logging
+import os
 import signal
 import sys
+import threading
 import traceback
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -16,6 +19,7 @@ from hugetab.version import VERSION
 from hugetab_flows.terminal import paragraph, safe, showing_progress
 
 log = logging.getLogger("hugetab")
+STOP_SECONDS = 10
 ANALYSIS = click.argument("analysis")
 INPUT = click.option(
     "--input", "inputs", multiple=True, metavar="PATH", help="Data to use in place of input.path. May be repeated."
@@ -139,13 +143,26 @@ def schema() -> None:
 
 
 def _stop(number: int, _: Any) -> None:
+    deadline = threading.Timer(STOP_SECONDS, _leave)
+    deadline.daemon = True
+    deadline.start()
     logging.disable(logging.CRITICAL)  # abandoned tasks would log their cancellation
     raise KeyboardInterrupt  # leave through Python, so that workers and the embedded server are stopped
 
 
+def _leave() -> None:
+    """Ctrl-C also reaches the embedded server, and Prefect would then wait for ever to hand it the last logs."""
+    import psutil
+
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            child.kill()
+    os._exit(1)
+
+
 def main(arguments: list[str] | None = None) -> None:
     gc.set_threshold(100_000)  # the libraries make millions of lasting objects as they load
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in (signal.SIGINT, signal.SIGTERM) if arguments is None else ():
         signal.signal(number, _stop)
     try:
         status = commands(arguments, "hugetab", standalone_mode=False) or 0

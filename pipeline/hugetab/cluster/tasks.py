@@ -18,6 +18,10 @@ def _client() -> Any:
     return _remote().active_client()
 
 
+def is_remote() -> bool:
+    return _client() is not None
+
+
 def _remote() -> Any:
     from hugetab.cluster import remote  # slow to import, and needed only when there is a client
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hugetab import journal
+from hugetab.cluster import tasks
 from hugetab.collapsing import outputs
 from hugetab.collapsing.exhaustive import Every, every_partition
 from hugetab.collapsing.greedy import Greedy, Merge
@@ -22,6 +24,7 @@ from hugetab.tables.domain import Scope
 from hugetab.tables.table import Table
 
 WHOLE_PATH_WORK = 5e7  # occupied cells x variables, up to which the path is followed beyond the stop
+ONE_WORKER_CELLS = 1 << 17
 BLIND_SHARE = 0.8  # of the records, alone in their cells
 
 
@@ -36,8 +39,13 @@ def _neighbourhoods(table: Table, fit: Fit | None) -> dict[int, Scope]:
     return {v: graphs.members(near | 1 << v) for v, near in enumerate(graph)}
 
 
-def _follow(greedy: Greedy, options: CollapseOptions, information: float, to_end: bool) -> tuple[list[Merge], int, str]:
-    """The merges, how many of them come before the stop, and the rule that stopped it."""
+def _follow(
+    options: CollapseOptions, scopes: dict[int, Scope] | None, information: float, to_end: bool, table: Table
+) -> tuple[pd.DataFrame, list[int], list[Merge], int, str]:
+    """The losses and the census at the start, the merges, how many come before the stop, and the rule that stopped
+    it."""
+    greedy = Greedy(table, options, scopes)
+    losses, first = outputs.pair_losses(greedy), greedy.whole.census.tolist()
     merges: list[Merge] = []
     stop: tuple[int, str] | None = None
 
@@ -61,7 +69,7 @@ def _follow(greedy: Greedy, options: CollapseOptions, information: float, to_end
         stop = stop or reached(merge.census)
         if stop and not to_end:
             break
-    return merges, *(stop or (len(merges), "end of path"))
+    return losses, first, merges, *(stop or (len(merges), "end of path"))
 
 
 def _best_partition(every: Every, options: CollapseOptions, information: float) -> int:
@@ -149,10 +157,12 @@ def collapse(table: Table, options: CollapseOptions, fit: Fit | None = None) -> 
             2 * (fit.loglik - sum(float(n[n > 0] @ np.log(n[n > 0] / n.sum())) for n in fit.fitted.one_way)), 0.0
         )
     every = every_partition(table, Partition(table, options)) if options.method == "exhaustive" else None
-    greedy = Greedy(table, options, scopes)
-    frames, census = {"pair_losses": outputs.pair_losses(greedy)}, greedy.whole.census.tolist()
     to_end = not _has_rule(options) or table.occupied * len(domain) <= WHOLE_PATH_WORK
-    merges, stop, rule = _follow(greedy, options, information, to_end)
+    job = partial(_follow, options, scopes, information, to_end)
+    # A merge takes a few round trips, which on a small table cost more than the merge: one worker then does them all.
+    alone = tasks.is_remote() and table.occupied <= ONE_WORKER_CELLS
+    losses, census, merges, stop, rule = tasks.gather([table.submit(job)])[0] if alone else job(table)
+    frames = {"pair_losses": losses}
     frames["path"] = path = outputs.path_frame(
         table, options, merges, census, information, stop if _has_rule(options) else 0
     )
@@ -178,7 +188,7 @@ def collapse(table: Table, options: CollapseOptions, fit: Fit | None = None) -> 
         for v, own in zip(domain.variables, codes, strict=True)
     }
     collapsed, renaming = apply(table, groups), _renaming(groups)
-    rows = [(name, label, new) for name, own in renaming.items() for label, new in own.items()]
+    rows = [(v.name, label, renaming[v.name][label]) for v in domain.variables for label in v.levels]
     frames["recoding"] = pd.DataFrame(rows, columns=["variable", "level", "merged_level"])
     ratios, datasets = outputs.pearson_ratios(table, collapsed, codes)
     least = sum(int(np.count_nonzero(counts)) - 1 for counts in table.one_way)
@@ -197,9 +207,9 @@ def collapse(table: Table, options: CollapseOptions, fit: Fit | None = None) -> 
         frames["hierarchical_path"] = hierarchical
     last = taken[-1].census if taken and _has_rule(options) else census
     warnings = _doubts(table, options, census, last, partition.cells(), rule)
-    if scopes and (alone := [domain.names[v] for v in partition.free if len(scopes[v]) == 1]):
+    if scopes and (isolated := [domain.names[v] for v in partition.free if len(scopes[v]) == 1]):
         warnings.append(
-            f"{some(alone)} has no neighbour in the graph, so nothing tells its levels apart; it was left alone."
+            f"{some(isolated)} has no neighbour in the graph, so nothing tells its levels apart; it was left alone."
         )
     loss = sum(merge.loss for merge in taken)
     summary = {

@@ -51,10 +51,19 @@ class Greedy:
         losses = 2 * (xlogy(both, both) - own[:, None] - own - overlap)
         return np.where(losses > self.noise, losses, 0.0)
 
+    def df(self, v: int) -> tuple[int, Array]:
+        """As `Partition.df`. Neighbourhoods differ widely in how empty they are, so there only occupied cells count."""
+        if not self.scopes:
+            return self.partition.df(v)
+        alone = all(len(self.partition.groups[u]) == 1 for u in self.scopes[v] if u != v)
+        return 1 if alone else max(-(-int(self.margins[v].census[0]) // len(self.partition.groups[v])), 2), np.ones(
+            (1, 1), int
+        )
+
     def _best(self) -> tuple[int, tuple[int, int], float, int] | None:
         best, lowest = None, math.inf
         for v in (v for v in self.partition.free if len(self.partition.groups[v]) > 1):
-            scale, cells = self.partition.df(v, self.scopes[v] if self.scopes else None)
+            scale, cells = self.df(v)
             allowed = self.partition.allowed(v) & (cells * min(scale, 2) > self.needs_df)
             if allowed.any():
                 losses = self.losses(v)

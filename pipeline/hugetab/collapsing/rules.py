@@ -9,7 +9,7 @@ from hugetab.errors import InputError
 from hugetab.kernels import Array
 from hugetab.models.factor import structural_zeros
 from hugetab.options import CollapseOptions
-from hugetab.tables.domain import MISSING, Scope
+from hugetab.tables.domain import MISSING
 from hugetab.tables.margins import size
 from hugetab.tables.table import MARGIN_CELLS, Table
 
@@ -54,11 +54,12 @@ class Partition:
     def shape(self) -> list[int]:
         return [len(groups) for groups in self.groups]
 
-    def cells(self, within: Scope | None = None) -> int:
-        """The possible cells of the table, or of a margin."""
-        scope = range(len(self.groups)) if within is None else within
-        possible = self.possible.any(axis=tuple(axis for axis, v in enumerate(self.limited) if v not in scope))
-        return int(np.count_nonzero(possible)) * math.prod(len(self.groups[v]) for v in scope if v not in self.limited)
+    def cells(self) -> int:
+        """Those that are possible."""
+        return int(np.count_nonzero(self.possible)) * self._unlimited()
+
+    def _unlimited(self) -> int:
+        return math.prod(len(groups) for v, groups in enumerate(self.groups) if v not in self.limited)
 
     def allowed(self, v: int) -> Array:
         """The pairs that may be merged, in the upper triangle."""
@@ -71,16 +72,13 @@ class Partition:
             allowed[np.ix_(codes, codes)] = True
         return np.triu(allowed, 1) & ~self.apart[v]
 
-    def df(self, v: int, within: Scope | None = None) -> tuple[int, Array]:
+    def df(self, v: int) -> tuple[int, Array]:
         """A number and a matrix: merging a pair has their product, less one, as its degrees of freedom."""
-        scope = range(len(self.groups)) if within is None else within
         if v not in self.limited:
-            return self.cells(within) // len(self.groups[v]), np.ones((1, 1), int)
-        summed = tuple(axis for axis, u in enumerate(self.limited) if u not in scope)
-        slices = np.moveaxis(np.asarray(self.possible.any(axis=summed, keepdims=True)), self.limited.index(v), 0)
-        slices = slices.reshape(len(slices), -1).astype(float)
+            return self.cells() // len(self.groups[v]), np.ones((1, 1), int)
+        slices = np.moveaxis(self.possible, self.limited.index(v), 0).reshape(self.domain.shape[v], -1).astype(float)
         either = slices.sum(axis=1)[:, None] + slices.sum(axis=1) - slices @ slices.T
-        return math.prod(len(self.groups[u]) for u in scope if u not in self.limited), either.astype(int)
+        return self._unlimited(), either.astype(int)
 
     def merge(self, v: int, pair: Sequence[int]) -> None:
         into, other = pair

@@ -5,7 +5,7 @@ rest. Such d lie in the null space of the occupied rows, which is small and usua
 for one there. It is given constraints only for the cells that break them, which max-sum message passing finds.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
@@ -13,7 +13,7 @@ import scipy.sparse
 from hugetab.fitting.curvature import Curvature, parameter_limit
 from hugetab.fitting.problem import Problem
 from hugetab.kernels import Array
-from hugetab.models.design import Features
+from hugetab.models.design import Features, total_gram
 from hugetab.models.extremes import best_cells, max_marginals
 from hugetab.models.factor import Factor, forbid, zeros_of
 from hugetab.tables.domain import Scope
@@ -38,9 +38,12 @@ def find_face(problem: Problem) -> Face:
     if problem.parameters > parameter_limit():
         return Face([], False)
     design = problem.design
-    occupied = Curvature(problem.table.reduce(Features(design.stack, design.slots).gram), 1e-10)
-    if occupied.rank == design.size:
-        return Face([], True, design.size)
+    table, gram = problem.table, Features(design.stack, design.slots).gram
+    # In a large table one chunk usually settles it.
+    for chunks in [table.chunks[:1], table.chunks] if len(table.chunks) > 4 else [table.chunks]:
+        occupied = Curvature(total_gram(replace(table, chunks=chunks), gram), 1e-10)
+        if occupied.rank == design.size:
+            return Face([], True, design.size)
     # A parameter of an empty margin cell has no effect on what is left of the table.
     null = occupied.null()[:, occupied.diagonal[occupied.aliased] > 0]
     null[np.abs(null) < 1e-8] = 0

@@ -9,7 +9,7 @@ import numpy as np
 from hugetab.fitting import likelihood
 from hugetab.kernels import Array
 from hugetab.models.bitsets import rough_gram
-from hugetab.models.design import Design, Features
+from hugetab.models.design import Design, Features, total_gram
 from hugetab.models.factor import Factor, Sum
 from hugetab.tables.cells import Cells
 from hugetab.tables.margins import Stack, join
@@ -17,7 +17,8 @@ from hugetab.tables.packing import Packing
 from hugetab.tables.sampling import uniforms
 from hugetab.tables.table import Table
 
-THINNED_SHARE, THINNED_CALLS, CELLS_A_PARAMETER = 0.3, 3, 40
+THINNED_SHARE, THINNED_CELLS, THINNED_CALLS = 0.3, 2e6, 3
+CELLS_A_PARAMETER = 40
 
 
 @dataclass(frozen=True)
@@ -106,8 +107,10 @@ class SampleLikelihood:
             and self.sample.cells.occupied > CELLS_A_PARAMETER * self.design.size
             and self.sample.drawn
         )
-        share = None if not rough else THINNED_SHARE if thinned else 1.0
-        return self.sample.cells.reduce(partial(_information, self.sample.kind, self.eta(beta), features, share))
+        share = (
+            None if not rough else min(THINNED_SHARE, THINNED_CELLS / self.sample.cells.occupied) if thinned else 1.0
+        )
+        return total_gram(self.sample.cells, partial(_information, self.sample.kind, self.eta(beta), features, share))
 
     def fitted(self, beta: Array) -> Table:
         """The sample with the values μ / P, whose sums stand for those of μ over the whole table."""
@@ -115,7 +118,7 @@ class SampleLikelihood:
 
     def full_information(self, beta: Array) -> Array:
         """An estimate of the information that the whole table would give."""
-        return self.fitted(beta).reduce(partial(self.design.gram, column=0))
+        return total_gram(self.fitted(beta), partial(self.design.gram, column=0))
 
     def residuals(self, beta: Array, stack: Stack) -> tuple[Array, Array]:
         """The margins of the scores and of the weights, for terms that need not be in the model."""

@@ -19,7 +19,7 @@ from hugetab.fitting.survey import score_covariance
 from hugetab.kernels import Array
 from hugetab.models import graph as graphs
 from hugetab.models.conditionals import Conditionals
-from hugetab.models.design import Design, Features, add_rows_gram
+from hugetab.models.design import Design, Features, add_rows_gram, total_gram
 from hugetab.models.factor import Factor
 from hugetab.tables.cells import Cells
 from hugetab.tables.margins import Stack, join
@@ -107,7 +107,7 @@ class PseudoLikelihood:
         return value, gradient
 
     def information(self, beta: Array) -> Array:
-        return self.table.reduce(partial(_information, self.conditionals(beta), self._locals, self.design.size))
+        return total_gram(self.table, partial(_information, self.conditionals(beta), self._locals, self.design.size))
 
     def score_covariance(self, beta: Array) -> Array:
         rows = partial(_scores, self.conditionals(beta), self._locals, self.design.size)

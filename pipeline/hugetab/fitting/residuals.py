@@ -40,7 +40,7 @@ def _sums(eta: Sum, cells: Cells) -> tuple[float, float, Cells]:
         with np.errstate(over="ignore"):
             squares += float(block.counts**2 @ np.exp(-log_mu))
         size = _deviances(block.counts, log_mu)
-        worst.append(block.take(size >= np.sort(size)[-WORST:][0] - 1e-8))
+        worst.append(block.take(size >= np.partition(size, -min(WORST, len(size)))[-min(WORST, len(size))] - 1e-8))
     return loglik, squares, _worst(eta, *worst)
 
 
@@ -61,7 +61,7 @@ def frame(domain: Domain, codes: Array, counts: Array, log_mu: Array, observed: 
 def against(table: Table, factors: Sequence[Factor]) -> tuple[float, float, pd.DataFrame]:
     """Σ n log p, Pearson's statistic, and the residuals of every cell or, in a large table, of the worst occupied
     ones."""
-    domain, eta = table.domain, Sum(table.domain.shape, factors)
+    domain, eta = table.domain, Sum(table.domain.shape, factors, table.occupied / len(table.chunks))
     loglik, squares, worst = table.reduce(partial(_sums, eta), partial(_combine, eta))
     codes, counts = worst.codes(), worst.counts
     if domain.cells <= LISTED_CELLS:

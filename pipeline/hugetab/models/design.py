@@ -3,8 +3,9 @@
 Inside, each variable is coded against its commonest level, which makes the rows sparsest.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from hugetab.models.terms import subsets
 from hugetab.tables.cells import Cells
 from hugetab.tables.domain import Scope
 from hugetab.tables.margins import Stack, join, locate
+from hugetab.tables.table import Table
 
 Basis = Sequence[Sequence[int]]  # for each variable, its levels in use, the reference first
 GRAM_ROWS = 2048
@@ -124,6 +126,23 @@ class Design(Features):
 
     def columns(self, terms: Sequence[Scope]) -> Array:
         return np.array([k for term in terms for k in self.spans[term]], np.int64)
+
+
+def _above(size: int) -> Array:
+    return ~np.tri(size, k=-1, dtype=bool)
+
+
+def _triangle(function: Callable[[Cells], Array], cells: Cells) -> Array:
+    upper = function(cells)
+    return upper[_above(len(upper))]
+
+
+def total_gram(table: Table, function: Callable[[Cells], Array]) -> Array:
+    """Add up the chunks' upper triangles, sending only those."""
+    flat = table.reduce(partial(_triangle, function))
+    upper = np.zeros((math.isqrt(2 * len(flat)),) * 2)
+    upper[_above(len(upper))] = flat
+    return upper
 
 
 def symmetric(upper: Array) -> Array:

@@ -9,6 +9,7 @@ from hugetab.reporting.canvas import panels, short
 
 MAPS = 6
 SHOWN_LEVELS = 22
+FULL_COLOUR = 1.5  # weaker effects than this are paler, so that maps can be compared
 
 
 def centred_effect(fitted: Fitted, edge: tuple[int, ...]) -> np.ndarray:
@@ -39,6 +40,7 @@ def draw_effects(fit: Fit) -> Figure:
     tallest = min(max(max(domain.shape[v] for v in edge) for edge in strongest), SHOWN_LEVELS)
     columns = 3 if tallest <= 5 else 2
     figure, grid = panels(len(strongest), columns, 1.6 + 0.17 * max(tallest, 4))
+    figure.set_layout_engine("constrained", wspace=0.08, hspace=0.06)
     for edge, axes in zip(strongest, grid, strict=True):
         # The commonest levels are shown, and the longer side runs down the page.
         shown = [
@@ -50,10 +52,10 @@ def draw_effects(fit: Fit) -> Figure:
         effect = centred_effect(fitted, edge)[np.ix_(*shown)]
         if effect.shape[1] > effect.shape[0]:
             effect, edge, shown = effect.T, edge[::-1], shown[::-1]
-        top = np.nanmax(np.abs(effect), initial=0) or 1.0
+        top = max(np.nanmax(np.abs(effect), initial=0), FULL_COLOUR)
         colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="#c9c9c9")
         image = axes.imshow(effect, cmap=colours, vmin=-top, vmax=top, aspect="auto", interpolation="none")
-        down, across = ([short(domain[v].levels[x], 16) for x in codes] for v, codes in zip(edge, shown, strict=True))
+        down, across = ([short(domain[v].levels[x], 20) for x in codes] for v, codes in zip(edge, shown, strict=True))
         slanted = (
             {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
             if len(across) * max(map(len, across)) > 70 / columns

@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from hugetab.reporting.canvas import BLUE, GREY, ORANGE, panels, short
 from hugetab.results import Result
 
-MOST_TREES, MOST_LEAVES = 12, 40
+MOST_TREES, MOST_LEAVES = 18, 40
 
 
 def draw_loss(result: Result) -> Figure:
@@ -41,12 +41,12 @@ def draw_loss(result: Result) -> Figure:
 def draw_trees(result: Result) -> Figure | None:
     path, recoding = result.frames["path"], result.frames["recoding"]
     levels = {name: list(rows["level"]) for name, rows in recoding.groupby("variable", sort=False)}
-    names = [name for name in levels if name in set(path["variable"][1:]) and len(levels[name]) <= MOST_LEAVES][
-        :MOST_TREES
-    ]
+    names = [name for name in levels if name in set(path["variable"][1:]) and len(levels[name]) <= MOST_LEAVES]
     if not names:
         return None
     stop = int(path["step"][path["chosen"]].iloc[0]) if result.stopped_by else len(path)
+    merged = set(path["variable"][: stop + 1])
+    names = sorted(names, key=lambda name: name not in merged)[: max(min(len(merged) - 1, MOST_TREES), 3)]
     figure, grid = panels(len(names), 3, 0.9 + 0.15 * max(4, *(len(levels[name]) for name in names)))
     for name, axes in zip(names, grid, strict=True):
         own = path[path["variable"] == name]

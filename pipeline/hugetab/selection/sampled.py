@@ -165,6 +165,7 @@ class SampledSearch:
                 if len(attempt) == 1:
                     self.failed.add(repr(attempt[0][0]))
                 attempt = attempt[: len(attempt) // 2]
+        self.gains.append(0.0)
         return bool(chosen) or self.truncated
 
     def _accept(self, chosen: Sequence[tuple[Move, float]], objective: SampleLikelihood, found: Optimum) -> bool:
@@ -184,10 +185,14 @@ class SampledSearch:
         return True
 
     def _has_faded(self, batch: int) -> bool:
-        """Whether the last round, though free to take more moves, gained less than sampling itself costs."""
+        """Whether the last rounds, though free to take more moves, gained less than sampling itself costs."""
         moves = sum(step.round == self.path.rounds for step in self.path.steps)
-        noise = len(self.beta) / self.problem.options.zeros.ratio
-        return bool(self.gains) and moves < batch and self.gains[-1] < min(noise, FADED * sum(self.gains))
+        noise = self.criterion.effect * len(self.beta) / self.problem.options.zeros.ratio
+        if not self.gains or moves >= batch:
+            return False
+        return 0 < self.gains[-1] < min(noise, FADED * sum(self.gains)) or (
+            len(self.gains) >= 3 and sum(self.gains[-3:]) < noise
+        )
 
     def run(self, batch: int) -> list[Factor]:
         while not self._has_faded(batch) and self.round(batch):

@@ -30,7 +30,7 @@ EXACT_VARIABLES = 40
 CHEAP_PASS = 200_000  # occupied cells
 EVERY_MOVE = 1 << 30
 FITS_A_ROUND = 600  # sweeps, over all the candidates of an exact round
-CHEAP_SAMPLING = 1e9
+CHEAP_SAMPLING = 3e8
 MATERIAL = 0.05  # of the exact rounds' gain: forgoing less than this is not worth the loss of an exact fit
 
 

@@ -84,7 +84,8 @@ def _completed(problem: Problem, climbed: Climbed, number: int) -> Table:
 
 
 def structural_em(problem: Problem, path: Path, space: Space, criterion: Criterion, batch: int) -> list[Factor]:
-    """Each round searches afresh from the start, so that early choices made on poor completions are not kept."""
+    """While that gains, each round searches afresh, so that choices made on poor completions are not kept. Later
+    rounds go on from the current model."""
     saved, first = path.resume("structural"), path.start
     problem = replace(problem, model=path.model)
     stack = Stack(problem.shape, problem.model.generators)
@@ -94,9 +95,10 @@ def structural_em(problem: Problem, path: Path, space: Space, criterion: Criteri
         else independence(problem)
     )
     best = EM(problem).climb(effects, 1.0, 1 if "effects" in saved else 60)
+    afresh = saved.get("afresh", True)
     for number in range(saved.get("number", 0), MOST_ROUNDS):
         table = _completed(problem, best, number)
-        trial, entropies = Path(first), Entropies(table)
+        trial, entropies = Path(first, [] if afresh else list(path.steps)), Entropies(table)
         scorer: Scorer = Atoms(replace(problem, table=table), entropies) if problem.known else entropies
         with journal.keeping(None):
             climb(trial, space, scorer, criterion, batch, "", share=0.8)
@@ -107,11 +109,17 @@ def structural_em(problem: Problem, path: Path, space: Space, criterion: Criteri
             following.parameters - problem.parameters
         )
         log.info("Structural EM round %d: %d edges, criterion %+.1f", number + 1, len(trial.model.edges), -gain)
-        if gain <= 0:
+        if gain <= 0 and afresh:
+            afresh = False
+            continue
+        if gain <= 0 or trial.model == path.model:
             break
         problem, best, path.model = following, climbed, trial.model
         path.steps = [step._replace(exact=False) for step in trial.steps]
         path.save(
-            "structural", number=number + 1, effects=np.maximum(join([f.values for f in best.effects]), -1e3).tolist()
+            "structural",
+            number=number + 1,
+            afresh=afresh,
+            effects=np.maximum(join([f.values for f in best.effects]), -1e3).tolist(),
         )
     return best.effects
