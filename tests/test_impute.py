@@ -64,6 +64,13 @@ def test_grouped_rows_are_split_and_pooled_as_in_the_vignette():
     assert 1e-8 < test["p_value"] < 1e-5  # the observed-data test gives 5e-7; the completed data alone, 1e-8
 
 
+def test_copies_are_pooled_even_if_other_gaps_remain():
+    table = hugetab.tabulate(hide(simulated(TRUTH, 600), 0.2), missing="model")
+    found = hugetab.impute(hugetab.fit(table, "age*sex"), copies=4)
+    assert said(found, "gaps remain")
+    assert hugetab.fit(found.table, "age*sex + marital").coefficients["missing_information"].max() > 0.1
+
+
 def test_rubins_rules_by_hand():
     pooled = hugetab.pool([1.0, 1.2, 1.4], [0.3, 0.3, 0.3], df=100).iloc[0]
     total, share = 0.09 + 4 / 3 * 0.04, 4 / 3 * 0.04 / (0.09 + 4 / 3 * 0.04)

@@ -127,6 +127,10 @@ def test_rows_of_empty_fields_are_records_when_other_rows_have_gaps(read):
     assert read("a,b,c\nx,u,1\n,,2\n", ["a", "b"], blank_rows="skip").total == 2
 
 
+def test_a_row_of_totals_is_flagged(read):
+    assert said(read(CLEAN + "Total,,1225\n", count="n"), "row of totals")
+
+
 GOOD = "a,b,n\n" + "x,u,1\n" * 100
 
 

@@ -121,6 +121,13 @@ def test_a_start_outside_the_class_is_refused():
         hugetab.search(published("dayton"), models="decomposable", start=".^2")
 
 
+def test_a_start_that_is_too_large_is_refused_at_once():
+    with pytest.raises(InputError, match=r"term of 10\^19.1 cells"):
+        hugetab.search(
+            hugetab.tabulate(simulation.banded(40).rows(300, 0)), models="decomposable", direction="backward"
+        )
+
+
 class Interrupted(Exception):
     pass
 

@@ -107,7 +107,9 @@ def _needs(kind: str, options: Any, earlier: list[Step]) -> tuple[str, ...]:
         name for key in ("fit", "warm_start") if (name := getattr(options, key, None))
     ]
     for name in named:
-        if name not in fits and (kind in ("compare", "fit") or name not in [step.name for step in posteriors]):
+        if name not in fits and (
+            kind in ("compare", "fit", "posterior") or name not in [step.name for step in posteriors]
+        ):
             raise InputError(f"{kind}: no earlier fit or search is named {name!r}. {suggest(name, fits)}")
     if len(set(named)) < len(named):
         raise InputError("compare: a fit is listed twice. List different fits, smallest first.")

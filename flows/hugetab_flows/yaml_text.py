@@ -40,6 +40,8 @@ def _decode(data: bytes) -> str:
     try:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:
+        if re.search(rb"\xc3[\x9f-\xbf]", data):  # it is partly UTF-8, and either reading would garble labels
+            raise
         return data.decode("cp1252")
 
 
@@ -56,7 +58,7 @@ def _tidy(text: str, name: str) -> str:
             f"{name}, line {tabbed + 1}: this line is indented with a tab, and others with spaces. Use spaces."
         )
     text = re.sub(r"(?m)^[ \t\xa0]+", lambda blank: blank[0].replace("\xa0", " ").replace("\t", "    "), text)
-    text = re.sub(r"""("[^"\n]*"|'[^'\n]*')|\t""", lambda found: found[1] or " ", text)
+    text = re.sub(r"""("[^"\n]*"|'[^'\n]*')|\t|(?<=[:,-])\xa0""", lambda found: found[1] or " ", text)
     # In double quotes YAML would turn the \t and \n of a Windows path into a tab and a new line.
     return PATH_LINE.sub(
         lambda path: path[0] if re.search(r"(?<=.)\\\\", path[1][1:]) else "'" + path[1].replace("'", "''") + "'", text
@@ -121,7 +123,7 @@ def read(path: str) -> Document:
             f"{path} cannot be read: {error.strerror}. `hugetab init DATA` writes an analysis file."
         ) from None
     except (UnicodeError, yaml.reader.ReaderError):
-        raise InputError(f"{path} is not text. Save the analysis as UTF-8.") from None
+        raise InputError(f"{path} is not text in one encoding. Save the analysis as UTF-8.") from None
     except RecursionError:
         raise InputError(f"{path} is nested too deeply. Write it out plainly.") from None
     except yaml.MarkedYAMLError as error:

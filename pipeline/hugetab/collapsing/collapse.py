@@ -103,11 +103,7 @@ def apply(table: Table, groups: Mapping[str, Sequence[Sequence[str]]]) -> Table:
     if all(len(group) == 1 for own in groups.values() for group in own):
         return table
     names = {name: merged_names(own) for name, own in groups.items()}
-    codes = [
-        [[code[label] for label in group] for group in groups[v.name]]
-        for v in table.domain.variables
-        for code in [{x: k for k, x in enumerate(v.levels)}]
-    ]
+    codes = [[[v.codes[label] for label in group] for group in groups[v.name]] for v in table.domain.variables]
     records = table.records and replace(table.records, renamed=(*table.records.renamed, _renaming(groups)))
     return replace(table.merge_levels(codes, [names[name] for name in table.domain.names]), records=records)
 

@@ -10,6 +10,7 @@ from scipy.linalg import lapack, solve_triangular
 from hugetab.cluster import tasks, threads
 from hugetab.errors import InputError
 from hugetab.kernels import Array
+from hugetab.results import brief
 
 MOST_PARAMETERS = 10_000
 RUNAWAY_VARIANCE = 1e4
@@ -23,7 +24,7 @@ def parameter_limit() -> int:
 def require_room(parameters: int, task: str) -> None:
     if parameters > parameter_limit():
         raise InputError(
-            f"{task} needs an information matrix of {parameters:,} parameters ({8 * parameters**2 / 2**30:,.1f} GiB); "
+            f"{task} needs an information matrix of {brief(parameters)} parameters ({brief(parameters**2 >> 17)} MiB); "
             f"the limit with this memory is {parameter_limit():,}. Fit a smaller model, merge levels with `collapse`, "
             "or use a decomposable model, which needs no such matrix."
         )

@@ -39,7 +39,7 @@ def read_offset(path: str, domain: Domain) -> Factor:
             bad = ~np.isfinite(numbers) | ((numbers < 0) & (kind == "exposure"))
             codes = []
             for v, column in zip(scope, labels, strict=True):
-                matcher, code = Matcher(domain[v].levels, False), {x: k for k, x in enumerate(domain[v].levels)}
+                matcher, code = Matcher(domain[v].levels, False), domain[v].codes
                 found = [code.get(matcher.find(text or MISSING) or "", -1) for text in column.distinct.to_pylist()]
                 codes.append(np.array(found)[column.indices])
             if bad.any():

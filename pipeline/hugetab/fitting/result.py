@@ -74,7 +74,7 @@ class Fit(Result):
     def covariance(self) -> Covariance | None:
         """Of the design's coefficients; None if the model is too large to have one."""
         fitted = self.fitted
-        if self.stored_covariance is not None or self.summary["algorithm"] != "closed form":
+        if self.stored_covariance or self.summary["algorithm"] != "closed form" or "design_effect" in self.summary:
             return self.stored_covariance
         if fitted.model.parameters(fitted.domain.shape) >= parameter_limit() or not has_moments(
             fitted.tree, fitted.design

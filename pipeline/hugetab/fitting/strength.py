@@ -18,7 +18,7 @@ from hugetab.tables.cells import Cells
 from hugetab.tables.domain import Scope
 
 RECORDS = 2000
-ENTRIES = 1 << 22
+ENTRIES = 1 << 23
 
 
 def _slices(factor: Factor, free: Scope, codes: Array) -> Array:
@@ -55,6 +55,12 @@ def _strengths(shape: Sequence[int], factors: Sequence[Factor], edges: Sequence[
 def strengths(
     shape: Sequence[int], factors: Sequence[Factor], edges: Sequence[Scope], cells: tasks.Handle
 ) -> list[float]:
-    half = len(edges) // 2
-    jobs = [tasks.submit(partial(_strengths, shape, factors, part), cells) for part in (edges[:half], edges[half:])]
-    return [value for part in tasks.gather(jobs) for value in part]
+    # An edge with many levels must make do with fewer records, so it is taken apart from the others.
+    large = [edge for edge in edges if shape[edge[0]] * shape[edge[1]] * RECORDS > ENTRIES]
+    small = [edge for edge in edges if edge not in large]
+    parts = [part for part in (small[: len(small) // 2], small[len(small) // 2 :], *([edge] for edge in large)) if part]
+    values = tasks.gather([tasks.submit(partial(_strengths, shape, factors, part), cells) for part in parts])
+    found = {
+        edge: value for part, own in zip(parts, values, strict=True) for edge, value in zip(part, own, strict=True)
+    }
+    return [found[edge] for edge in edges]

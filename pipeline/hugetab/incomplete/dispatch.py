@@ -32,9 +32,10 @@ def fit_model(
 ) -> Fit:
     problem = Problem(table, model, options, known_terms(table, options))
     if has_gaps(table, options):
-        return fit_incomplete(problem, given, list(warm) if warm else None)
-    fit = fit_complete(problem, given, warm)
-    return _pooled(fit, given) if table.copies else fit
+        fit = fit_incomplete(problem, given, list(warm) if warm else None)
+    else:
+        fit = fit_complete(problem, given, warm)
+    return _pooled(replace(fit, table=table), given) if table.copies else fit
 
 
 def fit_formula(table: Table, options: FitOptions, earlier: Fit | None = None) -> Fit:

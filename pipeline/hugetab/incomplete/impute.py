@@ -36,12 +36,12 @@ def open_gaps(table: Table) -> Table:
     variables, maps, renumber = [], [], []
     for v, variable in enumerate(table.domain.variables):
         levels = tuple(label for label in variable.levels if label != MISSING)
-        new = {code: levels.index(label) for code, label in enumerate(variable.levels) if label != MISSING}
+        new = {variable.codes[label]: code for code, label in enumerate(levels)}
         if MISSING in variable.levels:
             coarse = [(label, tuple(new[x] for x in inside if x in new)) for label, inside in variable.coarse]
             variable = replace(variable, levels=levels, coarse=(*coarse, (MISSING, tuple(range(len(levels))))))
         variables.append(variable)
-        maps.append((v, np.array([variable.labels.index(label) for label in table.domain[v].labels])))
+        maps.append((v, np.array([variable.codes[label] for label in table.domain[v].labels])))
         renumber.append(new)
     if tuple(variables) == table.domain.variables:
         return table

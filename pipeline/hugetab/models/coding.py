@@ -79,7 +79,7 @@ class Coding:
         """The sparse matrix from the design's coefficients to these."""
         pieces = []
         places, slots = self.stack.split(np.arange(self.stack.size)), design.stack.split(design.slots)
-        small = [self._one_variable(v, len(used)) for v, used in enumerate(self.used)]
+        small = [self._one_variable(v) for v in range(len(self.used))]
         for g, scope in enumerate(design.model.generators):
             # Along each axis, position 0 is "not in the term" and 1 + x is level x.
             extended = [len(self.used[v]) + 1 for v in scope]
@@ -91,17 +91,24 @@ class Coding:
                     column_of[where] = slots[self._place[term]]
             rows, columns, values = np.zeros(1, np.int64), np.zeros(1, np.int64), np.ones(1)
             for v, length in zip(scope, extended, strict=True):
-                needed = small[v].col != design.basis[v][0] + 1
-                rows = np.add.outer(rows * length, small[v].row[needed]).ravel()
-                columns = np.add.outer(columns * length, small[v].col[needed]).ravel()
-                values = np.multiply.outer(values, small[v].data[needed]).ravel()
+                down, across, entries = (part[small[v][1] != design.basis[v][0] + 1] for part in small[v])
+                rows, columns = (
+                    np.add.outer(rows * length, down).ravel(),
+                    np.add.outer(columns * length, across).ravel(),
+                )
+                values = np.multiply.outer(values, entries).ravel()
             owned = column_of.ravel()[columns] >= 0
             pieces.append((values[owned], row_of.ravel()[rows[owned]], column_of.ravel()[columns[owned]]))
         values, rows, columns = map(np.concatenate, zip(*pieces, strict=True))
         return scipy.sparse.csr_array((values, (rows, columns)), shape=(self.stack.size, design.size))
 
-    def _one_variable(self, v: int, levels: int) -> Any:
-        block = np.zeros((levels + 1, levels + 1))
-        block[0] = [1, *self.weights[v]]
-        block[1:, 1:] = (np.eye(levels) - self.weights[v]) * np.outer(self.used[v], self.used[v])
-        return scipy.sparse.coo_array(block)
+    def _one_variable(self, v: int) -> tuple[Array, Array, Array]:
+        """The rows, columns and values of the map from a constant and one value a level, to their average and each
+        used level's contrast with it."""
+        used, inside = 1 + np.flatnonzero(self.used[v]), 1 + np.flatnonzero(self.weights[v])
+        weights = self.weights[v][inside - 1]
+        rows = np.concatenate([np.zeros(1 + len(inside), int), used, np.repeat(used, len(inside))])
+        columns = np.concatenate([[0], inside, used, np.tile(inside, len(used))])
+        values = np.concatenate([[1.0], weights, np.ones(len(used)), -np.tile(weights, len(used))])
+        places, where = np.unique(rows * (len(self.used[v]) + 1) + columns, return_inverse=True)
+        return *np.divmod(places, len(self.used[v]) + 1), np.bincount(where, values)

@@ -13,6 +13,19 @@ from hugetab.options import Missing, VariableOptions
 from hugetab.tables.domain import MISSING, Variable
 
 LEVEL_LIMIT = 100_000
+TOTALS = {
+    "total",
+    "totals",
+    "grand total",
+    "sum",
+    "all",
+    "gesamt",
+    "insgesamt",
+    "summe",
+    "ensemble",
+    "totaal",
+    "totale",
+}
 
 
 def canonical(label: str) -> str:
@@ -161,8 +174,7 @@ def settle(rules: Rules, seen: Seen, missing: Missing, warnings: list[str]) -> t
     if MISSING in spelling and missing == "model":
         coarse.append((MISSING, tuple(range(len(levels)))))
     variable = Variable(name, tuple(levels), options.ordinal, tuple(coarse), group=options.group)
-    code = {label: k for k, label in enumerate(variable.labels)}
-    return variable, {label: code[spelling[label]] for label in seen.units}
+    return variable, {label: variable.codes[spelling[label]] for label in seen.units}
 
 
 def _note_doubts(rules: Rules, seen: Seen, spelling: Mapping[str, str], warnings: list[str]) -> None:
@@ -177,6 +189,16 @@ def _note_doubts(rules: Rules, seen: Seen, spelling: Mapping[str, str], warnings
     if absent := [new for new in rules.options.recode if new not in spelling and not rules.bands]:
         warnings.append(f"{rules.name}: nothing was recoded to {some(map(repr, absent))}. Check the labels listed.")
     units = sum(seen.units.values())
+    totals = [
+        x
+        for x, n in seen.units.items()
+        if canonical(x) in TOTALS and n > 0.45 * units and x not in rules.declared.labels
+    ]
+    if totals and len(spelling) > 2:
+        warnings.append(
+            f"{rules.name}: the level {totals[0]!r} holds half of the units or more, so it looks like a row of totals, "
+            "which would count everything twice. Remove such rows, or leave them out with input.where."
+        )
     if len(spelling) > 500 and len(spelling) > 0.9 * units:
         warnings.append(
             f"{rules.name} has {len(spelling):,} levels in {units:,.0f} records, so it looks like an identifier or an "

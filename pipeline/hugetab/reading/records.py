@@ -69,7 +69,7 @@ class Records:
             yield Rows(coded.table.rename_columns(names), codes, values, clusters, count, coder.fault)
 
     def _codes(self, variable: Variable, coded: Coded, coder: Coder) -> Array:
-        code = {label: k for k, label in enumerate(variable.labels)}
+        code = variable.codes
         if variable.name not in coded.answers:
             return np.full(len(coded.table), len(variable.labels) - 1)
         answers = coded.answers[variable.name]
@@ -100,7 +100,7 @@ def _from_cells(own: Domain, domain: Domain, job: Job, number: int, cells: Cells
     count = free_name("count", own.names)
     table = pa.table(labelled(own, codes[: len(own)]) | {count: np.ascontiguousarray(cells.units)})
     recoded = [
-        np.array([variable.labels.index(label) for label in own[v].labels])[codes[v]]
+        np.array([variable.codes[label] for label in own[v].labels])[codes[v]]
         for variable in domain.variables
         for v in [own.index(variable.name)]
     ]

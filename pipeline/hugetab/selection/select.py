@@ -16,6 +16,7 @@ from hugetab.models.beliefs import require_exact
 from hugetab.models.factor import Factor
 from hugetab.models.model import Model
 from hugetab.options import SearchOptions
+from hugetab.results import brief
 from hugetab.selection import penalty, stochastic
 from hugetab.selection.atoms import ATOM_WORK, Atoms
 from hugetab.selection.entropy import Entropies
@@ -23,7 +24,8 @@ from hugetab.selection.sampled import SampledSearch
 from hugetab.selection.space import Space, edges_named
 from hugetab.selection.stepwise import Criterion, Path, Step, climb
 from hugetab.selection.structural import Observed, structural_em
-from hugetab.tables.table import Table
+from hugetab.tables.margins import size
+from hugetab.tables.table import MARGIN_CELLS, Table
 
 TEXTBOOK_VARIABLES = 10  # up to here a round takes one move, and gaps are handled by fitting every move
 EXACT_VARIABLES = 40
@@ -90,6 +92,11 @@ def _start(table: Table, space: Space, options: SearchOptions) -> Model:
             model = (
                 model.add(space.keep) if space.kind == "hierarchical" else space.of_graph([*model.edges, *space.keep])
             )
+    if (cells := max(size(table.domain.shape, scope) for scope in model.generators)) > MARGIN_CELLS:
+        raise InputError(
+            f"The search would start from a term of {brief(cells)} cells, past the limit of {MARGIN_CELLS:,}. "
+            "Search forward, or give a smaller `start`."
+        )
     if not space.holds(model):
         raise InputError(
             f"The start, with `keep` and `forbid`, is not a {space.kind} model. "

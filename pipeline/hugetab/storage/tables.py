@@ -38,8 +38,10 @@ def _from_parquet(domain: Domain, columns: Sequence[str], path: str) -> Cells:
     try:
         rows, codes = read_part(path, domain.names), []
         for variable in domain.variables:
-            column, code = values.encode(rows[variable.name]), {label: k for k, label in enumerate(variable.labels)}
-            codes.append(np.array([code[label] for label in column.distinct.to_pylist()], np.int32)[column.indices])
+            column = values.encode(rows[variable.name])
+            codes.append(
+                np.array([variable.codes[label] for label in column.distinct.to_pylist()], np.int32)[column.indices]
+            )
         return Cells.from_codes(
             np.array(codes), np.column_stack([rows[name].to_numpy() for name in columns]), domain.layout
         )

@@ -31,6 +31,10 @@ class Variable:
     def labels(self) -> tuple[str, ...]:
         return self.levels + tuple(label for label, _ in self.coarse)
 
+    @cached_property
+    def codes(self) -> dict[str, int]:
+        return {label: code for code, label in enumerate(self.labels)}
+
     @property
     def meanings(self) -> list[tuple[int, ...]]:
         """For each code, the levels that it allows."""
