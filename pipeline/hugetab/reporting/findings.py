@@ -50,7 +50,7 @@ def _collapse(result: Result) -> str:
     return (
         f"After {_count(len(result.merges), 'merge')} the table has {brief(result.cells)} cells and has lost "
         f"{result.share_lost:.1%} of the information. "
-        f"{result.cells_of_1 + result.cells_of_2:,} of the cells hold 1 or 2 units."
+        f"Cells that hold 1 or 2 units: {result.cells_of_1 + result.cells_of_2:,}."
     )
 
 
