@@ -115,7 +115,7 @@ def test_workers_killed_in_tabulation_irwls_and_search_cost_only_time(project, t
             workers.append(cluster.worker())
         errors = run.communicate()[1]
     assert run.returncode == 0, errors
-    assert summary(tmp_path / "out")["steps"] == summary(project / "results")["steps"]
+    assert_same(summary(tmp_path / "out")["steps"], summary(project / "results")["steps"])
 
 
 def alive(processes):

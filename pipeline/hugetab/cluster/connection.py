@@ -15,6 +15,7 @@ from hugetab.version import VERSION
 
 CONNECT_SECONDS = 5
 WORKER_SECONDS = 900
+LEAVE_CTRL_C_TO_DRIVER = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 log = logging.getLogger("hugetab")
 
 
@@ -34,6 +35,7 @@ def local_cluster(workers: int, memory: str | None = None) -> Iterator[Any]:
             worker_dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,
+            preload=[LEAVE_CTRL_C_TO_DRIVER],
         )
         # Starting workers pins BLAS to one thread in this process's environment too.
         for name in os.environ.keys() - environment.keys():
