@@ -49,7 +49,7 @@ def test_coefficients_are_given_just_when_they_exist(engine, problem, coding):
     rows = matrix[mu > 0]
     exists = np.isclose(np.diag(np.linalg.pinv(rows, 1e-9) @ rows), 1)
     beta = np.linalg.pinv(rows, 1e-9) @ np.log(mu[mu > 0])
-    se = np.sqrt(np.diag(np.linalg.pinv((rows.T * mu[mu > 0]) @ rows, 1e-11)))
+    se = np.sqrt(np.diag(np.linalg.pinv((rows.T * mu[mu > 0]) @ rows, 1e-11)).clip(0))
     fit = hugetab.fit(from_counts(counts), spelt(generators), engine=engine, coding=coding)
     assert np.allclose(terms(fit)[labels], np.where(exists, beta, np.nan), atol=1e-3, equal_nan=True)
     assert np.allclose(terms(fit, "se")[labels], np.where(exists, se, np.nan), rtol=1e-3, equal_nan=True)

@@ -12,6 +12,7 @@ import yaml
 
 import hugetab
 from helpers import PUBLISHED, published, terms
+from hugetab.reporting import network
 from hugetab.reporting.effects import centred_effect
 from hugetab_flows import cli
 
@@ -158,3 +159,11 @@ def test_a_merge_tree_joins_the_levels_that_were_merged():
         if len(line.get_xdata()) == 3 and line.get_xdata()[1] == 1
     }
     assert first == set(found.merges[0]["levels"]) == {"C", "E"}
+
+
+def test_an_edge_bows_around_a_label_in_its_way():
+    points = np.array([[0.0, 0], [1, 0], [2, 0]])
+    straight, bowed = network.routes(points, np.array([[0, 1], [0, 2]]), np.full((3, 2), 0.15))
+    assert not straight[:, 1].any()
+    assert np.allclose(bowed[[0, -1]], points[[0, 2]])
+    assert (abs(bowed - points[1]) >= 0.15).any(axis=1).all()

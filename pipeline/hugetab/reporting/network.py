@@ -15,6 +15,7 @@ from hugetab.reporting.canvas import short
 FILLS = ["#a6cee3", "#fdbf6f", "#b2df8a", "#fb9a99", "#cab2d6", "#ffff99", "#8dd3c7", "#fccde5", "#d9c7a7", "#bebada"]
 PLAIN = "#e8eef4"
 ON_A_CIRCLE = 7
+BOWS = np.array([0, 0.12, -0.12, 0.24, -0.24])  # inches
 
 
 def _layout(size: int, edges: Array, weights: Array, columns: int, rows: int) -> Array:
@@ -35,6 +36,19 @@ def _layout(size: int, edges: Array, weights: Array, columns: int, rows: int) ->
     row, column = np.divmod(np.arange(rows * columns), columns)
     places = np.column_stack([(column + 0.5 * (row % 2)) / (columns - 0.5), row / (rows - 1)])
     return places[linear_sum_assignment(((spread[:, None] - places) ** 2).sum(axis=2))[1]]
+
+
+def routes(points: Array, edges: Array, half_sizes: Array) -> Array:
+    """A line for each edge, in inches. It bows around other labels, behind which it would read as two edges."""
+    start, span = points[edges[:, 0]], points[edges[:, 1]] - points[edges[:, 0]]
+    normal = span[:, ::-1] * [1, -1] / np.linalg.norm(span, axis=1, keepdims=True)
+    along = np.linspace(0, 1, 41)[:, None]
+    bulges = BOWS[:, None, None, None] * 4 * along * (1 - along) * normal[:, None]
+    lines = start[:, None] + along * span[:, None] + bulges
+    hidden = np.zeros(lines.shape[:2])
+    for v, (point, half) in enumerate(zip(points, half_sizes, strict=True)):
+        hidden += (abs(lines - point) < half).all(axis=3).sum(axis=2) * (edges != v).all(axis=1)
+    return np.asarray(lines[hidden.argmin(axis=0), np.arange(len(edges))])
 
 
 def draw_graph(fit: Fit) -> Figure:
@@ -61,9 +75,11 @@ def draw_graph(fit: Fit) -> Figure:
     axes = figure.add_axes((0, legend / (height + legend), 1, height / (height + legend)))
     order = np.argsort(weights)
     colours = [(0.12, 0.2, 0.33, 0.16 + 0.74 * weight) for weight in weights[order]]
-    axes.add_collection(
-        LineCollection(list(points[edges[order]]), linewidths=0.4 + 4.5 * weights[order] ** 1.5, colors=colours)
-    )
+    margin = (0.33 * font * max(map(len, labels)) + 10) / 72
+    points = points * [width - 2 * margin, height - 0.6] + [margin, 0.3]
+    half_sizes = np.array([[0.33 * len(label) + 0.5, 1.1] for label in labels]) * font / 72
+    lines = routes(points, edges[order], half_sizes)
+    axes.add_collection(LineCollection(list(lines), linewidths=0.4 + 4.5 * weights[order] ** 1.5, colors=colours))
     for variable, label, (x, y) in zip(domain.variables, labels, points, strict=True):
         box = {
             "boxstyle": "round,pad=0.3",
@@ -73,11 +89,7 @@ def draw_graph(fit: Fit) -> Figure:
             "ls": "--" if variable.latent else "-",
         }
         axes.text(x, y, label, ha="center", va="center", fontsize=font, bbox=box)
-    margin = (0.33 * font * max(map(len, labels)) + 10) / 72
-    axes.set(
-        xlim=(-margin / (width - 2 * margin), 1 + margin / (width - 2 * margin)),
-        ylim=(-0.25 / height, 1 + 0.25 / height),
-    )
+    axes.set(xlim=(0, width), ylim=(0, height))
     axes.set_axis_off()
     if groups:
         figure.legend(
