@@ -142,7 +142,9 @@ def _pass(kind: str, workers: int) -> Work:
     beta, pairs, runs = design.beta(truth.expecting(200_000)), Stack(design.shape, list(combinations(range(70), 2))), []
 
     def work() -> str:
-        found = objective.information(beta) if kind == "IRWLS pass" else objective.residuals(beta, pairs)[1]
+        found = (
+            objective.information(beta, rough=False) if kind == "IRWLS pass" else objective.residuals(beta, pairs)[1]
+        )
         runs.append(cluster)  # keeps the workers alive
         return f"sum {np.sum(found):.6f}"
 

@@ -16,6 +16,13 @@ from hugetab.version import VERSION
 CONNECT_SECONDS = 5
 WORKER_SECONDS = 900
 LEAVE_CTRL_C_TO_DRIVER = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+LOCAL_SETTINGS = {
+    # A kernel can run for long without the worker being stuck, and profiling it costs a few per cent.
+    "distributed.admin.tick.limit": "1h",
+    "distributed.worker.profile.enabled": False,
+    # Dask's default of a second outlasts many passes, so a worker that holds too many chunks would keep them.
+    "distributed.scheduler.work-stealing-interval": "100ms",
+}
 log = logging.getLogger("hugetab")
 
 
@@ -23,8 +30,7 @@ log = logging.getLogger("hugetab")
 def local_cluster(workers: int, memory: str | None = None) -> Iterator[Any]:
     """Worker processes that listen on loopback only."""
     environment = dict(os.environ)
-    # A kernel can run for long without the worker being stuck, and profiling it costs a few per cent.
-    with dask.config.set({"distributed.worker.profile.enabled": False, "distributed.admin.tick.limit": "1h"}):
+    with dask.config.set(LOCAL_SETTINGS):
         cluster = distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
