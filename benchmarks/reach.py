@@ -37,7 +37,7 @@ def collapse() -> None:
     """The paper's largest case: 7 variables, 49 million cells, about 600,000 occupied; ratio to DuckDB's tabulation."""
     from data import seven
 
-    path = seven(2_300_000, "parquet")
+    path = seven(3_000_000, "parquet")
     show("hugetab, the whole path", measure(_collapse, path), show("DuckDB", measure(peers.duckdb, path)))
 
 
