@@ -39,7 +39,7 @@ def start_cluster(request: Request, settings: Cluster | None, paths: Mapping[str
     if request.direct and not (settings or request.workers or request.scheduler):
         yield
         return
-    from hugetab.cluster import connection, threads
+    from hugetab.cluster import connection, threads, workers
 
     settings = settings or Cluster()
     address = request.scheduler or (None if request.workers else settings.address)
@@ -52,5 +52,5 @@ def start_cluster(request: Request, settings: Cluster | None, paths: Mapping[str
     else:
         cluster = connection.local_cluster(request.workers or settings.workers or threads.cores(), settings.memory)
     with cluster as client:
-        connection.require_visible(client, files.exists, paths)
+        workers.require_visible(client, files.exists, paths)
         yield

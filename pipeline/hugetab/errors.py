@@ -13,6 +13,16 @@ class ClusterError(RuntimeError):
     """The cluster cannot do the work as it is set up."""
 
 
+class ClusterLost(ClusterError):
+    """The cluster went away, and the cells with it. Running again may help."""
+
+    def __str__(self) -> str:
+        return (
+            "The Dask cluster that held the table is no longer active. Check its scheduler, and tabulate again; "
+            "a run goes on from its saved progress."
+        )
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that points from a wrong name to the right ones."""
     folded = {choice.casefold(): choice for choice in choices}

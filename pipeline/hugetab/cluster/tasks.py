@@ -6,9 +6,9 @@ from functools import partial, reduce
 from typing import Any
 
 from hugetab.cluster import threads
-from hugetab.errors import ClusterError
+from hugetab.errors import ClusterLost
 
-Handle = Any  # a result that lives on the cluster: a Dask future or a threads.Local
+Handle = Any  # a result that lives on the cluster: a remote.Remote or a threads.Local
 FAN_IN = 4
 
 
@@ -28,17 +28,21 @@ def _remote() -> Any:
     return remote
 
 
-def submit(function: Callable[..., Any], *handles: Handle) -> Handle:
-    """Start `function` on the handles' values, on the active Dask client or else on this machine."""
+def _client_of(handles: Sequence[Handle]) -> Any:
     client = _client()
-    for handle in handles:
-        if not isinstance(handle, threads.Local) and handle.client is not client:
-            raise ClusterError("This table lives on a Dask client that is no longer active. Tabulate it again.")
+    if any(not isinstance(handle, threads.Local) and handle.client is not client for handle in handles):
+        raise ClusterLost
+    return client
+
+
+def submit(function: Callable[..., Any], *handles: Handle) -> Handle:
+    """Have `function` applied to the handles' values, on the active Dask client or else on this machine."""
+    client = _client_of(handles)
     return _remote().submit(client, function, handles) if client else threads.submit(function, handles)
 
 
 def gather(handles: Sequence[Handle]) -> list[Any]:
-    client = _client()
+    client = _client_of(handles)
     return list(_remote().gather(client, handles)) if client else threads.gather(handles)
 
 

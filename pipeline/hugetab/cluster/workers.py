@@ -1,0 +1,56 @@
+"""Whether a cluster has workers, and whether they can do the job."""
+
+import importlib
+import logging
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from hugetab.errors import ClusterError, redact
+from hugetab.version import VERSION
+
+WORKER_SECONDS = 900
+log = logging.getLogger("hugetab")
+
+
+def require_some(client: Any) -> None:
+    deadline = time.monotonic() + WORKER_SECONDS
+    if not client.nthreads():
+        log.info("Waiting for a worker to join the cluster")
+    while not client.nthreads():
+        if time.monotonic() > deadline:
+            raise ClusterError(
+                f"The cluster has had no worker for {WORKER_SECONDS} s. Start some with `dask worker`, and run again."
+            )
+        time.sleep(0.2)
+
+
+def require_release(client: Any) -> None:
+    def installed() -> str | None:  # nested, so that it travels by value to machines without hugetab
+        try:
+            return str(importlib.import_module("hugetab.version").VERSION)
+        except ImportError:
+            return None
+
+    for address, found in client.run(installed, on_error="ignore").items():
+        if found != VERSION:
+            has = f"has hugetab {found}" if found else "lacks hugetab"
+            raise ClusterError(f"The worker at {address} {has}. Install hugetab {VERSION} there.")
+
+
+def require_visible(client: Any, sees: Callable[[str], bool], paths: Mapping[str, str]) -> None:
+    """Refuse to start unless every worker sees each path; `paths` maps its role to it."""
+
+    def look(path: str) -> bool:
+        try:
+            return sees(path)
+        except Exception:  # for want of credentials or a package, say
+            return False
+
+    for role, path in paths.items():
+        for address, seen in client.run(look, path, on_error="ignore").items():  # one that has just left is no fault
+            if not seen:
+                raise ClusterError(
+                    f"The worker at {address} cannot see the {role}, {redact(path)}. "
+                    "Put it on storage that all workers share, under the same path or URL."
+                )
