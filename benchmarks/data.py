@@ -57,3 +57,19 @@ def strongest_pairs(table: Table, count: int) -> list[list[str]]:
     information = [rel_entr(n, np.outer(n.sum(axis=1), n.sum(axis=0)) / n.sum()).sum() for n in table.margins(pairs)]
     chosen = [table.domain.named(pairs[k]) for k in np.argsort(information)[-count:]]
     return chosen + [[name] for name in table.domain.names]
+
+
+def with_replicates(truth: Truth, rows: int) -> Path:
+    """A folder of Parquet files with a weight and 80 replicates of it, by Fay's method."""
+    folder, size = SCRATCH / f"replicates-{rows}", 1_000_000
+    folder.mkdir(exist_ok=True)
+    for first in range(0, rows, size):
+        if not (path := folder / f"{first:010}.parquet").exists():
+            table, rng = truth.rows(min(size, rows - first), first), np.random.default_rng(first)
+            weights = 2 * rng.integers(5, 30, len(table), np.int16)
+            table = table.append_column("weight", pyarrow.array(weights))
+            for k in range(80):
+                factors = 1 + 2 * rng.integers(0, 2, len(table), np.int16)
+                table = table.append_column(f"replicate{k + 1}", pyarrow.array(weights // 2 * factors))
+            pyarrow.parquet.write_table(table, path)
+    return folder

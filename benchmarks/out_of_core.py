@@ -1,61 +1,100 @@
-"""Tabulate, search and a sampled fit on two workers of 2 GiB each. Usage: python benchmarks/out_of_core.py [ROWS]
+"""Whole runs on two workers capped at 2 GiB each. Usage: python benchmarks/out_of_core.py [JOB ...]
 
-It needs about 150 bytes of disk a row.
+Each needs up to 20 GB of disk.
 """
 
 import json
+import os
 import shutil
 import subprocess
-import sys
 import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
 
+import psutil
 import yaml
 
-from harness import HUGETAB, SCRATCH, command, peak_memory
+from data import with_replicates
+from harness import HUGETAB, SCRATCH, Measured, command, main, peak_memory, show
 from hugetab import simulation
 
 TRUTH = simulation.census(20, 8)
+EDGES = [TRUTH.domain.named(edge) for edge in TRUTH.edges]
+SEARCH = {"search": {}}
+FIT = {"fit": {"model": EDGES, "engine": "sampled", "zeros": {"ratio": 1}}}
+COLLAPSE = {"collapse": {"merges": 2, "fixed": list(TRUTH.domain.names[2:])}}
 
 
-def run(rows: int) -> tuple[float, float]:
-    folder = SCRATCH / f"census-{rows}"
-    if not (folder / "data").exists():
-        command(HUGETAB, "simulate", folder / "data", "--rows", rows, "--variables", 20, "--levels", 8)
-    edges = [TRUTH.domain.named(edge) for edge in TRUTH.edges]
-    steps = [{"search": {}}, {"fit": {"model": edges, "engine": "sampled", "zeros": {"ratio": 1}}}]
-    (folder / "a.yaml").write_text(
-        yaml.safe_dump({"input": {"path": "data"}, "steps": steps, "cluster": {"workers": 2, "memory": "2GiB"}})
-    )
-    shutil.rmtree(folder / "results", ignore_errors=True)
-    start, process = (
-        time.perf_counter(),
-        subprocess.Popen([HUGETAB, "run", folder / "a.yaml", "--direct"], stdout=subprocess.DEVNULL),
-    )
+def _census(rows: int) -> Path:
+    folder = SCRATCH / f"census-{rows}" / "data"
+    if not folder.exists():
+        command(HUGETAB, "simulate", folder, "--rows", rows, "--variables", 20, "--levels", 8)
+    return folder
+
+
+def _watch(process: subprocess.Popen[bytes], spill: Path) -> tuple[float, int]:
+    """Until it ends. The most GiB spilled at once, and the number of workers that there have been."""
+    most, workers = 0, set()
+    while process.poll() is None:
+        with suppress(OSError, psutil.Error):
+            children = psutil.Process(process.pid).children()
+            workers |= {child.pid for child in children if "--multiprocessing-fork" in child.cmdline()}
+            most = max(most, sum(path.stat().st_size for path in spill.rglob("*")))
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(2)
+    return most / 2**30, len(workers)
+
+
+def _answer(summary: dict[str, Any]) -> str:
+    steps, found = summary["steps"], [f"{summary['table']['occupied']:,} cells"]
+    if "search" in steps:
+        right = sum(edge in EDGES for edge in steps["search"]["edges"])
+        found.append(f"{right} of {len(EDGES)} edges, {len(steps['search']['edges']) - right} false")
+    if "fit" in steps:
+        found.append(f"sampling cost {steps['fit']['sampling_deviance']:,.0f}")
+    if "collapse" in steps:
+        found += [f"{merge['variable']} {'+'.join(merge['levels'])}" for merge in steps["collapse"]["merges"]]
+    return "; ".join([*found, *(f"{name} {seconds:.0f} s" for name, seconds in summary["run"]["seconds"].items())])
+
+
+def _run(data: Path, steps: list[Any], **design: Any) -> Measured:
+    folder = SCRATCH / "out-of-core"
+    shutil.rmtree(folder, ignore_errors=True)
+    (spill := folder / "spill").mkdir(parents=True)
+    settings = {"input": {"path": str(data), **design}, "steps": steps, "cluster": {"workers": 2, "memory": "2GiB"}}
+    (folder / "a.yaml").write_text(yaml.safe_dump(settings))
+    start, environment = time.perf_counter(), os.environ | {"DASK_TEMPORARY_DIRECTORY": str(spill)}
+    arguments = [HUGETAB, "run", folder / "a.yaml", "--direct"]
+    process = subprocess.Popen(arguments, stdout=subprocess.DEVNULL, env=environment)
     with peak_memory(process.pid) as peaks:
-        if process.wait():
-            raise SystemExit("The run failed.")
-    seconds, summary = time.perf_counter() - start, json.loads((folder / "results" / "summary.json").read_text())
-    found, stages = (
-        summary["steps"]["search"]["edges"],
-        " / ".join(f"{s:.0f}" for s in summary["run"]["seconds"].values()),
-    )
-    right, lost = sum(edge in edges for edge in found), summary["steps"]["fit"]["sampling_deviance"]
-    row = (
-        f"| {rows:,} | {summary['table']['occupied']:,} | {seconds:.0f} ({stages}) | {peaks['all']:.2f} | "
-        f"{peaks['own']:.2f} |"
-    )
-    print(row, f"{right} of {len(edges)} edges, {len(found) - right} false; sampling cost {lost:,.0f} |", flush=True)
-    shutil.rmtree(folder / "results")
-    return seconds, peaks["all"]
+        spilled, workers = _watch(process, spill)
+    seconds = time.perf_counter() - start
+    if process.returncode:
+        raise SystemExit("The run failed.")
+    answer = _answer(json.loads((folder / "results" / "summary.json").read_text()))
+    shutil.rmtree(folder)
+    costs = f"driver {peaks['own']:.2f} GiB; spilled {spilled:.1f} GiB; {workers - 2} worker restarts"
+    return Measured(seconds, peaks["all"], f"{answer}; {costs}")
+
+
+def growth() -> None:
+    """Tabulate, search and a sampled fit on 20 variables; ratio to a tenth of the rows."""
+    small = show("10 million rows", _run(_census(10_000_000), [SEARCH, FIT]))
+    large = show("100 million rows", _run(_census(100_000_000), [SEARCH, FIT]), small)
+    print(f"\nTen times the rows take {large.gib / small.gib:.2f} times the memory.")
+
+
+def replicates() -> None:
+    """With 80 replicate weights a cell takes 672 bytes, so these cells alone exceed both workers' memory."""
+    data = with_replicates(TRUTH, 7_000_000)
+    show("7 million rows", _run(data, [SEARCH, FIT, COLLAPSE], weight="weight", replicates=["replicate*"]))
+
+
+def collapse() -> None:
+    """Two merges among the levels of two variables."""
+    show("100 million rows", _run(_census(100_000_000), [COLLAPSE]))
 
 
 if __name__ == "__main__":
-    most = int(sys.argv[1]) if sys.argv[1:] else 100_000_000
-    print(
-        "| rows | occupied | seconds (table / search / fit) | peak GiB | driver GiB | answer "
-        "|\n|---|---|---|---|---|---|"
-    )
-    small, large = run(most // 10), run(most)
-    print(
-        f"\nTen times the rows: {large[0] / small[0]:.1f} times the time, {large[1] / small[1]:.2f} times the memory."
-    )
+    main([growth, replicates, collapse])

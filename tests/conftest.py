@@ -27,6 +27,7 @@ def tiny_chunks(monkeypatch):
     monkeypatch.setattr("hugetab.reading.text.STREAM_PART_BLOCKS", 3)
     monkeypatch.setattr("hugetab.reading.columnar.PART_ROWS", 20)
     monkeypatch.setattr("hugetab.reading.source.BATCH_ROWS", 17)
+    monkeypatch.setattr("hugetab.reading.pieces.UNCOUNTED_BYTES", 400)
     monkeypatch.setattr("hugetab.reading.frames.BATCH_ROWS", 40)
 
 

@@ -1,11 +1,16 @@
 """Against a scheduler and workers that run as their own processes, on loopback."""
 
 import os
+import pickle
 import shutil
 import signal
 import subprocess
-from contextlib import contextmanager, suppress
+import threading
+import time
+from contextlib import suppress
+from functools import partial
 
+import dask
 import dask.dataframe as dd
 import distributed
 import numpy as np
@@ -13,9 +18,11 @@ import psutil
 import pytest
 
 import hugetab
-from helpers import ROOT, assert_same, cells, command, free_port, hide, simulated, spawn, summary, wait_for
-from hugetab import simulation
-from hugetab.cluster import connection
+from daemons import Cluster, watched
+from helpers import ROOT, assert_same, cells, command, free_port, hide, published, simulated, spawn, summary, wait_for
+from hugetab import journal, simulation
+from hugetab.cluster import connection, recipes, remote, tasks, workers
+from hugetab_flows.progress import Rounds
 
 ANALYSIS = """
 input: {path: data}
@@ -25,38 +32,6 @@ steps:
   - collapse: {merges: 2, fixed: [occupation, income, household, region, education, age]}
 seed: 3
 """
-
-
-class Cluster:
-    def __init__(self, folder, tls=(), scheme="tcp"):
-        self.folder, self.tls, self.processes, port = folder, tls, [], free_port()
-        self.address = f"{scheme}://127.0.0.1:{port}"
-        self.start("scheduler", "--port", port, "--protocol", scheme, "--no-dashboard")
-
-    def start(self, *arguments, env=None):
-        loopback = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", *self.tls]
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        self.processes.append(
-            spawn(*arguments, *loopback, program="dask", cwd=self.folder, env=os.environ | (env or {}), **quiet)
-        )
-        return self.processes[-1]
-
-    def worker(self, **env):
-        return self.start("worker", self.address, "--nthreads", 1, "--no-nanny", "--no-dashboard", env=env)
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        for process in self.processes:
-            process.kill()
-            process.wait()
-
-
-@contextmanager
-def watched(folder):
-    with Cluster(folder) as cluster, distributed.Client(cluster.address, timeout=120, set_as_default=False) as client:
-        yield cluster, client
 
 
 @pytest.fixture(scope="module")
@@ -84,8 +59,8 @@ def test_one_seed_gives_one_result_on_threads_one_worker_and_two():
         return found.model, cells(hugetab.impute(draws, copies=2).table), found.coefficients["estimate"], draws.betas
 
     expected = everything()
-    for workers in (1, 2):
-        with connection.local_cluster(workers):
+    for size in (1, 2):
+        with connection.local_cluster(size):
             found = everything()
             table = hugetab.tabulate(frame)
         assert found[:2] == expected[:2]
@@ -95,12 +70,56 @@ def test_one_seed_gives_one_result_on_threads_one_worker_and_two():
         hugetab.fit(table, ".")
 
 
+def test_spilled_cells_shared_constants_and_rounds_saved_by_workers(tmp_path, monkeypatch):
+    monkeypatch.setattr("hugetab.tables.partition.CHUNK_CELLS", 256)
+    monkeypatch.setattr("hugetab.collapsing.collapse.ONE_WORKER_CELLS", 0)
+    monkeypatch.setattr("hugetab.collapsing.collapse.WHOLE_PATH_WORK", 0)
+    monkeypatch.setattr(recipes, "COPIED_BYTES", 2000)
+    frame = simulated(simulation.census(7, 4), 3000)
+
+    def everything():
+        table = hugetab.tabulate(frame)
+        steps = (
+            hugetab.fit(table, "(age + sex + marital)^2 + .", engine="sampled", zeros={"ratio": 1}),
+            hugetab.search(table, models="decomposable", bootstrap=2),
+            hugetab.collapse(table, merges=1),
+        )
+        return table, [dict(step.summary) for step in steps]
+
+    expected = everything()[1]
+    with dask.config.set({"distributed.worker.memory.target": 1e-9}), connection.local_cluster(2) as client:
+        with journal.keeping(Rounds(str(tmp_path / "rounds"))):
+            table, found = everything()
+        assert len(table.chunks) > 4
+        assert sum(client.run(lambda dask_worker: len(dask_worker.data.slow)).values()) >= len(table.chunks)
+        constant = np.arange(1e6)
+        handles = [tasks.submit(partial(np.sum, constant)) for _ in range(50)]
+        assert tasks.gather(handles) == [constant.sum()] * 50
+        held = client.run_on_scheduler(
+            lambda dask_scheduler: [task.prefix.name for task in dask_scheduler.tasks.values()]
+        )
+        assert held.count("sum") == 50
+        sent = client.run_on_scheduler(
+            lambda dask_scheduler: sum(len(pickle.dumps(task.run_spec)) for task in dask_scheduler.tasks.values())
+        )
+        assert constant.nbytes < sent < 2 * constant.nbytes
+        # Each worker writes to a folder of its own under this name, as if it lacked the shared disk.
+        monkeypatch.setattr("hugetab.tables.dataset.SHOWING_SECONDS", 0)
+        (tmp_path / "theirs").mkdir()
+        client.run(os.chdir, tmp_path / "theirs")
+        monkeypatch.chdir(tmp_path)
+        with pytest.raises(hugetab.ClusterError, match="this machine cannot see them"):
+            hugetab.save(table, "/proc/self/cwd/table")
+    assert_same(found, expected)
+    assert {"bootstrap-0-decomposable.json", "bootstrap-1-decomposable.json"} < set(os.listdir(tmp_path / "rounds"))
+
+
 def test_workers_killed_in_tabulation_irwls_and_search_cost_only_time(project, tmp_path):
     def has_begun(task):
         return client.run_on_scheduler(lambda dask_scheduler, name: name in dask_scheduler.task_prefixes, name=task)
 
     with watched(tmp_path) as (cluster, client):
-        workers = [cluster.worker(), cluster.worker()]
+        running = [cluster.worker(), cluster.worker()]
         client.wait_for_workers(2)
         run = spawn("run", project / "a.yaml", "--direct", "--scheduler", cluster.address, "--output", tmp_path / "out")
         stages = [
@@ -111,8 +130,8 @@ def test_workers_killed_in_tabulation_irwls_and_search_cost_only_time(project, t
         for stage in stages:
             wait_for(stage)
             assert run.poll() is None
-            workers.pop(0).kill()
-            workers.append(cluster.worker())
+            running.pop(0).kill()
+            running.append(cluster.worker())
         errors = run.communicate()[1]
     assert run.returncode == 0, errors
     assert_same(summary(tmp_path / "out")["steps"], summary(project / "results")["steps"])
@@ -127,7 +146,7 @@ def alive(processes):
 
 
 @pytest.mark.parametrize(
-    ("number", "flags"), [(signal.SIGKILL, ["--direct"]), (signal.SIGINT, []), (signal.SIGTERM, ["--direct"])]
+    ("number", "flags"), [(signal.SIGKILL, []), (signal.SIGINT, []), (signal.SIGTERM, ["--direct"])]
 )
 def test_a_stopped_driver_leaves_no_process_and_the_next_run_goes_on(project, tmp_path, capsys, number, flags):
     environment = os.environ | {"PREFECT_HOME": str(tmp_path / "prefect")}
@@ -186,6 +205,36 @@ def test_unfit_workers_get_a_plain_message(project, tmp_path, capsys):
         assert "lacks hugetab" in message()
 
 
+def test_only_workers_need_hugetab_and_one_that_joins_late_without_it_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(remote, "PATROL_SECONDS", 0.5)
+    (tmp_path / "bare").mkdir()
+    (tmp_path / "bare/hugetab.py").write_text("raise ModuleNotFoundError('not installed', name='hugetab')")
+    bare = {"PYTHONPATH": str(tmp_path / "bare")}
+    with watched(tmp_path, **bare) as (cluster, client), distributed.Client(cluster.address):
+        fit = cluster.worker()
+        table = published("dayton")
+        assert table.total == 2276
+        cluster.worker(**bare)
+        client.wait_for_workers(2)
+        with pytest.raises(hugetab.ClusterError, match=r"The worker at tcp://127.0.0.1:\d+ lacks hugetab"):
+            tasks.gather([tasks.submit(lambda _: time.sleep(0.5), *table.chunks) for _ in range(40)])
+        fit.kill()
+        with pytest.raises(hugetab.ClusterError, match="lacks hugetab"):
+            table.reduce(len)
+
+
+def test_a_cluster_without_workers_or_scheduler_does_not_hang_the_run(tmp_path, monkeypatch):
+    monkeypatch.setattr(remote, "PATROL_SECONDS", 0.1)
+    monkeypatch.setattr(workers, "WORKER_SECONDS", 0.5)
+    with watched(tmp_path) as (cluster, _), distributed.Client(cluster.address, timeout=2):
+        with pytest.raises(hugetab.ClusterError, match="has had no worker"):
+            published("dayton")
+        monkeypatch.setattr(workers, "WORKER_SECONDS", 120)
+        threading.Timer(0.5, cluster.processes[0].kill).start()
+        with pytest.raises(hugetab.ClusterError, match="no longer active"):
+            published("dayton")
+
+
 @pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not on PATH")
 def test_tls(project, tmp_path, capsys):
     key, cert = tmp_path / "key.pem", tmp_path / "cert.pem"
@@ -228,3 +277,19 @@ def test_a_cluster_class_is_started_but_no_other_code(project, tmp_path, capsys)
     )
     assert command(capsys, "run", tmp_path / "a.yaml", "--direct")[0] == 0
     assert summary(tmp_path / "results")["table"]["total"] == 6000
+
+
+def test_a_job_queue_is_used_through_its_class_and_its_options_stay_out_of_errors(project, tmp_path, capsys):
+    def run(options):
+        cluster = f"cluster: {{manager: dask_jobqueue.local.LocalCluster, workers: 1, options: {{{options}}}}}"
+        (tmp_path / "a.yaml").write_text(f"input: {{path: {project}/data/0.csv}}\n{cluster}\n")
+        return command(capsys, "run", tmp_path / "a.yaml", "--direct", "--fresh")
+
+    loopback = (
+        "scheduler_options: {host: 127.0.0.1}, worker_extra_args: "
+        "[--host, 127.0.0.1, --no-dashboard, --dashboard-address, '127.0.0.1:0']"
+    )
+    assert run(f"cores: 1, memory: 2GB, nanny: false, {loopback}")[0] == 0
+    assert summary(tmp_path / "results")["table"]["total"] == 6000
+    status, _, errors = run("cores: 1, memory: 2GB, interface: hunter2secret")
+    assert (status, "did not start" in errors, "Traceback" in errors, "hunter2" in errors) == (1, True, False, False)

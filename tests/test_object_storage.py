@@ -73,3 +73,14 @@ def test_a_lease_is_waited_for_and_an_abandoned_one_taken_over(bucket, monkeypat
     for thread in others:
         thread.join()
     assert events == ["in", "out", "in", "out"]
+
+
+def test_a_run_that_lost_its_lease_knows_it_and_leaves_the_new_one_alone(bucket, monkeypatch):
+    monkeypatch.setattr(locking, "HEARTBEAT", 0.5)
+    with locking.holding("s3://census/taken") as confirm:
+        confirm()
+        bucket.pipe("census/taken", b"another run")
+        time.sleep(1.2)
+        with pytest.raises(hugetab.ClusterError, match="Another run took over"):
+            confirm()
+    assert bucket.cat("census/taken") == b"another run"

@@ -10,7 +10,9 @@ from contextlib import suppress
 import httpx
 import pytest
 
-from helpers import PUBLISHED, free_port, spawn, summary, wait_for
+from daemons import Cluster, watched
+from helpers import PUBLISHED, ROOT, assert_same, command, free_port, simulated, spawn, summary, wait_for
+from hugetab import simulation
 
 ANALYSIS = f"input: {{path: {PUBLISHED}/dayton.csv, count: count}}\nsteps: [search]\ncluster: {{workers: 1}}\n"
 
@@ -107,6 +109,43 @@ def test_a_passing_fault_is_retried(server, tmp_path):
         [sys.executable, "-c", FLAKY, "run", tmp_path / "flaky.yaml"], env=environment, check=True, capture_output=True
     )
     wait_for(lambda: attempts(ask, "flaky.yaml", "COMPLETED") == {"tabulate": 1, "search": 2, "report": 1})
+
+
+def test_a_run_outlasts_its_scheduler(server, tmp_path, capsys):
+    environment, ask = server
+    simulated(simulation.census(10), 30_000).to_csv(tmp_path / "t.csv", index=False)
+    (tmp_path / "restart.yaml").write_text(
+        "input: {path: t.csv}\nsteps: [fit: {model: .}, search: {models: decomposable}, estimate: {of: "
+        "age, fit: fit}]\n"
+    )
+    port = free_port()
+    with watched(tmp_path, port=port) as (cluster, _):
+        cluster.worker()
+        run = spawn("run", tmp_path / "restart.yaml", "--scheduler", cluster.address, env=environment)
+        wait_for(lambda: run.poll() is not None or list(tmp_path.glob("results/.progress/rounds/*/*.json")))
+        for process in cluster.processes:
+            process.kill()
+            process.wait()
+        with Cluster(tmp_path, port=port) as again:
+            again.worker()
+            errors = run.communicate()[1]
+    assert run.returncode == 0, errors
+    wait_for(lambda: attempts(ask, "restart.yaml", "COMPLETED").get("search", 0) > 1)
+    assert command(capsys, "run", tmp_path / "restart.yaml", "--direct", "--output", tmp_path / "calm")[0] == 0
+    assert_same(summary(tmp_path / "results")["steps"], summary(tmp_path / "calm")["steps"])
+
+
+def test_the_work_pool_example_runs(server, tmp_path):
+    environment, _ = server
+    (tmp_path / "a.yaml").write_text(ANALYSIS)
+    example = (ROOT / "configs/prefect/prefect.yaml").read_text()
+    (tmp_path / "prefect.yaml").write_text(example.replace("/srv/census/analysis.yaml", str(tmp_path / "a.yaml")))
+    steps = [line.removeprefix("#   prefect ") for line in example.splitlines() if line.startswith("#   prefect ")]
+    for line in [*steps[:-1], "deployment run hugetab/nightly-census", f"{steps[-1]} --run-once"]:
+        process = spawn(*line.split(), program="prefect", env=environment, cwd=tmp_path, stdin=subprocess.DEVNULL)
+        output = process.communicate()
+        assert process.returncode == 0, output
+    assert len(summary(tmp_path / "results/latest")["steps"]["search"]["edges"]) == 3, output
 
 
 def test_bad_input_is_not_retried_and_its_record_stays_out_of_prefect(server, tmp_path):

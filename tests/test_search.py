@@ -3,6 +3,7 @@ from itertools import combinations
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -139,7 +140,6 @@ class Notebook(dict):
     recall = dict.get
 
     def record(self, name, state):
-
         self[name], self.rounds = json.loads(json.dumps(state)), self.rounds - 1
         if not self.rounds:
             raise Interrupted
@@ -150,11 +150,18 @@ class Notebook(dict):
     [
         (hugetab.search, {}, 4),
         (hugetab.search, {"engine": "sampled", "start": "independence", "batch": 4}, 2),
+        (hugetab.search, {"method": "lasso", "zeros": {"ratio": 2}}, 6),
+        (hugetab.search, {"method": "pseudo-lasso", "criterion": "cv"}, 9),
+        (hugetab.search, {"method": "stochastic", "iterations": 1200, "chains": 2}, 3),
+        (hugetab.search, {"method": "stochastic", "iterations": 1200, "chains": 2}, 6),
+        (hugetab.search, {"models": "decomposable", "bootstrap": 3}, 20),
         (hugetab.collapse, {"max_cells": 50}, 5),
     ],
 )
-def test_an_interrupted_step_goes_on_to_the_same_result(step, options, rounds):
-    table, notebook = hugetab.tabulate(simulation.census(8, 4).rows(20_000, 0)), Notebook()
+def test_an_interrupted_step_goes_on_to_the_same_result(step, options, rounds, monkeypatch):
+    monkeypatch.setattr("hugetab.tables.table.PORTABLE_CELLS", 0)  # jobs then run in turn, so rounds can be counted
+    size = (5, 3) if "method" in options else (8, 4)
+    table, notebook = hugetab.tabulate(simulation.census(*size).rows(20_000, 0)), Notebook()
     notebook.rounds = rounds
     with journal.keeping(notebook), pytest.raises(Interrupted):
         step(table, **options)
@@ -163,8 +170,12 @@ def test_an_interrupted_step_goes_on_to_the_same_result(step, options, rounds):
     counter = Notebook()
     counter.rounds = -1
     with journal.keeping(counter):
-        assert_same(dict(resumed.summary), dict(step(table, **options).summary))
+        whole = step(table, **options)
+    assert_same(dict(resumed.summary), dict(whole.summary))
+    for name, frame in whole.frames.items():
+        pd.testing.assert_frame_equal(resumed.frames[name], frame, atol=1e-7)
     assert notebook.rounds == counter.rounds + 1 + rounds  # no round was done twice
+    assert notebook.keys() == counter.keys()
 
 
 def test_edge_stability():

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import hugetab
 from helpers import cells, from_counts
+from hugetab import sizes
 from hugetab.cluster import shuffle, tasks, threads
 from hugetab.tables import blocks
 
@@ -53,6 +54,33 @@ def test_chunks_spill_to_disk_and_come_back(tiny_chunks, monkeypatch):
     table = from_counts(counts)
     assert all(chunk.future.result()._path for chunk in table.chunks)
     assert hugetab.fit(table, ".^2", engine="sampled").loglik == expected
+
+
+@pytest.mark.parametrize(("variables", "replicates"), [(200, 0), (4, 80)])
+def test_wide_cells_make_tasks_no_larger(variables, replicates, tmp_path, monkeypatch):
+    frame, names = random_rows(0, 3000, variables), [f"w{k}" for k in range(replicates + 1)]
+    weights = pd.DataFrame(np.random.default_rng(0).uniform(1, 2, (3000, len(names))), columns=names)
+    pd.concat([frame, weights], axis=1).to_parquet(tmp_path / "t.parquet", row_group_size=20)
+    design = {"weight": "w0", "replicates": names[1:]} if replicates else {}
+    expected, made = cells(hugetab.tabulate(tmp_path / "t.parquet", list(frame), **design)), []
+
+    def measured(function, *arguments):
+        made.append(getattr(found := function(*arguments), "nbytes", 0))
+        return found
+
+    monkeypatch.setattr(threads, "run_task", measured)
+    monkeypatch.setattr("hugetab.tables.partition.CHUNK_CELLS", 500)
+    monkeypatch.setattr("hugetab.reading.columnar.PART_ROWS", 1000)
+    table = hugetab.tabulate(tmp_path / "t.parquet", list(frame), **design)
+    assert cells(table) == pytest.approx(expected)
+    assert 0 < max(made) <= 1.25 * 1000 * 6 * 8  # a part of narrow rows, and the rest of its last row group
+
+
+def test_a_container_sets_the_memory(tmp_path, monkeypatch):
+    (tmp_path / "unlimited").write_text("max\n")
+    (tmp_path / "limited").write_text("1000000\n")
+    monkeypatch.setattr(sizes, "CONTAINER_LIMITS", [tmp_path / name for name in ("absent", "unlimited", "limited")])
+    assert sizes.memory() == 1_000_000
 
 
 def test_thousands_of_chunks_need_few_tasks(monkeypatch):

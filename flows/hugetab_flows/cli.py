@@ -14,7 +14,7 @@ from typing import Any
 
 import click
 
-from hugetab.errors import ClusterError, InputError
+from hugetab.errors import ClusterError, ClusterLost, InputError
 from hugetab.version import VERSION
 from hugetab_flows.terminal import paragraph, safe, showing_progress
 
@@ -66,7 +66,8 @@ def run(analysis: str, inputs: tuple[str, ...], **options: Any) -> None:
             else:
                 with orchestrator.starting() as embedded:
                     if embedded:
-                        current.tabulate()
+                        with suppress(ClusterLost, OSError):  # the flow tries again
+                            current.tabulate()
                 from hugetab_flows.flow import run_as_flow
 
                 run_as_flow(current)

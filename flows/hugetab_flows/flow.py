@@ -16,7 +16,7 @@ from prefect.exceptions import MissingContextError
 from prefect.runtime import flow_run
 
 from hugetab import files
-from hugetab.errors import ClusterError, InputError, redact
+from hugetab.errors import ClusterError, ClusterLost, InputError, redact
 from hugetab.results import brief
 from hugetab_flows import analysis as analyses
 from hugetab_flows.request import Request
@@ -76,8 +76,9 @@ def _guarded(work: Callable[[], Any], faults: list[Exception]) -> None:
             "There is a fault in the data or the analysis file. It may quote a record, so it is shown "
             "only on the terminal or, for a deployment, in failed/ below the output."
         )
-    if isinstance(fault, ClusterError):  # one that someone is watching is reported at once
-        raise StepFailed(str(fault), passing=bool(flow_run.parameters))
+    if isinstance(fault, ClusterError):  # to someone who is watching, a cluster that never worked is reported at once
+        had_worked = any(isinstance(earlier, ClusterLost) for earlier in faults)
+        raise StepFailed(str(fault), passing=had_worked or bool(flow_run.parameters))
     if isinstance(fault, OSError):
         raise StepFailed(redact(str(fault)), passing=fault.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EACCES))
     raise StepFailed(

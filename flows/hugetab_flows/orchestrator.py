@@ -2,6 +2,8 @@
 
 import logging
 import os
+import subprocess
+import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -15,6 +17,8 @@ EMBEDDED = {
     "PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS": "180",
     "PREFECT_SERVER_UI_ENABLED": "false",
 }
+WATCHER = "import psutil, sys; server = psutil.Process(int(sys.argv[1])); sys.stdin.read(); server.kill()"
+_watchers: list[subprocess.Popen[bytes]] = []
 
 
 def configured_api() -> str | None:
@@ -34,6 +38,15 @@ def require_api() -> None:
             )
 
 
+def _end_with_us(pid: int) -> None:
+    """Even after SIGKILL: the system then closes the pipe that a small watcher is reading."""
+    quiet = subprocess.DEVNULL
+    command = [sys.executable, "-c", WATCHER, str(pid)]
+    _watchers.append(
+        subprocess.Popen(command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True)
+    )
+
+
 def _start_embedded() -> None:
     from prefect.settings import get_current_settings
 
@@ -41,6 +54,10 @@ def _start_embedded() -> None:
     home.mkdir(parents=True, exist_ok=True)
     with filelock.FileLock(home / "hugetab-start.lock"):  # two first runs would race on its migrations
         require_api()
+    from prefect.server.api.server import SubprocessASGIServer
+
+    if server := SubprocessASGIServer().server_process:
+        _end_with_us(server.pid)
 
 
 @contextmanager

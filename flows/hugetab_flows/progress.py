@@ -35,13 +35,15 @@ class Rounds:
     """The journal of one step."""
 
     def __init__(self, folder: str) -> None:
-        self.folder = folder
+        self.folder, self.announced = folder, False
 
     def recall(self, name: str) -> Any:
         with suppress(FileNotFoundError, InputError, KeyError):
             saved = files.read_json(files.join(self.folder, f"{name}.json"))
             if saved["checksum"] == key_of(saved["state"]):
-                log.info("Going on from the saved rounds")
+                if not self.announced:
+                    log.info("Going on from the saved rounds")
+                self.announced = True
                 return saved["state"]
         return None
 
@@ -62,10 +64,13 @@ class Progress:
     def rounds(self, key: str) -> Rounds:
         return Rounds(files.join(self.folder, "rounds", key))
 
+    def has(self, key: str) -> bool:
+        return files.exists(files.join(self.step(key), SEAL))
+
     def contents(self, key: str) -> dict[str, str] | None:
         """The files of a saved step with their checksums, if all are there and whole."""
         folder = self.step(key)
-        if not files.exists(files.join(folder, SEAL)):
+        if not self.has(key):
             return None
         with suppress(FileNotFoundError, InputError, KeyError, AttributeError):
             sealed = files.read_json(files.join(folder, SEAL))

@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from hugetab import files
+from hugetab import files, sizes
 from hugetab_flows.analysis import Cluster
 
 
@@ -39,7 +39,7 @@ def start_cluster(request: Request, settings: Cluster | None, paths: Mapping[str
     if request.direct and not (settings or request.workers or request.scheduler):
         yield
         return
-    from hugetab.cluster import connection, threads, workers
+    from hugetab.cluster import connection, workers
 
     settings = settings or Cluster()
     address = request.scheduler or (None if request.workers else settings.address)
@@ -50,7 +50,7 @@ def start_cluster(request: Request, settings: Cluster | None, paths: Mapping[str
             settings.manager, _typed(settings.options), request.workers or settings.workers
         )
     else:
-        cluster = connection.local_cluster(request.workers or settings.workers or threads.cores(), settings.memory)
+        cluster = connection.local_cluster(request.workers or settings.workers or sizes.cores(), settings.memory)
     with cluster as client:
         workers.require_visible(client, files.exists, paths)
         yield

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import platform
 import re
 import shlex
 import time
@@ -11,7 +10,6 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import partial
-from importlib import metadata
 from typing import Any
 
 import yaml
@@ -19,6 +17,7 @@ import yaml
 from hugetab import files, journal
 from hugetab.collapsing.collapse import apply
 from hugetab.errors import InputError, redact
+from hugetab.incomplete.dispatch import refuse_oversized
 from hugetab.incomplete.posterior import Posterior
 from hugetab.options import InputOptions
 from hugetab.reading.discover import discover
@@ -29,15 +28,15 @@ from hugetab.steps import take
 from hugetab.storage import results as stored_results
 from hugetab.storage import tables as stored_tables
 from hugetab.tables.table import Table
-from hugetab.version import VERSION
 from hugetab_flows import locking, publishing
 from hugetab_flows.analysis import Analysis, Step
 from hugetab_flows.progress import Progress, checksum, key_of
+from hugetab_flows.provenance import provenance
 from hugetab_flows.request import Request, start_cluster
 from hugetab_flows.validation import Input
 
 log = logging.getLogger("hugetab")
-LIBRARIES = ("numpy", "scipy", "numba", "pyarrow", "dask", "prefect")
+
 FACTS = "_summary.json"
 
 
@@ -65,7 +64,8 @@ class Run:
         self.seconds: dict[str, float] = {}
         self.reused: list[str] = []
         self.summary: dict[str, Any] = {}
-        self.resources, self.has_cluster = ExitStack(), False
+        self.cluster: ExitStack | None = None
+        self.unfinished: str | None = None
 
     def _key(self, step: Step) -> str:
         paths = list(filter(None, [getattr(step.options, "offset", None), *getattr(step.options, "data", [])]))
@@ -81,9 +81,9 @@ class Run:
 
     @contextmanager
     def opened(self) -> Iterator["Run"]:
-        with self.resources:
+        with ExitStack() as resources:
             try:
-                self.resources.enter_context(locking.holding(files.join(self.progress.folder, "lock")))
+                self.confirm_lock = resources.enter_context(locking.holding(files.join(self.progress.folder, "lock")))
                 publishing.claim(self.root, [] if self.request.dated else ["summary.json", "report.html"])
             except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
                 raise InputError(
@@ -95,14 +95,30 @@ class Run:
                 self.folder = next(name for name in names if not files.exists(name))
             if self.request.fresh:
                 self.progress.keep_only(())
+            resources.callback(self._leave_cluster)
             yield self
 
     def _join_cluster(self) -> None:
         """Only when there is work: a run that reuses everything starts no workers."""
-        if not self.has_cluster:
+        if self.cluster is None:
             seen = {"input": self.sources[0].stored.path, "output folder": files.join(self.root, files.RUN_MARK)}
-            self.resources.enter_context(start_cluster(self.request, self.analysis.settings.cluster, seen))
-            self.has_cluster = True
+            with ExitStack() as stack:
+                stack.enter_context(start_cluster(self.request, self.analysis.settings.cluster, seen))
+                self.cluster = stack.pop_all()
+
+    def _leave_cluster(self) -> None:
+        cluster, self.cluster = self.cluster, None
+        if cluster:
+            cluster.close()
+
+    def _start_over(self) -> None:
+        """Before a step is tried again. Its fault may have been the cluster's, or have spoilt the cells there."""
+        self.tables.clear()
+        self._leave_cluster()
+        self.results = {name: self._saved_result(name) for name in self.results if name in self.saved}
+
+    def _saved_result(self, name: str) -> Result:
+        return stored_results.load(self.progress.step(self.keys[name]), with_table=False)
 
     def table(self, after: str | None = None) -> Table:
         """The table as read, or as a step handed it on."""
@@ -119,12 +135,18 @@ class Run:
 
     def _once(self, name: str, work: Callable[[], Callable[[str], None]]) -> bool:
         """Do the work and save what it returns, unless that has been done. True if it had."""
+        if self.unfinished:
+            self._start_over()
+        self.unfinished = name
         start, contents = time.monotonic(), self.progress.contents(self.keys[name])
         log.info("%s: %s", name, "started" if contents is None else "unchanged, so its saved result is used")
-        if contents is not None:
+        if contents is not None and name not in self.saved:
             self.reused.append(name)
-        self.saved[name] = self.progress.save(self.keys[name], work()) if contents is None else contents
-        self.seconds[name] = round(time.monotonic() - start, 3)
+        if contents is None:
+            write = work()
+            self.confirm_lock()
+        self.saved[name] = self.progress.save(self.keys[name], write) if contents is None else contents
+        self.seconds[name], self.unfinished = round(time.monotonic() - start, 3), None
         return contents is not None
 
     def tabulate(self) -> None:
@@ -142,41 +164,32 @@ class Run:
             return replace(result, fit=self._with_data(step.needs[0]))  # type: ignore[arg-type]
         return result if result.table is not None else replace(result, table=self.table(step.table))
 
+    @contextmanager
+    def _blaming(self, step: Step) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(self.analysis.fault(step.place, f"step {step.name}: {error}")) from None
+
+    def _refuse_later_fits(self, step: Step) -> None:
+        """A fit that is too large for this table is refused now, not after the steps before it."""
+        for later in self.analysis.steps[self.analysis.steps.index(step) + 1 :]:
+            if later.kind == "fit" and later.table == step.table and not self.progress.has(self.keys[later.name]):
+                with self._blaming(later):
+                    refuse_oversized(self.table(step.table), later.options)
+
     def take(self, step: Step) -> None:
         def work() -> Callable[[str], None]:
             table, earlier = self.table(step.table), {name: self._with_data(name) for name in step.needs}
-            try:
-                with journal.keeping(self.progress.rounds(self.keys[step.name])):
-                    result = self.results[step.name] = take(step.kind, table, step.options, earlier)
-            except InputError as error:
-                raise InputError(self.analysis.fault(step.place, f"step {step.name}: {error}")) from None
+            self._refuse_later_fits(step)
+            with self._blaming(step), journal.keeping(self.progress.rounds(self.keys[step.name])):
+                result = self.results[step.name] = take(step.kind, table, step.options, earlier)
             if step.kind in ("collapse", "impute") and result.table is not None:
                 self.tables[step.name] = result.table
             return partial(_write_step, result)
 
         if self._once(step.name, work):
-            self.results[step.name] = stored_results.load(self.progress.step(self.keys[step.name]), with_table=False)
-
-    def _provenance(self) -> dict[str, Any]:
-        settings = self.input.options.model_dump(mode="json", exclude_defaults=True)
-        settings["steps"] = [
-            {step.kind: step.options.model_dump(mode="json", exclude_none=True) | {"name": step.name}}
-            for step in self.analysis.steps
-        ]
-        versions = {"hugetab": VERSION, "python": platform.python_version()} | {
-            name: metadata.version(name) for name in LIBRARIES
-        }
-        return {
-            "started": self.started.isoformat(timespec="seconds"),
-            "versions": versions,
-            "seed": self.analysis.settings.seed,
-            "inputs": [
-                {"name": s.name, "bytes": s.stored.size, "fingerprint": s.stored.fingerprint} for s in self.sources
-            ],
-            "settings": _redacted(settings),
-            "seconds": self.seconds,
-            "reused": self.reused,
-        }
+            self.results[step.name] = self._saved_result(step.name)
 
     def finish(self) -> None:
         from hugetab.reporting.page import render
@@ -188,7 +201,9 @@ class Run:
             f"{name}: {text}" for name, result in self.results.items() for text in result.warnings
         ]
         steps = {name: result.summary for name, result in self.results.items()}
-        summary = {"warnings": warnings, "table": facts["summary"], "steps": steps, "run": self._provenance()}
+        timings = {"seconds": self.seconds, "reused": self.reused}
+        record = provenance(self.analysis, self.input.options, self.sources, self.started) | timings
+        summary = {"warnings": warnings, "table": facts["summary"], "steps": steps, "run": record}
         report, name = self.analysis.settings.report, os.path.basename(self.request.analysis)
         command = shlex.join(
             ["hugetab", "run", name, *(part for path in self.request.inputs for part in ("--input", redact(path)))]
@@ -210,23 +225,12 @@ class Run:
             for name in ("report.html", "summary.json")
             for path in [files.join(last, name)]
         }
+        self.confirm_lock()
         publishing.publish(self.folder, sources)
         if self.request.dated:
             publishing.point_to_latest(self.root, self.folder.rpartition("/")[2])
         self.progress.keep_only({*self.keys.values(), *self.source_keys})
         self.summary = summary
-
-
-def _redacted(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _redacted(item) for key, item in value.items()}
-    return (
-        [_redacted(item) for item in value]
-        if isinstance(value, list)
-        else redact(value)
-        if isinstance(value, str)
-        else value
-    )
 
 
 def _write_step(result: Result, folder: str) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 
@@ -23,6 +24,28 @@ def keeping(journal: Journal | None) -> Iterator[None]:
         yield
     finally:
         _current.reset(token)
+
+
+def current() -> Journal | None:
+    return _current.get()
+
+
+@dataclass(frozen=True)
+class _Section:
+    whole: Journal
+    title: str
+
+    def recall(self, name: str) -> Any:
+        return self.whole.recall(f"{self.title}-{name}")
+
+    def record(self, name: str, state: Any) -> None:
+        self.whole.record(f"{self.title}-{name}", state)
+
+
+def section(title: str) -> Journal | None:
+    """A part of the current journal, for one of several like jobs. It can travel to a worker with the job."""
+    journal = _current.get()
+    return None if journal is None else _Section(journal, title)
 
 
 def recall(name: str) -> Any:

@@ -94,6 +94,9 @@ def managed_cluster(class_name: str, options: Mapping[str, Any], size: int | Non
     manager = _manager(class_name)
     if manager is distributed.LocalCluster:
         options = LOOPBACK | dict(options)
+    elif class_name.startswith("dask_jobqueue."):  # its nodes must reach the scheduler, but not the dashboard
+        dashboard = {"dashboard_address": LOOPBACK["dashboard_address"]}
+        options = {**options, "scheduler_options": dashboard | options.get("scheduler_options", {})}
     with ExitStack() as stack:
         try:
             cluster = stack.enter_context(manager(**options))

@@ -48,7 +48,8 @@ class Cookbook:
 
 def _open(recipe: Recipe, shared: Sequence[bytes]) -> Any:
     if isinstance(recipe, tuple):
-        return partial(*(_open(part, shared) for part in recipe))
+        function, *arguments = (_open(part, shared) for part in recipe)
+        return partial(function, *arguments)
     return pickle.loads(shared[recipe] if isinstance(recipe, int) else recipe)  # noqa: S301 - as Dask does any task
 
 

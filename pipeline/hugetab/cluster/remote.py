@@ -83,7 +83,7 @@ def submit(client: Any, function: Callable[..., Any], handles: Sequence[Any]) ->
 
 def _graph(unsent: _Unsent) -> dict[Any, Any]:
     """It names nothing of hugetab's, so a worker that lacks it fails a task, rather than its link to the scheduler."""
-    book, graph = recipes.Cookbook([function for function, _ in unsent.tasks.values()], dumps), {}
+    book, graph = recipes.Cookbook([function for function, _ in unsent.tasks.values()], dumps), dict[Any, Any]()
     follow = Task(None, pkgutil.resolve_name, f"{recipes.__name__}:{recipes.follow.__name__}")
     for key, (function, inputs) in unsent.tasks.items():
         constants: list[int] = []

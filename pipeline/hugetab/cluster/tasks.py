@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from typing import Any
 
+from hugetab import sizes
 from hugetab.cluster import threads
 from hugetab.errors import ClusterLost
 
@@ -84,5 +85,7 @@ def total(handles: Iterable[Handle], combine: Callable[[Any, Any], Any] = add) -
 
 
 def memory_per_task() -> int:
+    """No more than the driver has, since it receives the sums."""
     client = _client()
-    return (_remote().worker_memory(client) if client else None) or threads.memory() // threads.cores()
+    theirs = _remote().worker_memory(client) if client else None
+    return min(theirs, sizes.memory()) if theirs else sizes.memory() // sizes.cores()

@@ -11,7 +11,7 @@ from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
-import psutil
+from hugetab.sizes import cores, memory
 
 _state = threading.local()
 
@@ -27,14 +27,6 @@ def run_task(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
     finally:
         _state.inside = before
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def memory() -> int:
-    return int(psutil.virtual_memory().total)
 
 
 @cache

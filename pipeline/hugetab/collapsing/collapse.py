@@ -157,7 +157,9 @@ def collapse(table: Table, options: CollapseOptions, fit: Fit | None = None) -> 
     job = partial(_follow, options, scopes, information, to_end)
     # A merge takes a few round trips, which on a small table cost more than the merge: one worker then does them all.
     alone = tasks.is_remote() and table.occupied <= ONE_WORKER_CELLS
-    losses, census, merges, stop, rule = tasks.gather([table.submit(job)])[0] if alone else job(table)
+    losses, census, merges, stop, rule = (
+        tasks.gather([table.submit(job, journal.current())])[0] if alone else job(table)
+    )
     frames = {"pair_losses": losses}
     frames["path"] = path = outputs.path_frame(
         table, options, merges, census, information, stop if _has_rule(options) else 0

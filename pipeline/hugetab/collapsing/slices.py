@@ -45,12 +45,13 @@ class Slices:
 
     def __init__(self, table: Table, scored: Sequence[int], threshold: float = 0.0) -> None:
         self.shape, self.threshold = table.domain.shape, threshold
+        self.width = table.domain.words + UNITS + 1
         self.chunks = [tasks.submit(_light, chunk) for chunk in table.chunks]
         self.census = table.reduce(partial(_census, threshold))
         self.overlaps = {v: self._overlaps(v, self.chunks, table.occupied) for v in scored}
 
     def _overlaps(self, v: int, pieces: Sequence[tasks.Handle], rows: int) -> Array:
-        grouped = partition.regroup(pieces, rows, v)
+        grouped = partition.regroup(pieces, rows, self.width, v)
         return tasks.total(tasks.submit(partial(overlaps, v, self.shape[v]), chunk) for chunk in grouped)
 
     def merge(self, k: int, pair: tuple[int, int]) -> None:
@@ -63,13 +64,13 @@ class Slices:
         )
         gone, sizes = np.sum(counted[: len(before)], axis=0), counted[len(before) :]
         others = [v for v in self.overlaps if v != k]
-        if gone[0] <= partition.CHUNK_CELLS:
+        if gone[0] <= partition.chunk_cells(self.width):
             whole = tasks.submit(concatenate, *before)
             after = [tasks.submit(partial(_joined, k, pair[0]), whole)]
             changes = [tasks.submit(partial(_change, v, self.shape[v]), whole, *after) for v in others]
         else:
             pieces = [tasks.submit(partial(_joined, k, pair[0]), piece) for piece in before]
-            after, rows = partition.count_cells(pieces, int(gone[0]))
+            after, rows = partition.count_cells(pieces, int(gone[0]), self.width)
             changes = []
             for v in others:
                 self.overlaps[v] = (
@@ -88,10 +89,9 @@ class Slices:
         if k in self.overlaps and len(after) > 1:
             self.overlaps[k] = self._overlaps(k, self.chunks, self.census[0])
 
-    @staticmethod
-    def _tidy(chunks: Sequence[tasks.Handle], sizes: Sequence[int]) -> list[tasks.Handle]:
+    def _tidy(self, chunks: Sequence[tasks.Handle], sizes: Sequence[int]) -> list[tasks.Handle]:
         """Join the chunks that have become small."""
-        target = min(max(sum(sizes) // 2, partition.SMALL_CHUNK_CELLS), partition.CHUNK_CELLS)
+        target = min(max(sum(sizes) // 2, partition.SMALL_CHUNK_CELLS), partition.chunk_cells(self.width))
         groups: list[list[tasks.Handle]] = []
         filled = target
         for size, number in sorted((size, number) for number, size in enumerate(sizes) if size):

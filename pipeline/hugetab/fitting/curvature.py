@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
+from hugetab import sizes
 from hugetab.cluster import tasks, threads
 from hugetab.errors import InputError
 from hugetab.kernels import Array
@@ -31,7 +32,7 @@ def require_room(parameters: int, task: str) -> None:
 
 
 def _threads_for(size: int) -> AbstractContextManager[None]:
-    return threads.blas_threads(threads.cores()) if size > 2000 else nullcontext()
+    return threads.blas_threads(sizes.cores()) if size > 2000 else nullcontext()
 
 
 @dataclass(frozen=True)

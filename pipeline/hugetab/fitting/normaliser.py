@@ -59,10 +59,8 @@ def _combine(*parts: tuple[float, Array, Array]) -> tuple[float, Array, Array]:
 
 
 def by_importance(problem: Problem, factors: Sequence[Factor], proposal: Proposal, seeds: Sequence[int]) -> Normaliser:
-    counts = [
-        round(n)
-        for n in shares(np.clip(problem.options.zeros.ratio * problem.table.occupied, FEWEST_DRAWS, MOST_DRAWS))
-    ]
+    wanted = np.clip(problem.options.zeros.ratio * problem.table.occupied, FEWEST_DRAWS, MOST_DRAWS)
+    counts = [round(n) for n in shares(wanted, problem.table.domain)]
     eta, stack, draws = Sum(problem.shape, factors, counts[0]), problem.design.generators, sum(counts)
     jobs = (tasks.submit(partial(_weigh, proposal, eta, stack, n, (*seeds, CHECK, k))) for k, n in enumerate(counts))
     top, (first, second), margins = tasks.total(jobs, _combine)

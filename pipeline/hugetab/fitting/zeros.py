@@ -16,11 +16,13 @@ from hugetab.models.design import Basis
 from hugetab.models.factor import Factor, Sum, zeros_of
 from hugetab.tables import keys
 from hugetab.tables.cells import Cells, concatenate
-from hugetab.tables.partition import CHUNK_CELLS, count_cells
+from hugetab.tables.domain import Domain
+from hugetab.tables.partition import CHUNK_CELLS, chunk_cells, count_cells
 from hugetab.tables.sampling import generator
 from hugetab.tables.table import Table
 
 DRAW_BLOCK = 1 << 14
+COLUMNS = 3  # of a sample's values: the count, log q, and the times drawn
 SAMPLE, CHECK = 1, 2  # streams of random numbers
 
 
@@ -47,9 +49,9 @@ class Uniform:
         return np.full(codes.shape[1], -sum(math.log(len(used)) for used in self.basis))
 
 
-def shares(draws: float) -> list[float]:
+def shares(draws: float, domain: Domain) -> list[float]:
     """How draws are divided among tasks. It depends on their number alone, and each task has its own seed."""
-    parts = max(min(4, math.ceil(draws / DRAW_BLOCK)), math.ceil(draws / CHUNK_CELLS))
+    parts = max(min(4, math.ceil(draws / DRAW_BLOCK)), math.ceil(draws / chunk_cells(domain.words + COLUMNS)))
     return [draws / parts] * parts
 
 
@@ -81,9 +83,9 @@ def draw_sample(
     """Draws in cells that `fixed` rules out are dropped. The rest are shuffled together with the occupied cells."""
     draws, possible = ratio * table.occupied, Sum(table.domain.shape, zeros_of(fixed))
     pieces = [tasks.submit(partial(_occupied, proposal), chunk) for chunk in table.chunks]
-    for k, mean in enumerate(shares(draws)):
+    for k, mean in enumerate(shares(draws, table.domain)):
         pieces.append(tasks.submit(partial(_drawn, proposal, possible, mean, (*seeds, SAMPLE, k), table.domain.layout)))
-    chunks, size = count_cells(pieces, int(draws) + table.occupied)
+    chunks, size = count_cells(pieces, int(draws) + table.occupied, table.domain.words + COLUMNS)
     finish = partial(_rates, math.log(draws), 3 if kind == likelihood.WEIGHTED else 2)
     return Sample(Table(table.domain, tuple(tasks.submit(finish, c) for c in chunks), size, table.total), kind)
 
@@ -110,6 +112,6 @@ def every_cell(table: Table, fixed: Sequence[Factor], flatten: float = 0.0) -> S
     for start in range(0, domain.cells, step):
         stop = min(start + step, domain.cells)
         pieces.append(tasks.submit(partial(_listed, domain.shape, possible, start, stop, domain.layout)))
-    chunks, size = count_cells(pieces, domain.cells)
+    chunks, size = count_cells(pieces, domain.cells, domain.words + COLUMNS)
     chunks = [tasks.submit(partial(_certain, flatten / size), chunk) for chunk in chunks]
     return Sample(Table(domain, tuple(chunks), size, table.total), likelihood.POISSON, drawn=False)

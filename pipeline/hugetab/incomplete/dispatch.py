@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hugetab.errors import InputError
-from hugetab.fitting import coefficients
+from hugetab.fitting import coefficients, engines
 from hugetab.fitting.complete import fit_complete
 from hugetab.fitting.problem import Problem, known_terms
 from hugetab.fitting.result import Fit
@@ -20,6 +20,7 @@ from hugetab.models import formula
 from hugetab.models.factor import Factor
 from hugetab.models.model import Model
 from hugetab.options import EngineOptions, FitOptions
+from hugetab.tables.domain import Scope
 from hugetab.tables.table import Table
 
 
@@ -38,16 +39,32 @@ def fit_model(
     return _pooled(replace(fit, table=table), given) if table.copies else fit
 
 
-def fit_formula(table: Table, options: FitOptions, earlier: Fit | None = None) -> Fit:
+def _parse(table: Table, options: FitOptions) -> tuple[Scope, Model, list[int]]:
+    """The variables that the formula names; and, renumbered for those, the model and what it is conditional on."""
     generators, given = formula.parse(options.model, table.domain.names)
     scope = tuple(sorted({v for term in generators for v in term}))
-    model, margin = Model(len(table.domain), tuple(generators)).restrict(scope), table.project(scope)
+    return scope, Model(len(table.domain), tuple(generators)).restrict(scope), [scope.index(v) for v in given]
+
+
+def refuse_oversized(table: Table, options: FitOptions) -> None:
+    """Raise now what `fit_formula` would raise of the model's size."""
+    scope, model, _ = _parse(table, options)
+    outline = table.outline(scope)
+    if not options.offset and not has_gaps(outline, options):
+        problem = Problem(outline, model, options, known_terms(outline, options))
+        engines.choose(problem)
+        engines.check_bootstrap(problem)
+
+
+def fit_formula(table: Table, options: FitOptions, earlier: Fit | None = None) -> Fit:
+    scope, model, given = _parse(table, options)
+    margin = table.project(scope)
     warm = None
     if earlier is not None:
         if not has_gaps(margin, options):
             raise InputError("warm_start continues EM, and this table has no gaps. Leave it out.")
         warm = warm_effects(Problem(margin, model, options, []), earlier.fitted)
-    return replace(fit_model(margin, model, options, [scope.index(v) for v in given], warm), table=table)
+    return replace(fit_model(margin, model, options, given, warm), table=table)
 
 
 def _one_copy(model: Model, options: EngineOptions, given: Sequence[int], warm: Any, copy: Table) -> tuple[Any, ...]:

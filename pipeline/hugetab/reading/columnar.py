@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 
 from hugetab.reading.source import Batch, batch_rows, numbered
 from hugetab.reading.stored import FileSource, Stored
+from hugetab.sizes import narrowed
 
 PART_ROWS = 1 << 21
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -24,6 +25,10 @@ class Columnar(FileSource):
 
     def stored_columns(self) -> list[str]:
         raise NotImplementedError
+
+    @property
+    def part_rows(self) -> int:
+        return narrowed(PART_ROWS, self.width)
 
     def batch(self, rows: Any, columns: Sequence[str], first: int) -> Batch:
         def column(name: str) -> Any:
@@ -53,9 +58,9 @@ class Parquet(Columnar):
         bounds, stop = [0], 0
         for size in sizes:
             stop += size
-            while stop - bounds[-1] > 4 * PART_ROWS:
-                bounds.append(bounds[-1] + 2 * PART_ROWS)
-            if stop - bounds[-1] >= PART_ROWS:
+            while stop - bounds[-1] > 4 * self.part_rows:
+                bounds.append(bounds[-1] + 2 * self.part_rows)
+            if stop - bounds[-1] >= self.part_rows:
                 bounds.append(stop)
         return {"parts": [[a, b] for a, b in zip(bounds, [*bounds[1:], stop], strict=True) if b > a]}
 
@@ -101,7 +106,7 @@ class Arrow(Columnar):
         done = 0
         with self._file() as reader:
             for k, rows in self._record_batches(reader):
-                if not parts or done - parts[-1][2] >= PART_ROWS:
+                if not parts or done - parts[-1][2] >= self.part_rows:
                     parts.append([k, k, done])
                 parts[-1][1], done = k + 1, done + rows.num_rows
         return {"parts": parts}

@@ -24,6 +24,8 @@ from hugetab.tables.cells import Cells, concatenate
 from hugetab.tables.domain import key_layout
 from hugetab.version import FORMAT
 
+UNCOUNTED_BYTES = 1 << 25  # of rows held before they are counted
+
 
 @dataclass(frozen=True)
 class Part:
@@ -80,28 +82,35 @@ def _count(options: TableOptions, source: Source, spec: Any) -> Piece:
     coder, given = Coder(source, options), options.input
     designed = bool(given.weight or given.strata or given.psu)
     books: list[dict[str, int]] = [{} for _ in range(len(coder.rules) + bool(given.strata or given.psu))]
-    pieces: list[Cells] = []
+    width = 3 + len(given.replicates) if designed else 1
+    rows: list[Cells] = []
+    counted: list[Cells] = []
     for batch in source.batches(spec, coder.columns):
+        if sum(piece.nbytes for piece in rows) > UNCOUNTED_BYTES:  # equal cells that this leaves meet in the shuffle
+            counted, rows = [*counted, _joined(rows, books, width).distinct()], []
         coded = coder.code(batch)
         columns = [*coded.answers.values(), *([coded.clusters] if coded.clusters else [])]
-        pieces.append(_pack(columns, books, coded.values))
+        rows.append(_pack(columns, books, coded.values))
         for name, book in zip(coder.rules, books, strict=False):
             if len(book) > 2 * labels.LEVEL_LIMIT:
                 raise labels.too_many(source.name, name)
-    layout = key_layout([len(book) for book in books])
-    unchanged = [(v, np.arange(len(book))) for v, book in enumerate(books)]
-    pieces = [piece if np.array_equal(piece.layout, layout) else piece.recode(unchanged, layout) for piece in pieces]
-    empty = Cells.from_codes(
-        np.zeros((len(books), 0)), np.zeros((0, 3 + len(given.replicates) if designed else 1)), layout
-    )
-    cells = concatenate(*pieces or [empty]).distinct()
+    counted, rows = [*counted, _joined(rows, books, width).distinct()], []
+    cells = _joined(counted, books, width)
     for v, (seen, book) in enumerate(zip(coder.seen.values(), books, strict=False)):
         codes = cells.codes([v])[0]
-        rows, units = np.bincount(codes, minlength=len(book)), np.bincount(codes, cells.units, len(book))
-        seen.units = {label: float(units[code]) for label, code in book.items() if rows[code]}
+        present, units = np.bincount(codes, minlength=len(book)), np.bincount(codes, cells.units, len(book))
+        seen.units = {label: float(units[code]) for label, code in book.items() if present[code]}
     sums = cells.values.sum(0).tolist()
     listed = [list(book) for book in books]
     return Piece(Account(listed, coder.seen, coder.tally, coder.cluster_sizes, coder.marks, len(cells), sums), cells)
+
+
+def _joined(pieces: list[Cells], books: list[dict[str, int]], width: int) -> Cells:
+    """Earlier pieces were packed for fewer labels."""
+    layout = key_layout([len(book) for book in books])
+    unchanged = [(v, np.arange(len(book))) for v, book in enumerate(books)]
+    pieces = [piece if np.array_equal(piece.layout, layout) else piece.recode(unchanged, layout) for piece in pieces]
+    return concatenate(*pieces or [Cells.from_codes(np.zeros((len(books), 0)), np.zeros((0, width)), layout)])
 
 
 def _pack(columns: list[Answers], books: list[dict[str, int]], values: np.ndarray | None) -> Cells:

@@ -31,6 +31,7 @@ class Source:
     name: str
     columns: list[str]
     delimiter: str | None = None
+    width = 1  # about how many words a row takes once it is coded; parts of wide rows are shorter
 
     def __init__(self, name: str) -> None:
         self.name = name

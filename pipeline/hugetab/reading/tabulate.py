@@ -26,10 +26,12 @@ from hugetab.reading.stored import FileSource, fingerprint
 from hugetab.tables import blocks
 from hugetab.tables.cells import COUNT, SQUARES, UNITS, Cells
 from hugetab.tables.domain import MISSING, Block, Domain, Variable
-from hugetab.tables.table import Survey, Table
+from hugetab.tables.partition import chunk_cells
+from hugetab.tables.table import Survey, Table, cell_width
 from hugetab.version import VERSION
 
 log = logging.getLogger("hugetab")
+VARIABLES_A_WORD = 16  # a guess, made before their levels are known
 LEFT_OUT = ("where", "missing", "zero_count", "zero_weight")
 
 
@@ -75,6 +77,8 @@ def split_files(sources: Sequence[Source], folders: Sequence[str | None] | None 
 def tabulate_files(sources: Sequence[Source], options: TableOptions, progress: str | None = None) -> Table:
     """`progress` is a folder in which each file's counts are kept for the next run."""
     folders = {source: progress and files.join(progress, source_key(source, options)) for source in sources}
+    for source in sources:
+        source.width = len(options.variables or ()) // VARIABLES_A_WORD + len(options.input.replicates) + UNITS + 1
     parts = split_files(sources, list(folders.values()))
     numbers: Counter[Source] = Counter()
     saved = []
@@ -99,11 +103,14 @@ def tabulate(
     scale = float(sums[UNITS] / sums[COUNT]) if len(sums) > 1 else 1.0
     wide = Domain((*domain.variables, Variable("(cluster)", tuple(clusters)))) if clusters else domain
     codes += [{label: code for code, label in enumerate(clusters)}] * bool(clusters)
-    pieces = [
-        tasks.submit(partial(_recode, _maps(wide, codes, account), wide.layout, scale), piece)
-        for account, piece in zip(accounts, pieces, strict=True)
-    ]
     survey = _survey(options, sizes, warnings) if len(sums) > 1 else None
+    step = chunk_cells(cell_width(wide, survey))  # the shuffle holds several pieces at once, so long ones are cut
+    pieces = [
+        tasks.submit(partial(_recode, maps, wide.layout, scale, slice(start, start + step)), piece)
+        for account, piece in zip(accounts, pieces, strict=True)
+        for maps in [_maps(wide, codes, account)]
+        for start in range(0, account.cells, step)
+    ]
     table = assemble(domain, wide, pieces, sum(account.cells for account in accounts), survey)
     records = Records(parts, options, clusters, scale)
     _refuse_impossible_records(table, records)
@@ -143,8 +150,8 @@ def _maps(domain: Domain, codes: Sequence[Mapping[str, int]], account: Account) 
     return maps
 
 
-def _recode(maps: Sequence[tuple[int, Array]], layout: Array, scale: float, piece: Piece) -> Cells:
-    cells = piece.cells
+def _recode(maps: Sequence[tuple[int, Array]], layout: Array, scale: float, rows: slice, piece: Piece) -> Cells:
+    cells = piece.cells.take(rows)
     if not (occupied := cells.values[:, COUNT] > 0).all():
         cells = cells.take(occupied)
     return replace(cells, values=rescale(cells.values, scale)).recode(maps, layout)

@@ -75,9 +75,9 @@ def draw_graph(fit: Fit) -> Figure:
     axes = figure.add_axes((0, legend / (height + legend), 1, height / (height + legend)))
     order = np.argsort(weights)
     colours = [(0.12, 0.2, 0.33, 0.16 + 0.74 * weight) for weight in weights[order]]
-    margin = (0.33 * font * max(map(len, labels)) + 10) / 72
-    points = points * [width - 2 * margin, height - 0.6] + [margin, 0.3]
     half_sizes = np.array([[0.33 * len(label) + 0.5, 1.1] for label in labels]) * font / 72
+    margin = half_sizes[:, 0].max() + 0.08
+    points = points * [width - 2 * margin, height - 0.6] + [margin, 0.3]
     lines = routes(points, edges[order], half_sizes)
     axes.add_collection(LineCollection(list(lines), linewidths=0.4 + 4.5 * weights[order] ** 1.5, colors=colours))
     for variable, label, (x, y) in zip(domain.variables, labels, points, strict=True):

@@ -8,7 +8,7 @@ import itertools
 import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from hugetab import journal
 from hugetab.errors import InputError
 from hugetab.fitting.curvature import Curvature, parameter_limit
 from hugetab.fitting.irwls import SampleLikelihood, scored
@@ -37,6 +38,7 @@ POINTS = 60
 MOST_LEVELS = 4000
 MOST_PARAMETERS = 6000
 TOLERANCE = 1e-3  # of the optimality conditions, relative to the penalty
+Pulls = dict[Scope, float]
 
 
 def _indicators(basis: Basis, codes: Array) -> Array:
@@ -102,6 +104,16 @@ class Point:
     relaxed: float  # the objective that one unpenalised Newton step on these edges would reach
     converged: bool
 
+    def to_json(self) -> dict[str, Any]:
+        factors = [(factor.scope, factor.values.tolist()) for factor in self.factors]
+        return vars(self) | {"norms": list(self.norms.items()), "factors": factors}
+
+    @staticmethod
+    def from_json(saved: dict[str, Any]) -> "Point":
+        norms = {tuple(edge): norm for edge, norm in saved["norms"]}
+        factors = [Factor(tuple(scope), np.array(values)) for scope, values in saved["factors"]]
+        return Point(saved["penalty"], norms, factors, saved["relaxed"], saved["converged"])
+
 
 class Lasso:
     def __init__(self, problem: Problem, space: Space, make: Callable[[Design], Any], scale: float) -> None:
@@ -119,7 +131,7 @@ class Lasso:
             self.whiteners.append((vectors / np.sqrt(values)) @ vectors.T)
         self.candidates = [pair for pair in space.pairs() if pair not in space.keep]
 
-    def pulls(self, objective: Any, beta: Array) -> dict[Scope, float]:
+    def pulls(self, objective: Any, beta: Array) -> Pulls:
         """For each edge, the least penalty at which it would stay out."""
         white = scipy.linalg.block_diag(*self.whiteners)
         free = np.array(self.space.levels) - 1
@@ -185,27 +197,44 @@ class Lasso:
         found = {edge: float(norm) for edge, norm in zip(edges, norms(theta), strict=True) if norm}
         return beta, Point(penalty, found, design.factors(beta), value + float(gain), converged)
 
-    def path(self, start: Callable[[Any], Array], top: float | None = None) -> Iterator[Point]:
-        """From the penalty that keeps every edge out, down until the model is too large."""
+    def _first(self, start: Callable[[Any], Array], top: float | None) -> tuple[Point, Pulls]:
         objective = self.objective([])
         found = maximise(objective, start(objective), tolerance=1e-6)
         pulls = self.pulls(objective, found.beta) if self.candidates else {}
         top = top or max(pulls.values(), default=0.0)
-        point = Point(top, {}, objective.design.factors(found.beta), found.value, found.converged)
-        yield point
-        for penalty in (top * SHRINK ** np.arange(1, POINTS)).tolist() if top > 1e-9 else []:
-            edges = set(point.norms)
-            while True:
-                edges |= {edge for edge, pull in pulls.items() if pull > 0.97 * penalty}
-                if not edges:
-                    point = Point(penalty, {}, point.factors, point.relaxed, point.converged)
-                    break
-                objective = self.objective(sorted(edges))
-                if objective.design.size > min(MOST_PARAMETERS, parameter_limit()):
-                    return
-                beta, point = self.solve(objective, objective.design.beta(point.factors), sorted(edges), penalty)
-                pulls = self.pulls(objective, beta)
-                if all(pull <= penalty or edge in edges for edge, pull in pulls.items()):
-                    break
-            log.info("Lasso: %d edges at a penalty of %.3g", len(point.norms), penalty)
-            yield point
+        return Point(top, {}, objective.design.factors(found.beta), found.value, found.converged), pulls
+
+    def _next(self, point: Point, pulls: Pulls, penalty: float) -> tuple[Point, Pulls] | None:
+        """None once the model is too large."""
+        edges = set(point.norms)
+        while True:
+            edges |= {edge for edge, pull in pulls.items() if pull > 0.97 * penalty}
+            if not edges:
+                return replace(point, penalty=penalty), pulls
+            objective = self.objective(sorted(edges))
+            if objective.design.size > min(MOST_PARAMETERS, parameter_limit()):
+                return None
+            beta, point = self.solve(objective, objective.design.beta(point.factors), sorted(edges), penalty)
+            pulls = self.pulls(objective, beta)
+            if all(pull <= penalty or edge in edges for edge, pull in pulls.items()):
+                log.info("Lasso: %d edges at a penalty of %.3g", len(point.norms), penalty)
+                return point, pulls
+
+    def _once(self, number: int, work: Callable[[], tuple[Point, Pulls] | None]) -> tuple[Point, Pulls] | None:
+        """A point of the path is a round."""
+        if saved := journal.recall(f"lasso-{number}"):
+            return Point.from_json(saved["point"]), dict(zip(self.candidates, saved["pulls"], strict=True))
+        if found := work():
+            journal.record(f"lasso-{number}", {"point": found[0].to_json(), "pulls": list(found[1].values())})
+        return found
+
+    def path(self, start: Callable[[Any], Array], top: float | None = None) -> Iterator[Point]:
+        """From the penalty that keeps every edge out, down until the model is too large."""
+        found = self._once(0, partial(self._first, start, top))
+        top = found[0].penalty if found else 0.0
+        for number in range(1, POINTS + 1):
+            if found is None:
+                return
+            yield found[0]
+            is_last = number == POINTS or top <= 1e-9
+            found = None if is_last else self._once(number, partial(self._next, *found, top * SHRINK**number))

@@ -82,7 +82,9 @@ def choose(
 
     if criterion.kind == "cv":
         points = [next(path)]
-        folds = problem.table.each(partial(_validate, problem.detached(), space, points[0].penalty), range(FOLDS))
+        folds = problem.table.each(
+            partial(_validate, problem.detached(), space, points[0].penalty), range(FOLDS), "fold"
+        )
         scores = np.sum([losses[: min(map(len, folds))] for losses in folds], axis=0).tolist()
         points += [point for _, point in zip(scores[1:], path, strict=False)]
         scores = scores[: len(points)]

@@ -82,7 +82,7 @@ def search(table: Table, options: SearchOptions) -> Fit:
     effect, domain, frames = design_effect(table), table.domain, {}
     models = space_of(table, options).kind
     if table.copies:
-        each = table.each_copy(partial(_on_copy, options, effect))
+        each = table.each_copy(partial(_on_copy, options, effect), "copy")
         found = _most_typical(each)
         frames["edge_shares"] = _edge_shares(domain, [own.model for own in each], found.model)
     else:
@@ -98,7 +98,9 @@ def search(table: Table, options: SearchOptions) -> Fit:
         log.info("Searching %d bootstrap samples", options.bootstrap)
         source = table.copies[0] if table.copies else table
         frames["edge_stability"] = _edge_shares(
-            domain, source.each(partial(_on_resample, options, effect), range(options.bootstrap)), found.model
+            domain,
+            source.each(partial(_on_resample, options, effect), range(options.bootstrap), "bootstrap"),
+            found.model,
         )
     moves = [
         {

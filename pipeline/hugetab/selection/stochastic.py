@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
+from hugetab import journal
 from hugetab.kernels import Array
 from hugetab.models import graph as graphs
 from hugetab.selection.space import Space
@@ -19,6 +20,7 @@ from hugetab.tables.table import Table
 
 PRIOR = 0.5  # for each level, in each cell of the neighbours
 LARGEST_TABLE = 1 << 17
+ROUND_CELLS, LONGEST_ROUND = 1 << 22, 500  # a round, after which a chain is saved: occupied cells x moves; moves
 
 
 @dataclass(frozen=True)
@@ -55,33 +57,64 @@ class Neighbourhoods:
         return self.known[v, near]
 
 
+@dataclass
+class _State:
+    """All that a chain needs to go on."""
+
+    present: Array
+    shares: Array
+    rng: np.random.Generator
+    time: float = -np.inf  # the logarithm of that waited since the burn-in
+    jumps: int = 0
+    climbing: bool = True
+
+    def save(self) -> None:
+        arrays = {"present": np.flatnonzero(self.present).tolist(), "shares": self.shares.tolist()}
+        time = float(self.time) if self.time > -np.inf else None
+        journal.record("jumps", vars(self) | arrays | {"rng": self.rng.bit_generator.state, "time": time})
+
+    def resume(self) -> None:
+        if saved := journal.recall("jumps"):
+            self.present[saved["present"]], self.shares[:] = True, saved["shares"]
+            self.rng.bit_generator.state = saved["rng"]
+            self.time = -np.inf if saved["time"] is None else saved["time"]
+            self.jumps, self.climbing = saved["jumps"], saved["climbing"]
+
+
 def _chain(plan: Plan, table: Table, number: int) -> Array:
-    rng, neighbourhoods, variables = generator(plan.seed, number), Neighbourhoods(table, plan), len(table.domain)
-    first, second = np.array([pair for pair in plan.space.pairs() if pair not in plan.space.keep]).T
-    graph, present = graphs.from_scopes(variables, plan.space.keep), np.zeros(len(first), bool)
+    pairs = np.array([pair for pair in plan.space.pairs() if pair not in plan.space.keep])
+    state = _State(np.zeros(len(pairs), bool), np.zeros(len(pairs)), generator(plan.seed, number))
+    state.resume()
+    neighbourhoods, (first, second) = Neighbourhoods(table, plan), pairs.T
+    graph = graphs.from_scopes(len(table.domain), [*plan.space.keep, *map(tuple, pairs[state.present].tolist())])
     gains = np.array([neighbourhoods.gains(v, near) for v, near in enumerate(graph)])
-    time, shares, jumps, climbing = -np.inf, np.zeros(len(first)), 0, True
-    while jumps < plan.iterations:
+    moves, a_round = 0, int(np.clip(ROUND_CELLS // table.occupied, 1, LONGEST_ROUND))
+    while state.jumps < plan.iterations:
         ratios = gains[first, second] + gains[second, first]
         # From the empty graph any edge looks good, so the chain first climbs, favouring the strong ones.
-        climbing = climbing and ratios.max() > 1e-6
-        rates = 4 * np.log(np.maximum(ratios, 1e-300)) if climbing else np.minimum(ratios, 0)
+        state.climbing = state.climbing and bool(ratios.max() > 1e-6)
+        rates = 4 * np.log(np.maximum(ratios, 1e-300)) if state.climbing else np.minimum(ratios, 0)
         total = logsumexp(rates)
         if total == -np.inf:
-            return 1.0 * present
-        jumps += not climbing
-        if jumps > plan.iterations // 2:
-            time = np.logaddexp(time, -total)
-            shares += np.exp(-total - time) * (present - shares)
-        k = min(int(np.searchsorted(np.cumsum(np.exp(rates - total)), rng.random())), len(rates) - 1)
-        present[k] = ~present[k]
+            return 1.0 * state.present
+        state.jumps += not state.climbing
+        if state.jumps > plan.iterations // 2:
+            state.time = np.logaddexp(state.time, -total)
+            state.shares += np.exp(-total - state.time) * (state.present - state.shares)
+        k = min(int(np.searchsorted(np.cumsum(np.exp(rates - total)), state.rng.random())), len(rates) - 1)
+        state.present[k] = ~state.present[k]
         for v, u in ((int(first[k]), int(second[k])), (int(second[k]), int(first[k]))):
             graph[v] ^= 1 << u
             gains[v] = neighbourhoods.gains(v, graph[v])
-    return shares
+        moves += 1
+        if moves % a_round == 0 or state.jumps == plan.iterations:
+            state.save()
+    return state.shares
 
 
 def edge_probabilities(table: Table, plan: Plan, chains: int) -> tuple[list[tuple[int, ...]], Array]:
     """The edges that may vary, and for each chain the posterior probability of each."""
     pairs = [pair for pair in plan.space.pairs() if pair not in plan.space.keep]
-    return pairs, np.array(table.each(partial(_chain, plan), range(chains))) if pairs else np.zeros((chains, 0))
+    return pairs, np.array(table.each(partial(_chain, plan), range(chains), "chain")) if pairs else np.zeros(
+        (chains, 0)
+    )

@@ -1,5 +1,6 @@
 """Rows that a step made, in parts that stay on the workers until they are written."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +12,9 @@ import pyarrow.parquet as pq
 
 from hugetab import files
 from hugetab.cluster import tasks
+from hugetab.errors import ClusterError, redact, some
+
+SHOWING_SECONDS = 90  # a network file system may take a minute to show what another machine wrote
 
 
 @dataclass(frozen=True)
@@ -22,19 +26,28 @@ class Dataset:
 
     def write(self, folder: str, convert: Callable[[Any], pa.Table] | None = None) -> list[str]:
         """Write the parts as Parquet files whose names sort in the order of the rows. Returns those names."""
-        names = [f"part-{number:06}.parquet" for number in range(len(self.parts))]
-        paths = [files.join(files.absolute(folder), name) for name in names]
-        tasks.gather(
-            [
-                tasks.submit(partial(write_part, path, convert), part)
-                for path, part in zip(paths, self.handles(), strict=True)
-            ]
-        )
+        names, folder = [f"part-{number:06}.parquet" for number in range(len(self.parts))], files.absolute(folder)
+        jobs = [partial(write_part, files.join(folder, name), convert) for name in names]
+        tasks.gather([tasks.submit(job, part) for job, part in zip(jobs, self.handles(), strict=True)])
+        if tasks.is_remote():
+            _require_written(folder, names)
         return names
 
     def to_pandas(self) -> pd.DataFrame:
         """All the rows, in this process."""
         return pd.concat([_plain(part).to_pandas() for part in tasks.gather(self.handles())], ignore_index=True)
+
+
+def _require_written(folder: str, names: Sequence[str]) -> None:
+    """A worker that lacks the shared disk writes to its own, and reports no fault."""
+    deadline = time.monotonic() + SHOWING_SECONDS
+    while absent := sorted(set(names) - set(files.listing(folder))):
+        if time.monotonic() > deadline:
+            raise ClusterError(
+                f"A worker wrote {some(absent)} to {redact(folder)}, but this machine cannot see them there. "
+                "Put the output on storage that all workers share, under the same path or URL."
+            )
+        time.sleep(0.5)
 
 
 def _plain(table: pa.Table) -> pa.Table:

@@ -86,6 +86,11 @@ class Domain:
         return key_layout(self.widths)
 
     @property
+    def words(self) -> int:
+        """In a cell's key."""
+        return int(self.layout[-1, 0]) + 1
+
+    @property
     def cells(self) -> int:
         return math.prod(self.shape)
 

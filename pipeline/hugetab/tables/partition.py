@@ -6,6 +6,7 @@ from functools import partial
 from hugetab.cluster import tasks
 from hugetab.cluster.shuffle import shuffle
 from hugetab.cluster.tasks import Handle
+from hugetab.sizes import narrowed
 from hugetab.tables import keys
 from hugetab.tables.cells import Cells, concatenate
 
@@ -13,9 +14,13 @@ CHUNK_CELLS = 1 << 20
 SMALL_CHUNK_CELLS = 1 << 14  # tables past this size are split up to four ways, to use the cores
 
 
-def chunk_bits(cells: int, columns: int = 1) -> int:
-    most = max(CHUNK_CELLS * 4 // max(columns, 4), 1)
-    chunks = max(min(4, -(-cells // SMALL_CHUNK_CELLS)), -(-cells // most), 1)
+def chunk_cells(width: int) -> int:
+    """The most that a chunk holds of cells of this many words, keys and values together."""
+    return narrowed(CHUNK_CELLS, width)
+
+
+def chunk_bits(cells: int, width: int) -> int:
+    chunks = max(min(4, -(-cells // SMALL_CHUNK_CELLS)), -(-cells // chunk_cells(width)), 1)
     return (chunks - 1).bit_length()
 
 
@@ -26,18 +31,18 @@ def _merge(without: int | None, depth: int, prefix: int, *pieces: Cells) -> Cell
     return joined.distinct() if without is None else joined
 
 
-def count_cells(pieces: Sequence[Handle], rows: int, columns: int = 1) -> tuple[list[Handle], int]:
+def count_cells(pieces: Sequence[Handle], rows: int, width: int) -> tuple[list[Handle], int]:
     """Add up equal cells across pieces that hold at most `rows` rows. Returns the chunks and the distinct cells."""
-    bits = chunk_bits(rows, columns)
+    bits = chunk_bits(rows, width)
     chunks = shuffle(pieces, bits, partial(_merge, None))
     cells = tasks.total(tasks.submit(len, chunk) for chunk in chunks)
     # Neighbouring chunks share a shorter prefix, so joining them gives the partition for the true size.
-    width = 1 << max(bits - chunk_bits(cells, columns), 0)
-    if width > 1:
-        chunks = [tasks.submit(concatenate, *chunks[i : i + width]) for i in range(0, len(chunks), width)]
+    run = 1 << max(bits - chunk_bits(cells, width), 0)
+    if run > 1:
+        chunks = [tasks.submit(concatenate, *chunks[i : i + run]) for i in range(0, len(chunks), run)]
     return chunks, cells
 
 
-def regroup(pieces: Sequence[Handle], rows: int, without: int) -> list[Handle]:
+def regroup(pieces: Sequence[Handle], rows: int, width: int, without: int) -> list[Handle]:
     """Bring together the cells that differ only in one variable."""
-    return shuffle(pieces, (max(-(-int(rows) // CHUNK_CELLS), 1) - 1).bit_length(), partial(_merge, without))
+    return shuffle(pieces, (max(-(-int(rows) // chunk_cells(width)), 1) - 1).bit_length(), partial(_merge, without))

@@ -13,8 +13,9 @@ from hugetab.cluster import tasks, threads
 from hugetab.cluster.tasks import Handle
 from hugetab.errors import InputError
 from hugetab.kernels import Array
+from hugetab.sizes import narrowed
 from hugetab.tables import blocks, keys, margins
-from hugetab.tables.cells import COUNT, SQUARES, Cells, concatenate
+from hugetab.tables.cells import COUNT, SQUARES, UNITS, Cells, concatenate
 from hugetab.tables.domain import MISSING, Domain, Scope, Variable
 from hugetab.tables.margins import Stack
 from hugetab.tables.packing import Packing
@@ -37,6 +38,11 @@ class Survey:
     sizes: tuple[float, ...] = ()  # in that case, the records of each stratum, those filtered out included
 
 
+def cell_width(domain: Domain, survey: Survey | None) -> int:
+    """In words: the key, and the columns of values."""
+    return domain.words + (UNITS + 1 + survey.replicates if survey else 1)
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Table:
     """A sparse contingency table. Make one with `hugetab.tabulate`."""
@@ -55,7 +61,7 @@ class Table:
     @staticmethod
     def count(domain: Domain, pieces: Sequence[Handle], rows: int, survey: Survey | None = None) -> "Table":
         """The table of pieces that may share cells and hold at most `rows` of them."""
-        chunks, occupied = count_cells(pieces, rows, 1 + (survey.replicates if survey else 0))
+        chunks, occupied = count_cells(pieces, rows, cell_width(domain, survey))
         total = tasks.total(tasks.submit(_total, chunk) for chunk in chunks)
         return Table(domain, tuple(chunks), occupied, float(total), survey)
 
@@ -106,29 +112,26 @@ class Table:
             survey = replace(survey, split=survey.split.map(function))
         return Table(self.domain, chunks, occupied, float(total), survey)
 
-    def each(self, job: Callable[["Table", Any], Any], items: Iterable[Any]) -> list[Any]:
-        """Run job(table, item) for every item: side by side if the table is small, else in turn on the whole
-        cluster."""
+    @property
+    def is_portable(self) -> bool:
         split = self.survey.split if self.survey else None
-        if (split or self).occupied > PORTABLE_CELLS:
-            with journal.keeping(None):
-                return [job(self, item) for item in items]
-        return tasks.gather([self.submit(partial(_apply, job, item)) for item in items])
+        return (split or self).occupied <= narrowed(PORTABLE_CELLS, cell_width(self.domain, self.survey))
 
-    def each_copy(self, job: Callable[["Table"], Any]) -> list[Any]:
-        if self.copies[0].occupied > PORTABLE_CELLS:
-            with journal.keeping(None):
-                return [job(copy) for copy in self.copies]
-        return tasks.gather([copy.submit(job) for copy in self.copies])
+    def each(self, job: Callable[["Table", Any], Any], items: Iterable[Any], rounds: str | None = None) -> list[Any]:
+        """Run job(table, item) for every item. With `rounds`, each job saves its own under that name."""
+        return _run_jobs([(self, partial(_apply, job, item)) for item in items], rounds)
 
-    def submit(self, job: Callable[["Table"], Any]) -> Handle:
+    def each_copy(self, job: Callable[["Table"], Any], rounds: str | None = None) -> list[Any]:
+        return _run_jobs([(copy, job) for copy in self.copies], rounds)
+
+    def submit(self, job: Callable[["Table"], Any], rounds: journal.Journal | None = None) -> Handle:
         """Hand the whole table to one task."""
         survey, chunks = self.survey, self.chunks
         if survey and survey.split:
             chunks += survey.split.chunks
             survey = replace(survey, split=replace(survey.split, chunks=()))
         shell = Table(self.domain, (), self.occupied, self.total, survey, self.averaged)
-        return tasks.submit(partial(_with_chunks, job, shell, len(self.chunks)), *chunks)
+        return tasks.submit(partial(_with_chunks, job, rounds, shell, len(self.chunks)), *chunks)
 
     def margins(self, scopes: Sequence[Scope], column: int = COUNT) -> list[Array]:
         """Dense margins over all codes, coarse ones included."""
@@ -178,12 +181,20 @@ class Table:
         counted = Table.count(domain, pieces, min(self.occupied, math.prod(domain.widths)), survey)
         return replace(counted, averaged=self.averaged, copies=tuple(copy.recode(domain, maps) for copy in self.copies))
 
+    def _restricted(self, scope: Scope) -> Domain:
+        zeros = blocks.project(self.domain.zeros, self.domain.shape, scope)
+        return Domain(tuple(self.domain[v] for v in scope), zeros)
+
     def project(self, scope: Scope) -> "Table":
         if scope == tuple(range(len(self.domain))):
             return self
-        zeros = blocks.project(self.domain.zeros, self.domain.shape, scope)
-        domain = Domain(tuple(self.domain[v] for v in scope), zeros)
-        return self.recode(domain, [(v, np.arange(self.domain.widths[v])) for v in scope])
+        return self.recode(self._restricted(scope), [(v, np.arange(self.domain.widths[v])) for v in scope])
+
+    def outline(self, scope: Scope) -> "Table":
+        """A projection that has its one-way margins and no cells, which is enough to judge a model's size."""
+        found = Table(self._restricted(scope), (), 0, self.total, self.survey)
+        found.__dict__["one_way"] = [self.one_way[v] for v in scope]
+        return found
 
     def merge_levels(self, groups: Sequence[Sequence[Sequence[int]]], labels: Sequence[Sequence[str]]) -> "Table":
         """Join each variable's levels into the groups, which take the labels."""
@@ -267,9 +278,23 @@ def _apply(job: Callable[[Table, Any], Any], item: Any, table: Table) -> Any:
     return job(table, item)
 
 
-def _with_chunks(job: Callable[[Table], Any], shell: Table, own: int, *chunks: Cells) -> Any:
+def _run_jobs(jobs: Sequence[tuple[Table, Callable[[Table], Any]]], rounds: str | None) -> list[Any]:
+    """Side by side if the tables are small, else in turn on the whole cluster."""
+    journals = [journal.section(f"{rounds}-{number}") if rounds else None for number in range(len(jobs))]
+    if all(table.is_portable for table, _ in jobs):
+        return tasks.gather([table.submit(job, own) for (table, job), own in zip(jobs, journals, strict=True)])
+    return [_journalled(job, own, table) for (table, job), own in zip(jobs, journals, strict=True)]
+
+
+def _journalled(job: Callable[[Table], Any], rounds: journal.Journal | None, table: Table) -> Any:
+    with journal.keeping(rounds):
+        return job(table)
+
+
+def _with_chunks(
+    job: Callable[[Table], Any], rounds: journal.Journal | None, shell: Table, own: int, *chunks: Cells
+) -> Any:
     handles, survey = tuple(map(threads.ready, chunks)), shell.survey
     if survey and survey.split:
         survey = replace(survey, split=replace(survey.split, chunks=handles[own:]))
-    with journal.keeping(None):
-        return job(replace(shell, chunks=handles[:own], survey=survey))
+    return _journalled(job, rounds, replace(shell, chunks=handles[:own], survey=survey))
