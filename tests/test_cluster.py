@@ -227,11 +227,20 @@ def test_a_cluster_without_workers_or_scheduler_does_not_hang_the_run(tmp_path, 
     monkeypatch.setattr(remote, "PATROL_SECONDS", 0.1)
     monkeypatch.setattr(workers, "WORKER_SECONDS", 0.5)
     with watched(tmp_path) as (cluster, _), distributed.Client(cluster.address, timeout=2):
-        with pytest.raises(hugetab.ClusterError, match="has had no worker"):
+        with pytest.raises(hugetab.ClusterError, match="The cluster has no worker"):
             published("dayton")
         monkeypatch.setattr(workers, "WORKER_SECONDS", 120)
         threading.Timer(0.5, cluster.processes[0].kill).start()
         with pytest.raises(hugetab.ClusterError, match="no longer active"):
+            published("dayton")
+
+
+def test_workers_that_can_neither_hold_nor_spill_their_cells_do_not_hang_the_run(monkeypatch):
+    monkeypatch.setattr(remote, "PATROL_SECONDS", 0.1)
+    monkeypatch.setattr(workers, "WORKER_SECONDS", 0.5)
+    with dask.config.set({"distributed.worker.memory.pause": 1e-9}), connection.local_cluster(1) as client:
+        wait_for(lambda: workers.described(client)[0]["status"] == "paused")
+        with pytest.raises(hugetab.ClusterError, match="Free the disk that they spill to"):
             published("dayton")
 
 

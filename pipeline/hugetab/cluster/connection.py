@@ -23,6 +23,9 @@ LOCAL_SETTINGS = {
     "distributed.worker.profile.enabled": False,
     # Dask's default of a second outlasts many passes, so a worker that holds too many chunks would keep them.
     "distributed.scheduler.work-stealing-interval": "100ms",
+    # With Dask's own setting, every block's arrays come fresh from the system, a page fault for each 4 KiB.
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 22,
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 25,
 }
 
 

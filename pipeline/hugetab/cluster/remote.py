@@ -133,7 +133,7 @@ def gather(client: Any, handles: Sequence[Any]) -> list[Any]:
 
 def worker_memory(client: Any) -> int | None:
     """The least memory that any worker has for one task."""
-    found = client.scheduler_info(n_workers=-1).get("workers", {}).values()
+    found = workers.described(client)
     return min((w["memory_limit"] // w["nthreads"] for w in found if w["memory_limit"]), default=None)
 
 

@@ -6,22 +6,33 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from hugetab.errors import ClusterError, redact
+from hugetab.errors import ClusterError, ClusterLost, redact
 from hugetab.version import VERSION
 
 WORKER_SECONDS = 900
 log = logging.getLogger("hugetab")
 
 
+def described(client: Any) -> list[dict[str, Any]]:
+    return list(client.scheduler_info(n_workers=-1).get("workers", {}).values())
+
+
 def require_some(client: Any) -> None:
-    deadline = time.monotonic() + WORKER_SECONDS
-    if not client.nthreads():
-        log.info("Waiting for a worker to join the cluster")
-    while not client.nthreads():
+    """Wait for a worker that takes tasks. One that can neither hold nor spill its data pauses."""
+    deadline, told = time.monotonic() + WORKER_SECONDS, False
+    while "running" not in (found := {worker["status"] for worker in described(client)}):
+        if client.status != "running":
+            raise ClusterLost
+        state, cure = (
+            ("Every worker is short of memory and has paused", "Free the disk that they spill to, or give them more")
+            if "paused" in found
+            else ("The cluster has no worker", "Start some with `dask worker`")
+        )
         if time.monotonic() > deadline:
-            raise ClusterError(
-                f"The cluster has had no worker for {WORKER_SECONDS} s. Start some with `dask worker`, and run again."
-            )
+            raise ClusterError(f"{state}, even after {WORKER_SECONDS} s. {cure}, and run again.")
+        if not told:
+            log.info("%s; waiting up to %d s", state, WORKER_SECONDS)
+        told = True
         time.sleep(0.2)
 
 

@@ -140,7 +140,7 @@ def pearson_ratios(
         ]
         job = partial(_occupied_ratios, domain, Sum(domain.shape, factors))
         return {}, {
-            "pearson_ratios": Dataset([tasks.submit(job, chunk) for chunk in collapsed.chunks])
+            "pearson_ratios": Dataset([tasks.submit(job, chunk) for chunk in collapsed.light])
         } if collapsed is not original else {}
 
     def independence(table: Table) -> Array:

@@ -20,10 +20,6 @@ def _census(threshold: float, cells: Cells) -> Array:
     return np.array([len(cells), ones, twos - ones, np.count_nonzero(units < threshold - 1e-9)])
 
 
-def _light(cells: Cells) -> Cells:
-    return Cells(cells.keys, np.ascontiguousarray(cells.values[:, : UNITS + 1]), cells.layout)
-
-
 def _in_slices(variable: int, pair: tuple[int, int], inside: bool, cells: Cells) -> Cells:
     codes = cells.codes([variable])[0]
     return cells.take(((codes == pair[0]) | (codes == pair[1])) == inside)
@@ -46,7 +42,7 @@ class Slices:
     def __init__(self, table: Table, scored: Sequence[int], threshold: float = 0.0) -> None:
         self.shape, self.threshold = table.domain.shape, threshold
         self.width = table.domain.words + UNITS + 1
-        self.chunks = [tasks.submit(_light, chunk) for chunk in table.chunks]
+        self.chunks = list(table.light)
         self.census = table.reduce(partial(_census, threshold))
         self.overlaps = {v: self._overlaps(v, self.chunks, table.occupied) for v in scored}
 
@@ -70,7 +66,7 @@ class Slices:
             changes = [tasks.submit(partial(_change, v, self.shape[v]), whole, *after) for v in others]
         else:
             pieces = [tasks.submit(partial(_joined, k, pair[0]), piece) for piece in before]
-            after, rows = partition.count_cells(pieces, int(gone[0]), self.width)
+            after, rows, _ = partition.count_cells(pieces, int(gone[0]), self.width)
             changes = []
             for v in others:
                 self.overlaps[v] = (

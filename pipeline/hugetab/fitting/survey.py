@@ -62,7 +62,9 @@ def score_covariance(table: Table, rows: Rows, size: int) -> Array:
         )
     inflation = np.where(units > 1, units / np.maximum(units - 1, 1), 1.0)
     light = Survey(survey.replicates, strata=survey.strata, sizes=survey.sizes)
-    upper, first, zeroth, totals, weights = (survey.split or table).reduce(partial(_sums, rows, size, light, inflation))
+    upper, first, zeroth, totals, weights = (survey.split or table).reduce(
+        partial(_sums, rows, size, light, inflation), replicates=True
+    )
     mean = totals[0] / weights[0] if survey.replicates else totals.sum(axis=0) / weights.sum()
     totals -= np.outer(weights, mean)
     if survey.replicates:

@@ -82,10 +82,10 @@ def draw_sample(
 ) -> Sample:
     """Draws in cells that `fixed` rules out are dropped. The rest are shuffled together with the occupied cells."""
     draws, possible = ratio * table.occupied, Sum(table.domain.shape, zeros_of(fixed))
-    pieces = [tasks.submit(partial(_occupied, proposal), chunk) for chunk in table.chunks]
+    pieces = [tasks.submit(partial(_occupied, proposal), chunk) for chunk in table.light]
     for k, mean in enumerate(shares(draws, table.domain)):
         pieces.append(tasks.submit(partial(_drawn, proposal, possible, mean, (*seeds, SAMPLE, k), table.domain.layout)))
-    chunks, size = count_cells(pieces, int(draws) + table.occupied, table.domain.words + COLUMNS)
+    chunks, size, _ = count_cells(pieces, int(draws) + table.occupied, table.domain.words + COLUMNS)
     finish = partial(_rates, math.log(draws), 3 if kind == likelihood.WEIGHTED else 2)
     return Sample(Table(table.domain, tuple(tasks.submit(finish, c) for c in chunks), size, table.total), kind)
 
@@ -108,10 +108,10 @@ def _certain(prior: float, cells: Cells) -> Cells:
 def every_cell(table: Table, fixed: Sequence[Factor], flatten: float = 0.0) -> Sample:
     domain, step = table.domain, CHUNK_CELLS // 4
     possible = Sum(domain.shape, zeros_of(fixed))
-    pieces = [tasks.submit(_counts, chunk) for chunk in table.chunks]
+    pieces = [tasks.submit(_counts, chunk) for chunk in table.light]
     for start in range(0, domain.cells, step):
         stop = min(start + step, domain.cells)
         pieces.append(tasks.submit(partial(_listed, domain.shape, possible, start, stop, domain.layout)))
-    chunks, size = count_cells(pieces, domain.cells, domain.words + COLUMNS)
+    chunks, size, _ = count_cells(pieces, domain.cells, domain.words + COLUMNS)
     chunks = [tasks.submit(partial(_certain, flatten / size), chunk) for chunk in chunks]
     return Sample(Table(domain, tuple(chunks), size, table.total), likelihood.POISSON, drawn=False)

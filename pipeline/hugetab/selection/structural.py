@@ -79,7 +79,7 @@ def _completed(problem: Problem, climbed: Climbed, number: int) -> Table:
     domain = replace(table.domain, variables=tuple(replace(variable, coarse=()) for variable in table.domain.variables))
     rate = min(max(COMPLETED_CELLS, table.occupied) / table.total, MOST_COMPLETIONS)
     evidence, seeds = Evidence(climbed.expected.beliefs, table.domain), (problem.options.seed or 0, number)
-    pieces = [tasks.submit(partial(_complete, evidence, domain.layout, rate, seeds), chunk) for chunk in table.chunks]
+    pieces = [tasks.submit(partial(_complete, evidence, domain.layout, rate, seeds), chunk) for chunk in table.light]
     return Table.count(domain, pieces, int(table.total * rate) + table.occupied)
 
 

@@ -43,6 +43,10 @@ class Cells:
         """The number of records in each cell, whatever their weights."""
         return self.values[:, UNITS if self.values.shape[1] > UNITS else COUNT]
 
+    def extent(self) -> tuple[int, float]:
+        """The cells, and their total count."""
+        return len(self), float(self.values[:, COUNT].sum())
+
     def codes(self, variables: Sequence[int] | None = None) -> Array:
         return packed.unpack(self.keys, self.layout if variables is None else self.layout[list(variables)])
 

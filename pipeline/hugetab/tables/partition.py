@@ -31,16 +31,16 @@ def _merge(without: int | None, depth: int, prefix: int, *pieces: Cells) -> Cell
     return joined.distinct() if without is None else joined
 
 
-def count_cells(pieces: Sequence[Handle], rows: int, width: int) -> tuple[list[Handle], int]:
-    """Add up equal cells across pieces that hold at most `rows` rows. Returns the chunks and the distinct cells."""
+def count_cells(pieces: Sequence[Handle], rows: int, width: int) -> tuple[list[Handle], int, float]:
+    """Add up equal cells across pieces that hold at most `rows` rows. Returns the chunks and their extent."""
     bits = chunk_bits(rows, width)
     chunks = shuffle(pieces, bits, partial(_merge, None))
-    cells = tasks.total(tasks.submit(len, chunk) for chunk in chunks)
+    cells, total = tasks.total(tasks.submit(Cells.extent, chunk) for chunk in chunks)
     # Neighbouring chunks share a shorter prefix, so joining them gives the partition for the true size.
     run = 1 << max(bits - chunk_bits(cells, width), 0)
     if run > 1:
         chunks = [tasks.submit(concatenate, *chunks[i : i + run]) for i in range(0, len(chunks), run)]
-    return chunks, cells
+    return chunks, cells, total
 
 
 def regroup(pieces: Sequence[Handle], rows: int, width: int, without: int) -> list[Handle]:

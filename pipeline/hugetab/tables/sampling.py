@@ -40,7 +40,7 @@ def _sorted(*pieces: Cells) -> Cells:
 def thin(table: Table, size: int, salt: int = 0) -> tasks.Handle:
     """One chunk of about `size` cells, picked in proportion to their counts and weighted to stand for the table."""
     rate = size / table.total if table.occupied > size else 1e200
-    return tasks.submit(_sorted, *(tasks.submit(partial(_thin, rate, salt), chunk) for chunk in table.chunks))
+    return tasks.submit(_sorted, *(tasks.submit(partial(_thin, rate, salt), chunk) for chunk in table.light))
 
 
 def _resample(seeds: tuple[int, ...], smooth: bool, cells: Cells) -> Cells:

@@ -61,8 +61,7 @@ class Table:
     @staticmethod
     def count(domain: Domain, pieces: Sequence[Handle], rows: int, survey: Survey | None = None) -> "Table":
         """The table of pieces that may share cells and hold at most `rows` of them."""
-        chunks, occupied = count_cells(pieces, rows, cell_width(domain, survey))
-        total = tasks.total(tasks.submit(_total, chunk) for chunk in chunks)
+        chunks, occupied, total = count_cells(pieces, rows, cell_width(domain, survey))
         return Table(domain, tuple(chunks), occupied, float(total), survey)
 
     @property
@@ -99,14 +98,24 @@ class Table:
         head = f"Table of {len(self.domain)} variables and 10^{self.log10_cells:.1f} cells: "
         return "\n".join([f"{head}{self.occupied:,} occupied by {self.total:,.0f} units", *self.warnings])
 
-    def reduce(self, function: Callable[[Cells], Any], combine: Callable[[Any, Any], Any] = tasks.add) -> Any:
+    @cached_property
+    def light(self) -> tuple[Handle, ...]:
+        """The chunks without replicate totals, which are most of their bytes and serve only for variances."""
+        if not (self.survey and self.survey.replicates):
+            return self.chunks
+        return tuple(tasks.submit(_without_replicates, chunk) for chunk in self.chunks)
+
+    def reduce(
+        self, function: Callable[[Cells], Any], combine: Callable[[Any, Any], Any] = tasks.add, replicates: bool = False
+    ) -> Any:
         """Apply a pure function to each chunk, and add up the results in chunk order."""
-        return tasks.total((tasks.submit(function, chunk) for chunk in self.chunks), combine)
+        chunks = self.chunks if replicates else self.light
+        return tasks.total((tasks.submit(function, chunk) for chunk in chunks), combine)
 
     def map(self, function: Callable[[Cells], Cells]) -> "Table":
         """Change the values of cells, or leave some out."""
         chunks = tuple(tasks.submit(function, chunk) for chunk in self.chunks)
-        occupied, total = tasks.total(tasks.submit(_extent, chunk) for chunk in chunks)
+        occupied, total = tasks.total(tasks.submit(Cells.extent, chunk) for chunk in chunks)
         survey = self.survey
         if survey and survey.split:
             survey = replace(survey, split=survey.split.map(function))
@@ -248,12 +257,8 @@ def kish_effect(table: Table) -> float:
     return float(table.margins([()], SQUARES)[0]) / table.total
 
 
-def _total(cells: Cells) -> float:
-    return float(cells.values[:, COUNT].sum())
-
-
-def _extent(cells: Cells) -> tuple[int, float]:
-    return len(cells), _total(cells)
+def _without_replicates(cells: Cells) -> Cells:
+    return Cells(cells.keys.copy(), cells.values[:, : UNITS + 1].copy(), cells.layout)  # a view would keep them all
 
 
 def _singletons(cells: Cells) -> int:
