@@ -87,7 +87,8 @@ def test_spilled_cells_shared_constants_and_rounds_saved_by_workers(tmp_path, mo
         return table, [dict(step.summary) for step in steps]
 
     expected = everything()[1]
-    with dask.config.set({"distributed.worker.memory.target": 1e-9}), connection.local_cluster(2) as client:
+    monkeypatch.setitem(connection.LOCAL_SETTINGS, "distributed.worker.memory.target", 1e-9)
+    with connection.local_cluster(2) as client:
         with journal.keeping(Rounds(str(tmp_path / "rounds"))):
             table, found = everything()
         assert len(table.chunks) > 4
@@ -242,6 +243,21 @@ def test_workers_that_can_neither_hold_nor_spill_their_cells_do_not_hang_the_run
         wait_for(lambda: workers.described(client)[0]["status"] == "paused")
         with pytest.raises(hugetab.ClusterError, match="Free the disk that they spill to"):
             published("dayton")
+
+
+def test_a_task_that_outgrows_its_worker_is_explained(caplog):
+    def greedy():
+        held = np.ones(1 << 26)
+        time.sleep(60)
+        return held
+
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        connection.local_cluster(1, "400MiB"),
+        pytest.raises(hugetab.ClusterError, match="for want of memory"),
+    ):
+        tasks.run([greedy])
+    assert "ran out of memory and was restarted" in caplog.text
 
 
 @pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not on PATH")

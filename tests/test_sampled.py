@@ -3,8 +3,11 @@ import pandas as pd
 import pytest
 
 import hugetab
-from helpers import said, simulated, terms
+from helpers import cells, said, simulated, terms
 from hugetab import simulation
+from hugetab.fitting import likelihood
+from hugetab.fitting.zeros import Uniform, draw_sample
+from hugetab.models.design import basis_of
 
 BANDED = simulation.banded(13, 3, seed=1)
 BAND = [BANDED.domain.named(edge) for edge in BANDED.edges]
@@ -73,6 +76,16 @@ def test_uniform_zeros_on_skewed_data_are_flagged():
     fit = hugetab.fit(table, "age*sex + .", zeros={"proposal": "uniform"})
     assert fit.engine == "sampled"
     assert said(fit, "Monte Carlo error is large")
+
+
+@pytest.mark.parametrize("ratio", [0.01, 1, 30])
+def test_a_sample_holds_each_cell_once_and_every_count(tiny_chunks, ratio):
+    table = hugetab.tabulate(simulation.banded(6).rows(300, 0))
+    sample = draw_sample(table, Uniform(basis_of(table.one_way)), [], ratio, likelihood.CONDITIONAL, [0]).cells
+    found = cells(sample)
+    assert len(found) == sample.occupied
+    assert {cell: n for cell, n in found.items() if n} == cells(table)
+    assert np.allclose(sample.collect().values[:, 1], np.log(ratio * table.occupied / 3**6))
 
 
 def test_chunking_changes_nothing(request):

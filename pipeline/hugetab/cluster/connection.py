@@ -23,6 +23,9 @@ LOCAL_SETTINGS = {
     "distributed.worker.profile.enabled": False,
     # Dask's default of a second outlasts many passes, so a worker that holds too many chunks would keep them.
     "distributed.scheduler.work-stealing-interval": "100ms",
+    # A shuffle's inputs and transfers come on top of what a worker keeps, so it spills sooner than Dask would.
+    "distributed.worker.memory.target": 0.42,
+    "distributed.worker.memory.spill": 0.65,
     # With Dask's own setting, every block's arrays come fresh from the system, a page fault for each 4 KiB.
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 22,
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 25,
@@ -48,6 +51,7 @@ def local_cluster(size: int, memory: str | None = None) -> Iterator[Any]:
         for name in os.environ.keys() - environment.keys():
             del os.environ[name]
         with cluster, distributed.Client(cluster) as client:
+            workers.report_restarts(client)
             yield client
 
 
@@ -118,3 +122,4 @@ def managed_cluster(class_name: str, options: Mapping[str, Any], size: int | Non
 def _check_workers(client: Any) -> None:
     workers.require_some(client)
     workers.require_release(client)
+    workers.report_restarts(client)

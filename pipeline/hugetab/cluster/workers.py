@@ -36,6 +36,13 @@ def require_some(client: Any) -> None:
         time.sleep(0.2)
 
 
+def report_restarts(client: Any) -> None:
+    def tell(_event: Any) -> None:
+        log.warning("A worker ran out of memory and was restarted, so its work is done again. Give workers more.")
+
+    client.subscribe_topic("worker-restart-memory", tell)
+
+
 def require_release(client: Any) -> None:
     def installed() -> str | None:  # nested, so that it travels by value to machines without hugetab
         try:

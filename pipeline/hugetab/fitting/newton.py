@@ -5,7 +5,9 @@ gradients, so while progress is fast the old one is kept and corrected by BFGS. 
 the optimum is the same.
 """
 
+import logging
 import math
+import time
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -14,6 +16,8 @@ import numpy as np
 from hugetab.fitting.curvature import Curvature
 from hugetab.kernels import Array
 
+log = logging.getLogger("hugetab")
+QUIET_SECONDS = 10
 MOST_STEPS = 300
 LONGEST_STEP = 8.0  # in any coefficient; beyond it the quadratic model is a poor guide
 HALVINGS = 30
@@ -71,12 +75,16 @@ def maximise(
     beta, (value, gradient) = start, objective.evaluate(start)
     history: list[tuple[Array, Array]] = []
     decrements: list[float] = []
+    told = time.monotonic()
     for steps in range(MOST_STEPS):
         fresh = curvature is None
         if curvature is None:
             curvature, history, decrements = Curvature(objective.information(beta)), [], []
         direction = _direction(curvature, history, gradient)
         decrements.append(float(gradient @ direction))
+        if time.monotonic() - told > QUIET_SECONDS:
+            log.info("After %d Newton step(s), about %.2g in deviance is left to gain", steps, decrements[-1])
+            told = time.monotonic()
         if decrements[-1] <= tolerance and np.max((gradient * curvature.scale) ** 2) <= 100 * tolerance:
             return Optimum(beta, value, gradient, True, steps)
         found = _halve(objective, beta, value, direction, decrements[-1])

@@ -1,5 +1,6 @@
 """Adding empty cells to the occupied ones: a Poisson number of draws from a proposal, or all of them."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,14 +15,18 @@ from hugetab.fitting.irwls import Sample
 from hugetab.kernels import Array
 from hugetab.models.design import Basis
 from hugetab.models.factor import Factor, Sum, zeros_of
+from hugetab.sizes import narrowed
 from hugetab.tables import keys
 from hugetab.tables.cells import Cells, concatenate
 from hugetab.tables.domain import Domain
-from hugetab.tables.partition import CHUNK_CELLS, chunk_cells, count_cells
+from hugetab.tables.margins import join
+from hugetab.tables.partition import CHUNK_CELLS, unite
 from hugetab.tables.sampling import generator
 from hugetab.tables.table import Table
 
-DRAW_BLOCK = 1 << 14
+log = logging.getLogger("hugetab")
+MANY_PIECES = 8  # beyond this, drawing takes long enough to be worth a word
+DRAW_BLOCK, DRAWS_A_TASK = 1 << 14, 1 << 20
 COLUMNS = 3  # of a sample's values: the count, log q, and the times drawn
 SAMPLE, CHECK = 1, 2  # streams of random numbers
 
@@ -50,8 +55,11 @@ class Uniform:
 
 
 def shares(draws: float, domain: Domain) -> list[float]:
-    """How draws are divided among tasks. It depends on their number alone, and each task has its own seed."""
-    parts = max(min(4, math.ceil(draws / DRAW_BLOCK)), math.ceil(draws / chunk_cells(domain.words + COLUMNS)))
+    """How draws are divided among tasks. It does not depend on the chunks or the workers, and each task has its own
+    seed."""
+    parts = max(
+        min(4, math.ceil(draws / DRAW_BLOCK)), math.ceil(draws / narrowed(DRAWS_A_TASK, domain.words + COLUMNS))
+    )
     return [draws / parts] * parts
 
 
@@ -60,34 +68,36 @@ def _drawn(proposal: Proposal, possible: Sum, mean: float, seeds: Sequence[int],
     total, pieces = int(rng.poisson(mean)), []
     for start in range(0, total + 1, DRAW_BLOCK):
         codes, log_q = proposal.draw(min(DRAW_BLOCK, total - start), rng)
-        values = np.column_stack([np.zeros(len(log_q)), log_q, np.ones(len(log_q))])
+        values = np.column_stack([log_q, np.ones(len(log_q))])
         pieces.append(Cells(keys.pack(codes, layout), values, layout).take(np.isfinite(possible(codes) + log_q)))
     return concatenate(*pieces)
 
 
-def _occupied(proposal: Proposal, cells: Cells) -> Cells:
-    log_q = np.concatenate([np.zeros(0), *(proposal.log_density(block.codes()) for block in cells.blocks())])
-    return Cells(cells.keys, np.column_stack([cells.counts, log_q, np.zeros(len(cells))]), cells.layout)
-
-
-def _rates(log_draws: float, columns: int, cells: Cells) -> Cells:
-    """Joining equal cells added up their log q, once for each draw and once for being occupied."""
-    counts, log_q, drawn = cells.values.T
-    values = np.column_stack([counts, log_draws + log_q / (drawn + (counts > 0)), drawn][:columns])
-    return Cells(cells.keys, values, cells.layout)
+def _with_draws(proposal: Proposal, log_draws: float, columns: int, own: Cells, drawn: Cells) -> Cells:
+    values = np.zeros((len(own) + len(drawn), COLUMNS))
+    values[: len(own), 0], values[len(own) :, 1:] = own.counts, drawn.values
+    values[: len(own), 1] = join([proposal.log_density(block.codes()) for block in own.blocks()])
+    cells = Cells(np.concatenate([own.keys, drawn.keys]), values, own.layout).distinct()
+    # Joining equal cells added up their log q, once for each draw and once for being occupied.
+    counts, log_q, times = cells.values.T
+    rates = log_draws + log_q / (times + (counts > 0))
+    return Cells(cells.keys, np.column_stack([counts, rates, times][:columns]), cells.layout)
 
 
 def draw_sample(
     table: Table, proposal: Proposal, fixed: Sequence[Factor], ratio: float, kind: int, seeds: Sequence[int]
 ) -> Sample:
-    """Draws in cells that `fixed` rules out are dropped. The rest are shuffled together with the occupied cells."""
+    """Draws in cells that `fixed` rules out are dropped. The rest are shuffled to meet the occupied cells."""
     draws, possible = ratio * table.occupied, Sum(table.domain.shape, zeros_of(fixed))
-    pieces = [tasks.submit(partial(_occupied, proposal), chunk) for chunk in table.light]
-    for k, mean in enumerate(shares(draws, table.domain)):
-        pieces.append(tasks.submit(partial(_drawn, proposal, possible, mean, (*seeds, SAMPLE, k), table.domain.layout)))
-    chunks, size, _ = count_cells(pieces, int(draws) + table.occupied, table.domain.words + COLUMNS)
-    finish = partial(_rates, math.log(draws), 3 if kind == likelihood.WEIGHTED else 2)
-    return Sample(Table(table.domain, tuple(tasks.submit(finish, c) for c in chunks), size, table.total), kind)
+    pieces = [
+        tasks.submit(partial(_drawn, proposal, possible, mean, (*seeds, SAMPLE, k), table.domain.layout))
+        for k, mean in enumerate(shares(draws, table.domain))
+    ]
+    finish = partial(_with_draws, proposal, math.log(draws), 3 if kind == likelihood.WEIGHTED else 2)
+    chunks, size = unite(table.light, pieces, int(draws) + table.occupied, table.domain.words + COLUMNS, finish)
+    if len(pieces) > MANY_PIECES:
+        log.info("Drew %s empty cells", f"{size - table.occupied:,}")
+    return Sample(Table(table.domain, tuple(chunks), size, table.total), kind)
 
 
 def _listed(shape: tuple[int, ...], possible: Sum, start: int, stop: int, layout: Array) -> Cells:
@@ -97,8 +107,8 @@ def _listed(shape: tuple[int, ...], possible: Sum, start: int, stop: int, layout
     return Cells.from_codes(codes, np.zeros(stop - start), layout).take(np.isfinite(possible(codes)))
 
 
-def _counts(cells: Cells) -> Cells:
-    return Cells(cells.keys, cells.counts[:, None], cells.layout)
+def _with_listed(own: Cells, listed: Cells) -> Cells:
+    return concatenate(Cells(own.keys, own.counts[:, None], own.layout), listed).distinct()
 
 
 def _certain(prior: float, cells: Cells) -> Cells:
@@ -108,10 +118,10 @@ def _certain(prior: float, cells: Cells) -> Cells:
 def every_cell(table: Table, fixed: Sequence[Factor], flatten: float = 0.0) -> Sample:
     domain, step = table.domain, CHUNK_CELLS // 4
     possible = Sum(domain.shape, zeros_of(fixed))
-    pieces = [tasks.submit(_counts, chunk) for chunk in table.light]
-    for start in range(0, domain.cells, step):
-        stop = min(start + step, domain.cells)
-        pieces.append(tasks.submit(partial(_listed, domain.shape, possible, start, stop, domain.layout)))
-    chunks, size, _ = count_cells(pieces, domain.cells, domain.words + COLUMNS)
+    pieces = [
+        tasks.submit(partial(_listed, domain.shape, possible, start, min(start + step, domain.cells), domain.layout))
+        for start in range(0, domain.cells, step)
+    ]
+    chunks, size = unite(table.light, pieces, domain.cells, domain.words + COLUMNS, _with_listed)
     chunks = [tasks.submit(partial(_certain, flatten / size), chunk) for chunk in chunks]
     return Sample(Table(domain, tuple(chunks), size, table.total), likelihood.POISSON, drawn=False)

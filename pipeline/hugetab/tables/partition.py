@@ -1,6 +1,6 @@
 """Partitioning cells by hash, so that equal cells meet in one chunk. The chunks depend on the data alone."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from hugetab.cluster import tasks
@@ -24,10 +24,13 @@ def chunk_bits(cells: int, width: int) -> int:
     return (chunks - 1).bit_length()
 
 
+def select(depth: int, prefix: int, cells: Cells, without: int | None = None) -> Cells:
+    """The cells whose hash, over every variable but one, begins with the prefix of `depth` bits."""
+    return cells.take(keys.with_prefix(cells.keys, cells.mask(without), depth, prefix)) if depth else cells
+
+
 def _merge(without: int | None, depth: int, prefix: int, *pieces: Cells) -> Cells:
-    if depth:
-        pieces = tuple(p.take(keys.with_prefix(p.keys, p.mask(without), depth, prefix)) for p in pieces)
-    joined = concatenate(*pieces)
+    joined = concatenate(*(select(depth, prefix, piece, without) for piece in pieces))
     return joined.distinct() if without is None else joined
 
 
@@ -41,6 +44,27 @@ def count_cells(pieces: Sequence[Handle], rows: int, width: int) -> tuple[list[H
     if run > 1:
         chunks = [tasks.submit(concatenate, *chunks[i : i + run]) for i in range(0, len(chunks), run)]
     return chunks, cells, total
+
+
+def _meet(join: Callable[[Cells, Cells], Cells], bits: int, prefix: int, own: Cells, *pieces: Cells) -> Cells:
+    return join(select(bits, prefix, own), concatenate(*(select(bits, prefix, piece) for piece in pieces)))
+
+
+def unite(
+    chunks: Sequence[Handle], pieces: Sequence[Handle], rows: int, width: int, join: Callable[[Cells, Cells], Cells]
+) -> tuple[list[Handle], int]:
+    """Bring pieces to a table's chunks, which are partitioned already and so need not be shuffled.
+
+    `join(own, others)` makes a new chunk; `rows` counts both kinds. Returns the new chunks and their cells.
+    """
+    own = (len(chunks) - 1).bit_length()
+    bits = max(chunk_bits(rows, width), own)
+
+    def finish(prefix: int, *near: Handle) -> Handle:
+        return tasks.submit(partial(_meet, join, bits, prefix), chunks[prefix >> (bits - own)], *near)
+
+    united = shuffle(pieces, bits, partial(_merge, None), finish)
+    return united, tasks.total(tasks.submit(len, chunk) for chunk in united)
 
 
 def regroup(pieces: Sequence[Handle], rows: int, width: int, without: int) -> list[Handle]:

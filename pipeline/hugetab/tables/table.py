@@ -48,7 +48,7 @@ class Table:
     """A sparse contingency table. Make one with `hugetab.tabulate`."""
 
     domain: Domain
-    chunks: tuple[Handle, ...]
+    chunks: tuple[Handle, ...]  # 2^b of them; each holds the cells whose hash begins with its number
     occupied: int
     total: float
     survey: Survey | None = None
