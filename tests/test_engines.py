@@ -132,6 +132,17 @@ def test_an_offset_matches_a_poisson_regression(engine, tmp_path):
         hugetab.fit(table, "A + B", offset=tmp_path / "short.csv")
 
 
+@given(brute.problems(), st.sampled_from([1, 3]))
+def test_the_boundary_is_found_chunk_by_chunk(monkeypatch, problem, chunk):
+    monkeypatch.setattr("hugetab.tables.partition.CHUNK_CELLS", chunk)
+    counts, generators = problem
+    expected = brute.fit(counts, generators)[0]
+    rank = np.linalg.matrix_rank(brute.design(counts.shape, generators, "first")[0][expected.ravel() > 0])
+    fit = hugetab.fit(from_counts(counts), spelt(generators), engine="irwls")
+    assert np.array_equal(fitted(fit) > 0, expected > 0)
+    assert fit.df == np.count_nonzero(expected) - rank
+
+
 def test_a_boundary_with_positive_margins_is_named():
     fit = hugetab.fit(from_counts([[[0, 5], [9, 4]], [[7, 3], [8, 0]]]), ".^2")
     assert (fit.mle_exists, fit.df, fit.df_nominal) == (False, 0, 1)

@@ -6,6 +6,7 @@ for one there. It is given constraints only for the cells that break them, which
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -13,10 +14,13 @@ import scipy.sparse
 from hugetab.fitting.curvature import Curvature, parameter_limit
 from hugetab.fitting.problem import Problem
 from hugetab.kernels import Array
-from hugetab.models.design import Features, total_gram
+from hugetab.models.design import Design, Features, total_gram
 from hugetab.models.extremes import best_cells, max_marginals
-from hugetab.models.factor import Factor, forbid, zeros_of
+from hugetab.models.factor import Factor, Sum, forbid, zeros_of
+from hugetab.tables.cells import Cells
 from hugetab.tables.domain import Scope
+from hugetab.tables.margins import join
+from hugetab.tables.table import Table
 
 TREE_CELLS = 1 << 21
 MOST_DIRECTIONS = 2000
@@ -32,18 +36,33 @@ class Face:
     rank: int | None = None
 
 
+def _gram_of_new_rows(features: Features, along: Sum, cells: Cells) -> Array:
+    return features.gram(cells.take(np.abs(join([along(block.codes()) for block in cells.blocks()])) > 1e-9))
+
+
+def _occupied_rows(table: Table, design: Design) -> Curvature:
+    """A matrix with the null space of the occupied rows. In a large table, one chunk settles most of it."""
+    features, first = Features(design.stack, design.slots), 1 if len(table.chunks) > 4 else len(table.chunks)
+    gram = total_gram(replace(table, chunks=table.light[:first], survey=None), features.gram)
+    found = Curvature(gram, 1e-10)
+    if found.rank == design.size or first == len(table.chunks):
+        return found
+    # Any other row adds to the rank only if it is not orthogonal to a random direction of what is left.
+    direction = found.null(np.random.default_rng(0).normal(size=(len(found.aliased), 1)))[:, 0]
+    along = Sum(design.shape, design.factors(direction), table.occupied / len(table.chunks))
+    rest = replace(table, chunks=table.light[first:], survey=None)
+    return Curvature(gram + total_gram(rest, partial(_gram_of_new_rows, features, along)), 1e-10)
+
+
 def find_face(problem: Problem) -> Face:
     if problem.options.ridge or problem.options.flatten or problem.table.occupied == problem.table.domain.cells:
         return Face([], True, None if problem.known else problem.parameters)
     if problem.parameters > parameter_limit():
         return Face([], False)
     design = problem.design
-    table, gram = problem.table, Features(design.stack, design.slots).gram
-    # In a large table one chunk usually settles it.
-    for chunks in [table.chunks[:1], table.chunks] if len(table.chunks) > 4 else [table.chunks]:
-        occupied = Curvature(total_gram(replace(table, chunks=chunks), gram), 1e-10)
-        if occupied.rank == design.size:
-            return Face([], True, design.size)
+    occupied = _occupied_rows(problem.table, design)
+    if occupied.rank == design.size:
+        return Face([], True, design.size)
     # A parameter of an empty margin cell has no effect on what is left of the table.
     null = occupied.null()[:, occupied.diagonal[occupied.aliased] > 0]
     null[np.abs(null) < 1e-8] = 0
