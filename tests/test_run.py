@@ -7,15 +7,17 @@ import shutil
 import subprocess
 import sys
 
+import fsspec
 import numpy as np
 import pandas as pd
 import pytest
 import yaml
 
 import hugetab
-from helpers import PUBLISHED, assert_same, cells, command, spawn, summary
+from helpers import PUBLISHED, assert_same, cells, command, said, spawn, summary
 from hugetab.reading import pieces
 from hugetab_flows import publishing
+from hugetab_flows import run as running
 
 ANALYSIS = """
 input: {path: data}
@@ -158,9 +160,114 @@ def test_a_list_of_files_cannot_point_outside_its_folder(tmp_path):
     assert (tmp_path / "precious").exists()
 
 
-def test_results_below_the_input_are_not_read_as_data(project, capsys):
-    (project / "a.yaml").write_text("input: {path: .}\nsteps: [search]\n")
-    assert run(project, capsys)["table"]["total"] == run(project, capsys)["table"]["total"] == 3000
+@pytest.mark.parametrize("output", ["data", "data/results", "data/out/2026/run"])
+def test_results_below_the_input_are_not_read_as_data(project, capsys, output):
+    (project / "a.yaml").write_text(
+        f"input: {{path: data}}\nvariables: [age, sex]\nsteps: [search]\noutput: {output}\n"
+    )
+    for _ in range(2):
+        assert command(capsys, "run", project / "a.yaml", "--direct")[0] == 0
+        assert (summary(project / output)["table"]["total"], summary(project / output)["warnings"]) == (3000, [])
+    shutil.copy(project / "data/part-000000.csv", project / output / "more.csv")
+    table = hugetab.tabulate(project / "data", ["age", "sex"])
+    assert (table.total, said(table, "more.csv")) == ((6000, False) if output == "data" else (3000, True))
+
+
+def test_a_store_that_gives_no_sign_of_change_is_read_every_time(tmp_path, capsys, monkeypatch):
+    store = fsspec.filesystem("memory")
+    info = type(store).info
+    monkeypatch.setattr(type(store), "info", lambda *given, **more: info(*given, **more) | {"created": None})
+    (tmp_path / "a.yaml").write_text("input: {path: 'memory://plain'}\n")
+    for second, expected in ((b"A\ny\ny\n", {("x",): 2, ("y",): 2}), (b"A\nz\nz\n", {("x",): 2, ("z",): 2})):
+        store.pipe({"/plain/1.csv": b"A\nx\nx\n", "/plain/2.csv": second})
+        assert run(tmp_path, capsys)["run"]["reused"] == []
+        assert cells(hugetab.load(tmp_path / "results/table")) == expected
+
+
+def test_a_step_that_lacked_memory_is_done_again_when_there_is_more(project, capsys, monkeypatch):
+    steps = "[fit: {name: small, model: sex}, fit: {model: (age + sex + marital)^2}, estimate: {of: age}]"
+    (project / "a.yaml").write_text(f"input: {{path: data}}\nsteps: {steps}\n")
+    with monkeypatch.context() as patch:
+        patch.setattr("hugetab.cluster.tasks.memory_per_task", lambda: 48 * 20**2)
+        assert "the limit is 20" in " ".join(run(project, capsys)["warnings"])
+        assert run(project, capsys)["run"]["reused"] == ["table", "small", "fit", "estimate"]
+    assert run(project, capsys)["run"]["reused"] == ["table", "small"]
+    assert pd.read_csv(project / "results/estimate/probabilities.csv")["se"].notna().all()
+    assert len(run(project, capsys)["run"]["reused"]) == 4
+
+
+def test_a_steps_own_input_is_recorded_and_may_not_change(project, capsys, monkeypatch):
+    shutil.copy(project / "data/part-000000.csv", project / "new.csv")
+    (project / "a.yaml").write_text(ANALYSIS.replace("of: age}", "of: age, data: new.csv}"))
+    first, record = run(project, capsys)["run"], (project / "results/predict/_run.json").read_text()
+    assert [entry["name"] for entry in first["other_inputs"]] == [str(project / "new.csv")]
+    assert all(json.loads(record)[key] == first[key] for key in ("versions", "seed", "inputs", "settings"))
+    run(project, capsys)
+    assert (project / "results/predict/_run.json").read_text() == record
+    tabulate = running.Run.tabulate
+
+    def while_appending(self):
+        with open(project / "new.csv", "a") as file:
+            file.write("1,1,1,1\n")
+        tabulate(self)
+
+    monkeypatch.setattr(running.Run, "tabulate", while_appending)
+    status, _, errors = command(capsys, "run", project / "a.yaml", "--direct", "--fresh")
+    assert (status, "new.csv changed" in errors) == (2, True)
+
+
+def test_ctrl_c_while_publishing_leaves_one_whole_run(project, capsys, monkeypatch):
+    run(project, capsys)
+    shutil.copy(project / "data/part-000000.csv", project / "data/more.csv")
+    rename, renamed = os.replace, []
+
+    def interrupted(source, target):
+        renamed.extend([target] * source.endswith(publishing.STAGED))
+        if len(renamed) == 2 and target == renamed[-1]:
+            raise KeyboardInterrupt
+        rename(source, target)
+
+    monkeypatch.setattr(os, "replace", interrupted)
+    assert command(capsys, "run", project / "a.yaml", "--direct")[0] == 1
+    results = project / "results"
+    assert [hugetab.load(results / name).total for name in ("table", "search")] == [6000, 6000]
+    assert summary(results)["table"]["total"] == 6000
+
+
+def test_an_edited_result_is_kept_when_it_is_replaced(project, capsys):
+    run(project, capsys)
+    (project / "results/report.html").write_text("with my notes")
+    run(project, capsys)
+    assert [path.read_text() for path in project.glob("results/_edited/*/*")] == ["with my notes"]
+    assert "Findings" in (project / "results/report.html").read_text()
+
+
+def test_the_pointers_to_the_latest_run_move_unless_they_are_the_users(tmp_path):
+    first, second = "2026-01-01T02-00-00Z", "2026-01-02T02-00-00Z-2"
+    publishing.point_to_latest(str(tmp_path), first)
+    os.symlink(first, tmp_path / f"latest{publishing.STAGED}")  # left by a run that was killed
+    publishing.claim_latest(str(tmp_path))
+    publishing.point_to_latest(str(tmp_path), second)
+    assert os.readlink(tmp_path / "latest") == second
+    (tmp_path / "latest").unlink()
+    os.symlink("mine", tmp_path / "latest")
+    publishing.point_to_latest(str(tmp_path), first)
+    assert os.readlink(tmp_path / "latest") == "mine"
+    (tmp_path / "latest.json").write_text('{"mine": 1}')
+    with pytest.raises(hugetab.InputError, match="in the way"):
+        publishing.claim_latest(str(tmp_path))
+
+
+def test_a_fault_of_the_storage_is_not_called_damage(project, capsys, monkeypatch):
+    run(project, capsys)
+
+    def blink(*arguments, **options):
+        raise TimeoutError
+
+    monkeypatch.setattr("pyarrow.parquet.ParquetFile", blink)
+    for name in ("table", "search"):
+        with pytest.raises(TimeoutError):
+            hugetab.load(project / "results" / name)
 
 
 def test_two_runs_on_one_folder_take_turns(project):

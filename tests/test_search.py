@@ -178,6 +178,20 @@ def test_an_interrupted_step_goes_on_to_the_same_result(step, options, rounds, m
     assert notebook.keys() == counter.keys()
 
 
+def test_a_resumed_search_remembers_what_its_screens_had_learnt(monkeypatch):
+    monkeypatch.setattr("hugetab.selection.atoms.CHEAP_WORK", 0)
+    table, notebook, whole = hugetab.tabulate(simulation.census(11, 3).rows(20_000, 0)), Notebook(), Notebook()
+    options = {"engine": "exact", "start": "independence", "batch": 6}
+    notebook.rounds = 2
+    with journal.keeping(notebook), pytest.raises(Interrupted):
+        hugetab.search(table, **options)
+    for own in (notebook, whole):
+        with journal.keeping(own):
+            hugetab.search(table, **options)
+    assert whole["exact"]["learnt"]["ratios"]
+    assert_same(notebook["exact"], whole["exact"])
+
+
 def test_edge_stability():
     truth = simulation.banded(6, seed=1)
     found = hugetab.search(hugetab.tabulate(truth.rows(1500, 0)), models="decomposable", bootstrap=30)

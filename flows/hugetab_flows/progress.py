@@ -10,6 +10,7 @@ from typing import Any
 
 from hugetab import files
 from hugetab.errors import InputError
+from hugetab.journal import SHORTAGE
 from hugetab.version import VERSION
 
 log = logging.getLogger("hugetab")
@@ -37,15 +38,18 @@ class Rounds:
     def __init__(self, folder: str) -> None:
         self.folder, self.announced = folder, False
 
-    def recall(self, name: str) -> Any:
+    def read(self, name: str) -> Any:
         with suppress(FileNotFoundError, InputError, KeyError):
             saved = files.read_json(files.join(self.folder, f"{name}.json"))
             if saved["checksum"] == key_of(saved["state"]):
-                if not self.announced:
-                    log.info("Going on from the saved rounds")
-                self.announced = True
                 return saved["state"]
         return None
+
+    def recall(self, name: str) -> Any:
+        if (state := self.read(name)) is not None and not self.announced:
+            log.info("Going on from the saved rounds")
+            self.announced = True
+        return state
 
     def record(self, name: str, state: Any) -> None:
         files.write_json(
@@ -66,6 +70,17 @@ class Progress:
 
     def has(self, key: str) -> bool:
         return files.exists(files.join(self.step(key), SEAL))
+
+    def shortage(self, key: str) -> int | None:
+        """The limit on parameters that held a saved step or its rounds back, if any did."""
+        limit = self.rounds(key).read(SHORTAGE)
+        with suppress(FileNotFoundError, InputError):
+            limit = files.read_json(files.join(self.step(key), SEAL)).get(SHORTAGE)
+        return limit if isinstance(limit, int) else None
+
+    def forget(self, key: str) -> None:
+        files.remove(files.join(self.step(key), SEAL))
+        files.remove(self.rounds(key).folder)
 
     def contents(self, key: str) -> dict[str, str] | None:
         """The files of a saved step with their checksums, if all are there and whole."""
@@ -90,7 +105,8 @@ class Progress:
         listed = {
             name: checksum(files.join(folder, name)) for name in files.listing(folder) if not name.endswith(".partial")
         }
-        files.write_json(files.join(folder, SEAL), {"files": listed, "checksum": key_of(listed)})
+        shortage = self.rounds(key).read(SHORTAGE)
+        files.write_json(files.join(folder, SEAL), {"files": listed, "checksum": key_of(listed), SHORTAGE: shortage})
         files.remove(self.rounds(key).folder)
         return listed
 

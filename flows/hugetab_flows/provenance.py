@@ -1,14 +1,14 @@
 """What a result was made from, so that it can be made again."""
 
 import platform
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from importlib import metadata
 from typing import Any
 
 from hugetab.errors import redact
 from hugetab.options import TableOptions
-from hugetab.reading.stored import FileSource
+from hugetab.reading.stored import FileSource, Stored
 from hugetab.version import VERSION
 from hugetab_flows.analysis import Analysis
 
@@ -23,10 +23,19 @@ def _redacted(value: Any) -> Any:
     return redact(value) if isinstance(value, str) else value
 
 
+def _listed(found: Iterable[Stored]) -> list[dict[str, Any]]:
+    distinct = {file.name: file for file in found}.values()
+    return [{"name": file.name, "bytes": file.size, "fingerprint": file.fingerprint} for file in distinct]
+
+
 def provenance(
-    analysis: Analysis, options: TableOptions, sources: Sequence[FileSource], started: datetime
+    analysis: Analysis,
+    options: TableOptions,
+    sources: Sequence[FileSource],
+    others: Sequence[FileSource],
+    started: datetime,
 ) -> dict[str, Any]:
-    """The cluster's settings are left out: they change no number, and may hold credentials."""
+    """The cluster's settings are left out: they may hold credentials."""
     settings = options.model_dump(mode="json", exclude_defaults=True) | {"missing": options.missing}
     settings["steps"] = [
         {step.kind: step.options.model_dump(mode="json", exclude_none=True) | {"name": step.name}}
@@ -37,6 +46,7 @@ def provenance(
         "started": started.isoformat(timespec="seconds"),
         "versions": versions | {name: metadata.version(name) for name in LIBRARIES},
         "seed": analysis.settings.seed,
-        "inputs": [{"name": s.name, "bytes": s.stored.size, "fingerprint": s.stored.fingerprint} for s in sources],
+        "inputs": _listed(source.stored for source in sources),
+        "other_inputs": _listed([*(file for s in sources for file in s.companions), *(s.stored for s in others)]),
         "settings": _redacted(settings),
     }

@@ -1,8 +1,10 @@
 """Putting results in the output folder. It holds the last good run until this one is whole, and the user's files
 stay."""
 
+import logging
 import os
 import posixpath
+import re
 import shutil
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -12,7 +14,9 @@ from hugetab.errors import InputError, redact
 from hugetab_flows.progress import checksum
 
 LINKED_BYTES = 1 << 24  # larger files are linked rather than copied, where the disk allows
-STAGED = ".staged.partial"
+STAGED, EDITED = ".staged.partial", "_edited"
+DATED = re.compile(r"[\d-]+T[\d-]+Z(-\d+)?")
+log = logging.getLogger("hugetab")
 
 
 def _ours(folder: str) -> dict[str, str | None]:
@@ -20,14 +24,18 @@ def _ours(folder: str) -> dict[str, str | None]:
     return dict(files.read_json(mark)["files"]) if files.exists(mark) else {}
 
 
+def _in_the_way(path: str) -> InputError:
+    return InputError(
+        f"{redact(path)} is in the way, and hugetab did not write it. Move it, or choose another --output."
+    )
+
+
 def claim(folder: str, names: Iterable[str] = ()) -> dict[str, str | None]:
     """Mark the folder as a run's, and refuse if writing these names would replace a file that no run wrote."""
     ours = _ours(folder)
     for name in names:
         if name not in ours and files.exists(path := files.join(folder, name)):
-            raise InputError(
-                f"{redact(path)} is in the way, and hugetab did not write it. Move it, or choose another --output."
-            )
+            raise _in_the_way(path)
     if not ours:
         files.write_json(files.join(folder, files.RUN_MARK), {"files": {}})
     return ours
@@ -45,24 +53,37 @@ def _copy(source: str, target: str) -> None:
     shutil.copyfile(source, target)
 
 
+def _rename(folder: str, waiting: list[str]) -> None:
+    """Each name leaves the list once its file is in place, so that a second call can finish the job."""
+    while waiting:
+        target = files.join(folder, waiting[0])
+        if files.exists(target + STAGED):
+            (files.system(folder).mv if files.is_url(folder) else os.replace)(target + STAGED, target)
+        del waiting[0]
+
+
 def publish(folder: str, sources: Mapping[str, tuple[str, str]]) -> None:
     """`sources` maps each name to a saved file and its checksum. All are staged first, then renamed in order."""
-    ours, system, mark = claim(folder, sources), files.system(folder), files.join(folder, files.RUN_MARK)
+    ours, mark = claim(folder, sources), files.join(folder, files.RUN_MARK)
     targets = {name: files.join(folder, name) for name in sources}
-    changed = [
-        name
-        for name, (_, digest) in sources.items()
-        if not (files.exists(targets[name]) and checksum(targets[name]) == digest)
-    ]
+    present = {name: checksum(path) for name, path in targets.items() if files.exists(path)}
+    changed = [name for name, (_, digest) in sources.items() if present.get(name) != digest]
     try:
         for name in changed:
+            if name in present and ours[name] not in (None, present[name]):
+                kept = files.join(folder, EDITED, re.sub(r"\W", "", present[name])[:8], name)
+                _copy(targets[name], kept)
+                log.warning("%s was changed after it was written; that version is now %s", name, redact(kept))
             _copy(sources[name][0], targets[name] + STAGED)
-        files.write_json(mark, {"files": dict.fromkeys(sources) | ours})
-        for name in changed:
-            (system.mv if files.is_url(folder) else os.replace)(targets[name] + STAGED, targets[name])
-    finally:
+        files.write_json(mark, {"files": dict.fromkeys(sources) | ours | dict.fromkeys(changed)})
+    except BaseException:
         for name in changed:
             files.remove(targets[name] + STAGED)
+        raise
+    try:
+        _rename(folder, changed)
+    finally:
+        _rename(folder, changed)  # after Ctrl-C or a fault, half of each run would be worse than either
     for name in ours.keys() - sources.keys():
         path = files.below(folder, name)
         if files.exists(path) and ours[name] in (None, checksum(path)):  # a file that was edited since is the user's
@@ -76,10 +97,21 @@ def publish(folder: str, sources: Mapping[str, tuple[str, str]]) -> None:
     )
 
 
+def claim_latest(root: str) -> None:
+    if files.exists(pointer := files.join(root, "latest.json")):
+        with suppress(InputError):
+            if files.read_json(pointer).keys() == {"folder"}:
+                return
+        raise _in_the_way(pointer)
+
+
 def point_to_latest(root: str, name: str) -> None:
     files.write_json(files.join(root, "latest.json"), {"folder": name})
     link = files.join(root, "latest")
-    if not files.is_url(root) and (os.path.islink(link) or not os.path.exists(link)):
+    is_ours = DATED.fullmatch(os.readlink(link)) if os.path.islink(link) else not os.path.exists(link)
+    if is_ours and not files.is_url(root):
+        with suppress(FileNotFoundError):
+            os.unlink(link + STAGED)
         with suppress(OSError):  # not every file system has links
             os.symlink(name, link + STAGED)
             os.replace(link + STAGED, link)

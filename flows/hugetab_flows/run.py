@@ -17,6 +17,7 @@ import yaml
 from hugetab import files, journal
 from hugetab.collapsing.collapse import apply
 from hugetab.errors import InputError, redact
+from hugetab.fitting.curvature import parameter_limit
 from hugetab.incomplete.dispatch import refuse_oversized
 from hugetab.incomplete.posterior import Posterior
 from hugetab.options import InputOptions
@@ -37,7 +38,7 @@ from hugetab_flows.validation import Input
 
 log = logging.getLogger("hugetab")
 
-FACTS = "_summary.json"
+FACTS, RECORD = "_summary.json", "_run.json"
 
 
 @dataclass
@@ -56,6 +57,7 @@ class Run:
         self.keys = {
             "table": key_of(self.source_keys, [s.name for s in self.sources], self.input.options.structural_zeros)
         }
+        self.own_files = {step.name: self._own_files(step) for step in self.analysis.steps}
         for step in self.analysis.steps:
             self.keys[step.name] = self._key(step)
         self.results: dict[str, Result] = {}
@@ -67,15 +69,16 @@ class Run:
         self.cluster: ExitStack | None = None
         self.unfinished: str | None = None
 
-    def _key(self, step: Step) -> str:
+    def _own_files(self, step: Step) -> list[FileSource]:
+        """An offset, or the rows to predict for."""
         paths = list(filter(None, [getattr(step.options, "offset", None), *getattr(step.options, "data", [])]))
         reading = self.input.options.input if step.kind == "predict" else InputOptions()
-        others = (
-            discover(reading.model_copy(update={"path": paths}), list(self.input.options.variables or ()))
-            if paths
-            else []
-        )
-        marks = [source.stored.fingerprint for source in others if isinstance(source, FileSource)]
+        wanted = list(self.input.options.variables or ())
+        found = discover(reading.model_copy(update={"path": paths}), wanted) if paths else []
+        return [source for source in found if isinstance(source, FileSource)]
+
+    def _key(self, step: Step) -> str:
+        marks = [source.stored.identity for source in self.own_files[step.name]]
         needs = [self.keys[name] for name in step.needs]
         return key_of(step.kind, step.options.model_dump(mode="json"), self.keys[step.table or "table"], needs, marks)
 
@@ -85,6 +88,8 @@ class Run:
             try:
                 self.confirm_lock = resources.enter_context(locking.holding(files.join(self.progress.folder, "lock")))
                 publishing.claim(self.root, [] if self.request.dated else ["summary.json", "report.html"])
+                if self.request.dated:
+                    publishing.claim_latest(self.root)
             except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
                 raise InputError(
                     f"The output folder {redact(self.root)} cannot be written ({redact(str(error))}). Choose another."
@@ -133,21 +138,45 @@ class Run:
                 self.tables[after] = replace(completed, records=self.table(self.steps[after].table).records)
         return self.tables[after]
 
+    def _provenance(self) -> dict[str, Any]:
+        others = [source for sources in self.own_files.values() for source in sources]
+        return provenance(self.analysis, self.input.options, self.sources, others, self.started)
+
     def _once(self, name: str, work: Callable[[], Callable[[str], None]]) -> bool:
         """Do the work and save what it returns, unless that has been done. True if it had."""
+
+        def do(folder: str) -> None:
+            write = work()
+            self.confirm_lock()
+            write(folder)
+            for source in self.own_files.get(name, ()):
+                source.check_unchanged()
+            seconds = round(time.monotonic() - start, 3)
+            files.write_json(files.join(folder, RECORD), self._provenance() | {"seconds": seconds})
+
         if self.unfinished:
             self._start_over()
-        self.unfinished = name
-        start, contents = time.monotonic(), self.progress.contents(self.keys[name])
+        self.unfinished, start = name, time.monotonic()
+        self._forget_if_cramped(name)
+        contents = self.progress.contents(self.keys[name])
         log.info("%s: %s", name, "started" if contents is None else "unchanged, so its saved result is used")
         if contents is not None and name not in self.saved:
             self.reused.append(name)
-        if contents is None:
-            write = work()
-            self.confirm_lock()
-        self.saved[name] = self.progress.save(self.keys[name], write) if contents is None else contents
+        self.saved[name] = self.progress.save(self.keys[name], do) if contents is None else contents
         self.seconds[name], self.unfinished = round(time.monotonic() - start, 3), None
         return contents is not None
+
+    def _forget_if_cramped(self, name: str) -> None:
+        """A step that lacked memory is done again once there is more, and so is all that was made from it."""
+        if (limit := self.progress.shortage(self.keys[name])) is None:
+            return
+        self._join_cluster()
+        if parameter_limit() > limit:
+            stale = [name]
+            for step in self.analysis.steps:
+                stale += [step.name] * bool({step.table, *step.needs} & set(stale))
+            for own in reversed(stale):
+                self.progress.forget(self.keys[own])
 
     def tabulate(self) -> None:
         def write(table: Table, folder: str) -> None:
@@ -202,7 +231,7 @@ class Run:
         ]
         steps = {name: result.summary for name, result in self.results.items()}
         timings = {"seconds": self.seconds, "reused": self.reused}
-        record = provenance(self.analysis, self.input.options, self.sources, self.started) | timings
+        record = self._provenance() | timings
         summary = {"warnings": warnings, "table": facts["summary"], "steps": steps, "run": record}
         report, name = self.analysis.settings.report, os.path.basename(self.request.analysis)
         command = shlex.join(

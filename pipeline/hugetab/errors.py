@@ -23,6 +23,12 @@ class ClusterLost(ClusterError):
         )
 
 
+def is_storage_fault(error: BaseException) -> bool:
+    """Whether the storage failed, not the file, so that trying again may help."""
+    is_systems = isinstance(error, OSError) and error.errno is not None and not isinstance(error, FileNotFoundError)
+    return is_systems or isinstance(error, TimeoutError | ConnectionError)
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that points from a wrong name to the right ones."""
     folded = {choice.casefold(): choice for choice in choices}

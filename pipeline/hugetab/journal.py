@@ -6,6 +6,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+SHORTAGE = "shortage"  # the entry that holds the limit on parameters, if that decided anything
+
 
 class Journal(Protocol):
     def recall(self, name: str) -> Any:
@@ -39,7 +41,7 @@ class _Section:
         return self.whole.recall(f"{self.title}-{name}")
 
     def record(self, name: str, state: Any) -> None:
-        self.whole.record(f"{self.title}-{name}", state)
+        self.whole.record(name if name == SHORTAGE else f"{self.title}-{name}", state)
 
 
 def section(title: str) -> Journal | None:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from hugetab import sizes
+from hugetab import journal, sizes
 from hugetab.cluster import tasks, threads
 from hugetab.errors import InputError
 from hugetab.kernels import Array
@@ -18,8 +18,16 @@ RUNAWAY_VARIANCE = 1e4
 MATRIX_COPIES = 6  # held by a worker that sums partial matrices
 
 
-def parameter_limit() -> int:
-    return min(MOST_PARAMETERS, int((tasks.memory_per_task() / (8 * MATRIX_COPIES)) ** 0.5))
+def parameter_limit(wanted: int = 0) -> int:
+    """If memory denies the `wanted` parameters, the journal is told: with more of it, the result would differ."""
+    limit = min(MOST_PARAMETERS, int((tasks.memory_per_task() / (8 * MATRIX_COPIES)) ** 0.5))
+    if limit < wanted <= MOST_PARAMETERS:
+        journal.record(journal.SHORTAGE, limit)
+    return limit
+
+
+def has_room(parameters: int) -> bool:
+    return parameters <= parameter_limit(parameters)
 
 
 def require_room(parameters: int, task: str) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from hugetab.errors import InputError
 from hugetab.fitting import exact
-from hugetab.fitting.curvature import Covariance, parameter_limit, require_room
+from hugetab.fitting.curvature import Covariance, has_room, require_room
 from hugetab.fitting.problem import Problem, Solution
 from hugetab.fitting.pseudo import pseudo
 from hugetab.fitting.sampled import sampled
@@ -51,8 +51,9 @@ def choose(problem: Problem) -> Choice:
         require_room(problem.parameters, "A ridge")
     by_tree = tree.cells <= TREE_CELLS
     if engine == "auto":
-        has_room = problem.parameters <= parameter_limit()
-        if by_tree and (tree.work(problem.model.generators) <= SWEEP_WORK or not has_room or options.flatten):
+        if by_tree and (
+            tree.work(problem.model.generators) <= SWEEP_WORK or options.flatten or not has_room(problem.parameters)
+        ):
             engine, reason = "exact", tangle
         elif cells <= CHEAP_LISTING:
             engine, reason = "irwls", f"the table's {_size(cells)} cells can be shared among the workers, and {tangle}"
@@ -60,7 +61,6 @@ def choose(problem: Problem) -> Choice:
             engine, reason = "sampled", f"{tangle}, too many for an exact fit to be quick"
     if engine == "exact":
         require_exact(tree, "engine: exact", "Use engine: sampled or pseudo.")
-
         return Choice(engine, "junction tree", reason)
     if engine == "irwls" and cells > LISTED_CELLS:
         raise InputError(

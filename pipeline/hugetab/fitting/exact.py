@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hugetab.fitting import ipf, likelihood
-from hugetab.fitting.curvature import Covariance, parameter_limit
+from hugetab.fitting.curvature import Covariance, has_room
 from hugetab.fitting.facial import find_face
 from hugetab.fitting.irwls import SampleLikelihood
 from hugetab.fitting.newton import Optimum, maximise, penalise
@@ -94,7 +94,7 @@ def closed_form(problem: Problem, errors: bool) -> Solution:
         for clique, separator in zip(tree.cliques, tree.separators, strict=True)
     )
     solution = Solution(effects, problem.empty_margins, True, 0, mle_exists=True, rank=rank)
-    if errors and problem.table.survey and problem.parameters <= parameter_limit():
+    if errors and problem.table.survey and has_room(problem.parameters):
         return _with_errors(problem, solution)
     return solution
 
@@ -127,19 +127,19 @@ def junction_tree(problem: Problem, errors: bool) -> Solution:
     face = find_face(problem)
     zeros = problem.empty_margins + face.zeros
     tree, generators, fixed = problem.tree, problem.model.generators, problem.fixed + zeros
-    has_room, total = problem.parameters <= parameter_limit(), float(problem.margins[0].sum())
+    roomy, total = has_room(problem.parameters), float(problem.margins[0].sum())
     effects, converged, steps = list[Factor](), False, 0
     if not problem.options.ridge:
-        sweeps = int(np.clip(SCALING_WORK / tree.work(generators), 20, 200)) if has_room else 3000
+        sweeps = int(np.clip(SCALING_WORK / tree.work(generators), 20, 200)) if roomy else 3000
         scaled = ipf.fit(tree, generators, problem.margins, fixed, sweeps=sweeps)
         effects, converged, steps = scaled.factors, scaled.converged, scaled.sweeps
-    if not converged and has_room:  # scaling is slow near the boundary and where terms are nearly aliased
+    if not converged and roomy:  # scaling is slow near the boundary and where terms are nearly aliased
         start = scaled_beta(problem, effects, total) if effects else independence_start(problem, fixed)
         found = maximise(penalise(_tree_likelihood(problem, zeros), problem.penalty), start)
         effects = _probabilities(problem, found)
         converged, steps = found.converged, steps + found.steps
     solution = Solution(effects, zeros, converged, steps, mle_exists=face.settled or None, rank=face.rank)
-    return _with_errors(problem, solution) if errors and has_room else solution
+    return _with_errors(problem, solution) if errors and roomy else solution
 
 
 def _with_errors(problem: Problem, solution: Solution) -> Solution:

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse
 
-from hugetab.fitting.curvature import Curvature, parameter_limit
+from hugetab.fitting.curvature import Curvature, has_room
 from hugetab.fitting.problem import Problem
 from hugetab.kernels import Array
 from hugetab.models.design import Design, Features, total_gram
@@ -57,7 +57,7 @@ def _occupied_rows(table: Table, design: Design) -> Curvature:
 def find_face(problem: Problem) -> Face:
     if problem.options.ridge or problem.options.flatten or problem.table.occupied == problem.table.domain.cells:
         return Face([], True, None if problem.known else problem.parameters)
-    if problem.parameters > parameter_limit():
+    if not has_room(problem.parameters):
         return Face([], False)
     design = problem.design
     occupied = _occupied_rows(problem.table, design)

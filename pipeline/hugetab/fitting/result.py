@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hugetab.errors import InputError
-from hugetab.fitting.curvature import Covariance, Curvature, parameter_limit
+from hugetab.fitting.curvature import Covariance, Curvature, has_room
 from hugetab.fitting.exact import has_moments
 from hugetab.fitting.problem import Problem
 from hugetab.kernels import Array
@@ -76,7 +76,7 @@ class Fit(Result):
         fitted = self.fitted
         if self.stored_covariance or self.summary["algorithm"] != "closed form" or "design_effect" in self.summary:
             return self.stored_covariance
-        if fitted.model.parameters(fitted.domain.shape) >= parameter_limit() or not has_moments(
+        if not has_room(fitted.model.parameters(fitted.domain.shape) + 1) or not has_moments(
             fitted.tree, fitted.design
         ):
             return None

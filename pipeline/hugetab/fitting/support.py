@@ -7,7 +7,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
-from hugetab.fitting.curvature import Curvature, parameter_limit
+from hugetab.fitting.curvature import Curvature, has_room
 from hugetab.fitting.exact import has_moments
 from hugetab.fitting.problem import Problem
 from hugetab.kernels import Array
@@ -58,7 +58,7 @@ def added_rank(shape: Sequence[int], basis: Basis, small: Model, large: Model, f
     if all(len(zero.scope) == 1 and np.isfinite(zero.values).sum() == used[zero.scope[0]] for zero in zeros):
         return large.parameters(used) - small.parameters(used)
     tree = triangulate(shape, [*large.generators, *(zero.scope for zero in zeros)])
-    if tree.cells > TREE_CELLS or large.parameters(used) >= parameter_limit():
+    if tree.cells > TREE_CELLS or not has_room(large.parameters(used) + 1):
         return None
     design = Design(shape, large, basis)
     if not has_moments(tree, design):

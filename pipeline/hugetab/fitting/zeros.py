@@ -20,7 +20,7 @@ from hugetab.tables import keys
 from hugetab.tables.cells import Cells, concatenate
 from hugetab.tables.domain import Domain
 from hugetab.tables.margins import join
-from hugetab.tables.partition import CHUNK_CELLS, unite
+from hugetab.tables.partition import unite
 from hugetab.tables.sampling import generator
 from hugetab.tables.table import Table
 
@@ -116,7 +116,7 @@ def _certain(prior: float, cells: Cells) -> Cells:
 
 
 def every_cell(table: Table, fixed: Sequence[Factor], flatten: float = 0.0) -> Sample:
-    domain, step = table.domain, CHUNK_CELLS // 4
+    domain, step = table.domain, DRAWS_A_TASK // 4
     possible = Sum(domain.shape, zeros_of(fixed))
     pieces = [
         tasks.submit(partial(_listed, domain.shape, possible, start, min(start + step, domain.cells), domain.layout))

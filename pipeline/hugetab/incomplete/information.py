@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from hugetab.fitting.curvature import RUNAWAY_VARIANCE, Covariance, parameter_limit
+from hugetab.fitting.curvature import RUNAWAY_VARIANCE, Covariance, has_room
 from hugetab.fitting.exact import has_moments
 from hugetab.fitting.survey import score_covariance
 from hugetab.incomplete.em import EM
@@ -37,7 +37,7 @@ def _scores(evidence: Evidence, features: TreeFeatures, codes: Array) -> Array:
 def observed_information(em: EM, effects: Sequence[Factor]) -> Observed | None:
     """None if the model is too large to have standard errors."""
     problem = em.problem
-    if problem.parameters > parameter_limit() or not has_moments(problem.tree, problem.design):
+    if not has_room(problem.parameters) or not has_moments(problem.tree, problem.design):
         return None
     beliefs, features = calibrate(problem.tree, [*effects, *problem.fixed]), TreeFeatures(problem.tree, problem.design)
     evidence, complete = Evidence(beliefs, problem.table.domain), em.total * second_moments(beliefs, features)

@@ -11,7 +11,7 @@ from scipy import special
 
 from hugetab.errors import InputError
 from hugetab.fitting import support
-from hugetab.fitting.curvature import parameter_limit
+from hugetab.fitting.curvature import has_room
 from hugetab.fitting.result import Fit, Fitted
 from hugetab.fitting.survey import RaoScott, rao_scott
 from hugetab.models.design import basis_of
@@ -114,7 +114,7 @@ def _test(small: Fit, large: Fit, names: Sequence[str], warnings: list[str]) -> 
     if effect is None:
         return test | {"p_value": float(special.chdtrc(df, test["change"]))}
     correction = None
-    if small.table and small.fitted.domain.complete and large.parameters < parameter_limit():
+    if small.table and small.fitted.domain.complete and has_room(large.parameters + 1):
         correction = rao_scott(small.data("compare"), small.fitted.model, large.fitted.model)
     if correction is None:
         warnings.append(

@@ -1,5 +1,6 @@
 """From the paths that the user wrote to sources, each with the reader for its format."""
 
+import fnmatch
 import glob
 import posixpath
 import zipfile
@@ -39,7 +40,23 @@ def _is_data(relative: str) -> bool:
     return not (hidden or name.endswith(DOCUMENTS) or name.startswith(("readme", "license", "licence")))
 
 
-def _expand(path: str, passed_over: list[str]) -> list[tuple[str, str]]:
+def _without_results(root: str, names: list[str], warnings: list[str]) -> list[str]:
+    """An earlier run may have put its results below the input, or beside it."""
+    folders = {"/".join(parts[:k]) for name in names for parts in [name.split("/")] for k in range(len(parts))}
+    system, written, outputs = files.system(root), set[str](), []
+    for folder in sorted(folder for folder in folders if _is_data(folder) and "=" not in folder.rpartition("/")[2]):
+        if system.exists(mark := files.join(root, folder, files.RUN_MARK)):
+            written.update(files.join(folder, name) for name in [*files.read_json(mark)["files"], "latest"])
+            written.update(fnmatch.filter(names, files.join(glob.escape(folder), "failed/*/error.txt")))
+            outputs += [f"{folder}/"] * bool(folder)
+    others = [name for name in names if name not in written]
+    inside = {name for name in others if name.startswith(tuple(outputs))}
+    if strays := sorted(filter(_is_data, inside)):
+        warnings.append(f"Not read, for being in a run's output folder: {some(strays)}. Move them if they are data.")
+    return [name for name in others if name not in inside]
+
+
+def _expand(path: str, passed_over: list[str], warnings: list[str]) -> list[tuple[str, str]]:
     """Each file, with the part of its path below what the user named."""
     system = files.system(path)
     if system.isfile(path):
@@ -53,12 +70,7 @@ def _expand(path: str, passed_over: list[str]) -> list[tuple[str, str]]:
         names = sorted({posixpath.relpath(name, system._strip_protocol(root)) for name in found})
     else:
         raise InputError(f"{redact(path)} does not exist. Check input.path, which is relative to the analysis file.")
-    # An earlier run may have put its results below the input.
-    tops = {
-        "/".join(name.split("/")[:depth]) + "/" for name in names for depth in range(1, min(name.count("/"), 2) + 1)
-    }
-    results = tuple(top for top in tops if "=" not in top and system.exists(files.join(root, top, files.RUN_MARK)))
-    names = [name for name in names if not name.startswith(results)]
+    names = _without_results(root, names, warnings)
     passed_over += [name for name in names if not _is_data(name)]
     if not any(map(_is_data, names)):
         raise InputError(f"{redact(path)} matches no data file. Check input.path.")
@@ -125,7 +137,8 @@ def discover(options: InputOptions, wanted: Sequence[str] = ()) -> list[Source]:
     if not options.path:
         raise InputError("input.path is missing. Name the data there, or pass --input.")
     passed_over: list[str] = []
-    found = dict(pair for path in options.path for pair in _expand(files.absolute(path), passed_over))
+    warnings: list[str] = []
+    found = dict(pair for path in options.path for pair in _expand(files.absolute(path), passed_over, warnings))
     sources = [
         _open(stored, relative, options, wanted)
         for path, relative in found.items()
@@ -133,4 +146,5 @@ def discover(options: InputOptions, wanted: Sequence[str] = ()) -> list[Source]:
     ]
     if passed_over:
         sources[0].guesses["not_data"] = passed_over[:100]
+    sources[0].warnings += warnings
     return sources

@@ -28,6 +28,7 @@ class FixedWidth(TextSource):
             raise InputError(f"{stored.name}: fixed-width data needs input.codebook or input.positions.")
         super().__init__(stored, options, self.book.encoding)
         self.head = b""
+        self.companions = [Stored.at(files.absolute(options.codebook))] if options.codebook else []
         self.declared = not options.codebook
         self.unit = None
         fields = dict(self.book.fields)

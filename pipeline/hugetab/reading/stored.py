@@ -5,6 +5,7 @@ import gzip
 import hashlib
 import io
 import lzma
+import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -13,25 +14,30 @@ from dataclasses import dataclass
 from typing import IO, Any
 
 from hugetab import files
-from hugetab.errors import InputError, redact
+from hugetab.errors import InputError, is_storage_fault, redact
 from hugetab.reading.source import Source
 
 SAMPLE_BYTES = 1 << 16
+# What stores say of a file's version. On a disk, `created` is the change time, which catches a rewrite whose
+# modification time was put back, as `cp -p` and `rsync` do.
+VERSION_MARKS = ("mtime", "created", "ETag", "etag", "generation", "LastModified", "last_modified", "Content-MD5")
 MAGIC = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\x28\xb5\x2f\xfd": "zstd", b"\xfd7zXZ\0": "xz", b"PK\x03\x04": "zip"}
 MAGIC |= {b"BZh%d1AY" % level: "bz2" for level in range(1, 9)}
 
 
+def _marks(path: str) -> list[Any]:
+    info = files.system(path).info(path)
+    return [info.get("size"), *(f"{key}={info[key]}" for key in VERSION_MARKS if info.get(key) is not None)]
+
+
 def fingerprint(path: str) -> str:
     """Changes with the file: made from its size, its times or version tag, and its first and last bytes."""
-    system = files.system(path)
-    info = system.info(path)
-    marks = [info.get(key) for key in ("size", "mtime", "ETag", "etag", "generation", "LastModified", "last_modified")]
-    # The change time catches a rewrite whose modification time was put back, as `cp -p` and `rsync` do.
-    digest = hashlib.sha256(repr([*map(str, marks), str(info.get("created"))]).encode())
+    size, *marks = _marks(path)
+    digest = hashlib.sha256(repr([size, *marks]).encode())
     if not files.is_url(path):
         with open(path, "rb") as file:
             digest.update(file.read(SAMPLE_BYTES))
-            file.seek(max(info["size"] - SAMPLE_BYTES, 0))
+            file.seek(max(size - SAMPLE_BYTES, 0))
             digest.update(file.read())
     return digest.hexdigest()[:32]
 
@@ -43,6 +49,7 @@ class Stored:
     fingerprint: str
     compression: str | None = None
     member: str | None = None  # within a zip archive
+    visit: str | None = None  # new each time, if the store gives no sign of a change, so that nothing is reused
 
     @staticmethod
     def at(path: str) -> "Stored":
@@ -52,7 +59,13 @@ class Stored:
         except (PermissionError, IsADirectoryError) as error:
             raise InputError(f"{redact(path)} cannot be read: {error.strerror}. Check its permissions.") from None
         compression = next((name for magic, name in MAGIC.items() if head.startswith(magic)), None)
-        return Stored(path, files.system(path).size(path) or 0, fingerprint(path), compression)
+        size, *marks = _marks(path)
+        return Stored(path, size or 0, fingerprint(path), compression, visit=None if marks else uuid.uuid4().hex)
+
+    @property
+    def identity(self) -> list[str | None]:
+        """All that says which data this is, for the key of whatever is made from it."""
+        return [self.name, self.fingerprint, self.visit]
 
     @property
     def name(self) -> str:
@@ -70,7 +83,7 @@ class Stored:
                 "Keep it in place during the run, on storage that all workers share."
             ) from None
         except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, OSError) as error:
-            if not self.compression or getattr(error, "errno", None):
+            if not self.compression or is_storage_fault(error):
                 raise
             raise InputError(
                 f"{self.name}: the {self.compression} archive is truncated or damaged ({error}). Copy it again."
@@ -103,6 +116,7 @@ class FileSource(Source):
     def __init__(self, stored: Stored) -> None:
         super().__init__(stored.name)
         self.stored = stored
+        self.companions: list[Stored] = []  # other files that say how to read it
 
     def check_unchanged(self) -> None:
         if files.exists(self.stored.path) and fingerprint(self.stored.path) != self.stored.fingerprint:
@@ -117,7 +131,7 @@ class FileSource(Source):
         except (InputError, MemoryError):
             raise
         except errors as error:
-            if getattr(error, "errno", None):  # the storage failed, not the file, and a retry may help
+            if is_storage_fault(error):
                 raise
             self.check_unchanged()
             raise InputError(

@@ -22,7 +22,7 @@ from hugetab.reading.labels import Matcher, Seen
 from hugetab.reading.pieces import Account, Part, Piece, count_part
 from hugetab.reading.records import Records, Rows
 from hugetab.reading.source import Source
-from hugetab.reading.stored import FileSource, fingerprint
+from hugetab.reading.stored import FileSource
 from hugetab.tables import blocks
 from hugetab.tables.cells import COUNT, SQUARES, UNITS, Cells
 from hugetab.tables.domain import MISSING, Block, Domain, Variable
@@ -39,9 +39,9 @@ def source_key(source: Source, options: TableOptions) -> str:
     """Changes with the file, and with every setting that affects how it is read."""
     assert isinstance(source, FileSource)
     settings = options.model_dump(mode="json", exclude={"input": {"path"}, "structural_zeros": True})
-    codebook = options.input.codebook and fingerprint(files.absolute(options.input.codebook))
+    stored = [file.identity for file in (source.stored, *source.companions)]
     partition = getattr(source, "partition", None)
-    facts = [VERSION, source.stored.fingerprint, source.stored.member, codebook, partition, settings]
+    facts = [VERSION, stored, partition, settings]
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:32]
 
 

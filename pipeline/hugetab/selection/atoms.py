@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import kl_div
@@ -84,6 +85,19 @@ class Atoms:
         self.ratios: dict[Move, float] = {}  # of each fitted statistic to its screen, generously
         self.margins: dict[Scope, Array] = {}
         self.fits: dict[Atom, tuple[float, float]] = {}
+
+    def state(self) -> dict[str, Any] | None:
+        if not self.screening:
+            return None
+        fits = [(scope, model.generators, values) for (scope, model), values in self.fits.items()]
+        return {"ratios": list(self.ratios.items()), "fits": fits}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.ratios = {Move.from_json(move): ratio for move, ratio in state["ratios"]}
+        self.fits = {
+            (tuple(scope), Model(len(scope), tuple(map(tuple, generators)))): (reached, limit)
+            for scope, generators, (reached, limit) in state["fits"]
+        }
 
     def _split(self, model: Model) -> tuple[list[Scope], list[Scope], list[Atom]]:
         """The atoms that are generators, the separators between atoms, and the other atoms."""

@@ -64,7 +64,7 @@ class Entropies:
         """No new term tells more of a variable than its whole entropy, which spares counting huge margins."""
         if move.action == "drop":
             return True
-        if (0,) not in self.known:
+        if any((v,) not in self.known for v in move.term):
             self.count((v,) for v in range(len(self.table.domain)))
         return needed <= -2 * max(self.known[v,] for v in move.term)
 

@@ -18,7 +18,7 @@ import scipy.sparse
 
 from hugetab import journal
 from hugetab.errors import InputError
-from hugetab.fitting.curvature import Curvature, parameter_limit
+from hugetab.fitting.curvature import Curvature, has_room
 from hugetab.fitting.irwls import SampleLikelihood, scored
 from hugetab.fitting.newton import maximise
 from hugetab.fitting.problem import Problem
@@ -212,7 +212,7 @@ class Lasso:
             if not edges:
                 return replace(point, penalty=penalty), pulls
             objective = self.objective(sorted(edges))
-            if objective.design.size > min(MOST_PARAMETERS, parameter_limit()):
+            if objective.design.size > MOST_PARAMETERS or not has_room(objective.design.size):
                 return None
             beta, point = self.solve(objective, objective.design.beta(point.factors), sorted(edges), penalty)
             pulls = self.pulls(objective, beta)

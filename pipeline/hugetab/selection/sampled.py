@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from hugetab.fitting import ipf
-from hugetab.fitting.curvature import Curvature, parameter_limit, require_room
+from hugetab.fitting.curvature import MOST_PARAMETERS, Curvature, parameter_limit, require_room
 from hugetab.fitting.irwls import Sample, SampleLikelihood
 from hugetab.fitting.newton import Optimum, Penalised, maximise
 from hugetab.fitting.problem import Problem
@@ -65,7 +65,7 @@ class SampledSearch:
         self.problem, self.path, self.space, self.criterion = problem, path, space, criterion
         self.sample, start = search_sample(problem)
         saved = path.resume("sampled")
-        self.objective = self._likelihood(path.model)
+        self.objective, path.unscored = self._likelihood(path.model), saved.get("unscored", path.unscored)
         self.ratios: dict[str, float] = saved.get("ratios", {})  # of each evaluated statistic to its screen
         self.failed: set[str] = set(saved.get("failed", ()))
         self.truncated, self.gains = False, saved.get("gains", [])
@@ -109,13 +109,15 @@ class SampledSearch:
             hoped = screens[move][0] * (UNDERSTATEMENT if known is None else 1.1 * known)
             return hoped - self.criterion.penalty * self.space.parameters(move)
 
-        limit, chosen, used = parameter_limit() - len(self.beta), list[Move](), 0
         hopeful = sorted((move for move in screens if promise(move) > 0), key=promise, reverse=True)
+        costs, usual = [self.space.parameters(move) for move in hopeful], max(SHORTLIST, len(self.beta) // 2)
+        wanted = min(len(self.beta) + max([min(sum(costs), usual), *costs]), MOST_PARAMETERS)
+        limit, chosen, used = parameter_limit(wanted) - len(self.beta), list[Move](), 0
         fitting = [move for move in hopeful if self.space.parameters(move) <= limit]
         self.path.unscored = len(hopeful) - len(fitting)
         for move in fitting:
             used += self.space.parameters(move)
-            if chosen and used > min(max(SHORTLIST, len(self.beta) // 2), limit):
+            if chosen and used > min(usual, limit):
                 break
             chosen.append(move)
         self.truncated = any(repr(move) not in self.ratios for move in fitting[len(chosen) :])
@@ -203,5 +205,6 @@ class SampledSearch:
                 ratios=self.ratios,
                 failed=sorted(self.failed),
                 gains=self.gains,
+                unscored=self.path.unscored,
             )
         return self.objective.design.factors(self.beta)

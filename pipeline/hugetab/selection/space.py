@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hugetab.errors import InputError
 from hugetab.models import graph as graphs
@@ -23,6 +23,11 @@ class Move(NamedTuple):
     action: str
     term: Scope
     rest: tuple[Scope, ...] = ((),)
+
+    @staticmethod
+    def from_json(saved: list[Any]) -> "Move":
+        action, term, rest = saved
+        return Move(action, tuple(term), tuple(map(tuple, rest)))
 
     @property
     def generators(self) -> list[Scope]:

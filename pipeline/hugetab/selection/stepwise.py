@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from scipy import special
 
@@ -21,6 +21,15 @@ class Scorer(Protocol):
 
     def df(self, model: Model, move: Move) -> int | None:
         """The move's degrees of freedom, corrected for zeros, if that can be had."""
+
+
+@runtime_checkable
+class Learner(Protocol):
+    """A scorer whose earlier rounds affect which moves it troubles to score."""
+
+    def state(self) -> Any: ...
+
+    def restore(self, state: Any) -> None: ...
 
 
 class Step(NamedTuple):
@@ -57,8 +66,8 @@ class Path:
     def resume(self, stage: str) -> dict[str, Any]:
         """Go on from the last round that this stage saved, and return whatever else it saved."""
         saved = journal.recall(stage) or {"steps": []}
-        for (action, term, rest), *facts in saved["steps"][len(self.steps) :]:
-            self.take(Step(Move(action, tuple(term), tuple(map(tuple, rest))), *facts))
+        for move, *facts in saved["steps"][len(self.steps) :]:
+            self.take(Step(Move.from_json(move), *facts))
         return dict(saved)
 
     def save(self, stage: str, **more: Any) -> None:
@@ -122,7 +131,9 @@ def climb(
 ) -> None:
     """Take up to `batch` moves a round, each of at least `share` of the best merit and checked again when its turn
     comes."""
-    path.resume(stage)
+    learnt = path.resume(stage).get("learnt")
+    if learnt and isinstance(scorer, Learner):
+        scorer.restore(learnt)
     visited = {path.after(steps) for steps in range(len(path.steps) + 1)} if criterion.kind == "test" else set()
     while True:
         path.unscored, taken, number = 0, 0, path.rounds + 1
@@ -145,6 +156,8 @@ def climb(
         path.unscored = unscored
         if not taken:
             return
-        path.save(stage)
+        path.save(
+            stage, learnt=scorer.state() if isinstance(scorer, Learner) and journal.current() is not None else None
+        )
         if taken > 1 or number % 25 == 0:
             log.info("Search round %d: %d edges", number, len(path.model.edges))

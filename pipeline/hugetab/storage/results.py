@@ -6,7 +6,7 @@ from zipfile import BadZipFile
 import pyarrow as pa
 
 from hugetab import files
-from hugetab.errors import InputError, redact
+from hugetab.errors import InputError, is_storage_fault, redact
 from hugetab.fitting.result import Fit
 from hugetab.incomplete.fit import without_blanks
 from hugetab.incomplete.posterior import Posterior
@@ -63,6 +63,8 @@ def load(folder: str, table: Table | None = None, with_table: bool = True) -> Re
     except InputError:
         raise
     except (OSError, KeyError, ValueError, EOFError, pa.ArrowException, BadZipFile) as error:
+        if is_storage_fault(error):
+            raise
         raise InputError(
             f"{redact(folder)} is incomplete or damaged ({redact(repr(error))}). Run the analysis again."
         ) from None

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from hugetab import files
 from hugetab.cluster import tasks
-from hugetab.errors import InputError, redact
+from hugetab.errors import InputError, is_storage_fault, redact
 from hugetab.reading import values
 from hugetab.reading.tabulate import assemble
 from hugetab.results import plain
@@ -46,6 +46,8 @@ def _from_parquet(domain: Domain, columns: Sequence[str], path: str) -> Cells:
             np.array(codes), np.column_stack([rows[name].to_numpy() for name in columns]), domain.layout
         )
     except (OSError, KeyError, pa.ArrowException) as error:
+        if is_storage_fault(error):
+            raise
         raise InputError(f"{redact(path)} is missing or damaged ({error}). Run the analysis again.") from None
 
 
