@@ -186,3 +186,17 @@ def test_real_files_match_pandas():
     lines = pd.read_csv(EXTERNAL / "ipums/cps_00159.dat.gz", header=None)[0]
     states = lines.str[23:25].where(lines.str[0] == "H").ffill()[lines.str[0] == "P"]
     assert ipums.one_way[0].tolist() == states.value_counts().sort_index().tolist()
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_a_count_that_may_be_a_thousand_is_not_guessed(tmp_path, suffix):
+    def total(counts, **options):
+        frame, path = pd.DataFrame({"a": ["x", "y"], "n": counts}), tmp_path / f"t.{suffix}"
+        (frame.to_csv if suffix == "csv" else frame.to_excel)(path, index=False)
+        return hugetab.tabulate(path, count="n", **options).total
+
+    with pytest.raises(hugetab.InputError, match=r"'1.000' may have a decimal mark or a thousands separator"):
+        total(["1.000", "12"])
+    assert total(["1.000", "12"], decimal=",") == 1012
+    assert total(["1.000", "12.000"]) == 13
+    assert total(["1.125", "12"]) == 13.125

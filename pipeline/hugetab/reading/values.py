@@ -88,5 +88,7 @@ def decimal_mark(texts: pa.Array, delimiter: str | None, whole: bool) -> tuple[s
     if delimiter == ";":
         return ("," if whole == (seen == ".") else None), at
     if delimiter in (",", None):
-        return ".", at
+        # A program that writes 1.000 for one also writes 12.000 for twelve, so beside a plain 12 it may be a thousand.
+        padded = differ & pc.match_substring_regex(texts, r"\.\d\d0$").to_numpy(zero_copy_only=False).astype(bool)
+        return (None, int(np.argmax(padded))) if whole and padded.any() and (point == comma).any() else (".", at)
     return ("." if whole == (seen == ",") else None), at
