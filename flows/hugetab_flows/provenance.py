@@ -24,7 +24,7 @@ def _redacted(value: Any) -> Any:
 
 
 def _listed(found: Iterable[Stored]) -> list[dict[str, Any]]:
-    distinct = {file.name: file for file in found}.values()
+    distinct = {(file.path, file.member): file for file in found}.values()
     return [{"name": file.name, "bytes": file.size, "fingerprint": file.fingerprint} for file in distinct]
 
 

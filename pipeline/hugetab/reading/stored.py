@@ -64,8 +64,8 @@ class Stored:
 
     @property
     def identity(self) -> list[str | None]:
-        """All that says which data this is, for the key of whatever is made from it."""
-        return [self.name, self.fingerprint, self.visit]
+        """All that says which data this is, to be hashed into the key of whatever is made from it."""
+        return [self.path, self.member, self.fingerprint, self.visit]
 
     @property
     def name(self) -> str:
