@@ -9,6 +9,7 @@ import threading
 import time
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 
 import dask
 import dask.dataframe as dd
@@ -258,6 +259,24 @@ def test_a_task_that_outgrows_its_worker_is_explained(caplog):
     ):
         tasks.run([greedy])
     assert "ran out of memory and was restarted" in caplog.text
+
+
+def test_a_slow_shutdown_neither_fails_a_run_nor_leaves_spilled_cells(project, tmp_path, capsys, monkeypatch):
+    close = distributed.LocalCluster.close
+
+    def slow(cluster):
+        spill = cluster.worker_spec[0]["options"]["local_directory"]
+        close(cluster)
+        Path(spill, "left behind").touch()
+        raise TimeoutError
+
+    monkeypatch.setattr(distributed.LocalCluster, "close", slow)
+    with dask.config.set({"temporary-directory": str(tmp_path / "spill")}):
+        status, _, errors = command(
+            capsys, "run", project / "small.yaml", "--direct", "--workers", 1, "--output", tmp_path / "out"
+        )
+    assert (status, "did not shut down cleanly (TimeoutError)" in errors) == (0, True)
+    assert not list(tmp_path.glob("spill/hugetab-*"))
 
 
 @pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not on PATH")

@@ -14,7 +14,7 @@ import pytest
 import yaml
 
 import hugetab
-from helpers import PUBLISHED, assert_same, cells, command, said, spawn, summary
+from helpers import PUBLISHED, assert_same, cells, command, spawn, summary
 from hugetab.reading import pieces
 from hugetab_flows import publishing
 from hugetab_flows import run as running
@@ -169,8 +169,11 @@ def test_results_below_the_input_are_not_read_as_data(project, capsys, output):
         assert command(capsys, "run", project / "a.yaml", "--direct")[0] == 0
         assert (summary(project / output)["table"]["total"], summary(project / output)["warnings"]) == (3000, [])
     shutil.copy(project / "data/part-000000.csv", project / output / "more.csv")
-    table = hugetab.tabulate(project / "data", ["age", "sex"])
-    assert (table.total, said(table, "more.csv")) == ((6000, False) if output == "data" else (3000, True))
+    assert command(capsys, "run", project / "a.yaml", "--direct")[0] == 0
+    found = summary(project / output)
+    assert (found["table"]["total"], "more.csv" in str(found["warnings"])) == (
+        (6000, False) if output == "data" else (3000, True)
+    )
 
 
 def test_a_store_that_gives_no_sign_of_change_is_read_every_time(tmp_path, capsys, monkeypatch):

@@ -179,7 +179,12 @@ def main(arguments: list[str] | None = None) -> None:
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         cure = "The disk is full. Free some space" if full else "Mend that"
-        click.echo(safe(f"error: {error}. {cure}, and run again to go on from the saved progress."), err=True)
+        click.echo(
+            safe(
+                f"error: {str(error) or type(error).__name__}. {cure}, and run again to go on from the saved progress."
+            ),
+            err=True,
+        )
         status = 1
     except Exception:
         click.echo(safe(traceback.format_exc()), err=True)

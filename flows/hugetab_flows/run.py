@@ -20,10 +20,8 @@ from hugetab.errors import InputError, redact
 from hugetab.fitting.curvature import parameter_limit
 from hugetab.incomplete.dispatch import refuse_oversized
 from hugetab.incomplete.posterior import Posterior
-from hugetab.options import InputOptions
-from hugetab.reading.discover import discover
 from hugetab.reading.stored import FileSource
-from hugetab.reading.tabulate import source_key, tabulate_files
+from hugetab.reading.tabulate import tabulate_files
 from hugetab.results import Result, plain
 from hugetab.steps import take
 from hugetab.storage import results as stored_results
@@ -31,13 +29,13 @@ from hugetab.storage import tables as stored_tables
 from hugetab.tables.table import Table
 from hugetab_flows import locking, publishing
 from hugetab_flows.analysis import Analysis, Step
+from hugetab_flows.keys import Keys
 from hugetab_flows.progress import Progress, checksum, key_of
 from hugetab_flows.provenance import provenance
 from hugetab_flows.request import Request, start_cluster
 from hugetab_flows.validation import Input
 
 log = logging.getLogger("hugetab")
-
 FACTS, RECORD = "_summary.json", "_run.json"
 
 
@@ -53,13 +51,7 @@ class Run:
         self.progress = Progress(files.join(self.root, ".progress"))
         self.steps = {step.name: step for step in self.analysis.steps}
         self.sources = [source for source in self.input.sources if isinstance(source, FileSource)]
-        self.source_keys = [source_key(source, self.input.options) for source in self.sources]
-        self.keys = {
-            "table": key_of(self.source_keys, [s.name for s in self.sources], self.input.options.structural_zeros)
-        }
-        self.own_files = {step.name: self._own_files(step) for step in self.analysis.steps}
-        for step in self.analysis.steps:
-            self.keys[step.name] = self._key(step)
+        self.keys = Keys(self.analysis, self.input.options, self.sources)
         self.results: dict[str, Result] = {}
         self.tables: dict[str | None, Table] = {}
         self.saved: dict[str, dict[str, str]] = {}
@@ -68,19 +60,6 @@ class Run:
         self.summary: dict[str, Any] = {}
         self.cluster: ExitStack | None = None
         self.unfinished: str | None = None
-
-    def _own_files(self, step: Step) -> list[FileSource]:
-        """An offset, or the rows to predict for."""
-        paths = list(filter(None, [getattr(step.options, "offset", None), *getattr(step.options, "data", [])]))
-        reading = self.input.options.input if step.kind == "predict" else InputOptions()
-        wanted = list(self.input.options.variables or ())
-        found = discover(reading.model_copy(update={"path": paths}), wanted) if paths else []
-        return [source for source in found if isinstance(source, FileSource)]
-
-    def _key(self, step: Step) -> str:
-        marks = [source.stored.identity for source in self.own_files[step.name]]
-        needs = [self.keys[name] for name in step.needs]
-        return key_of(step.kind, step.options.model_dump(mode="json"), self.keys[step.table or "table"], needs, marks)
 
     @contextmanager
     def opened(self) -> Iterator["Run"]:
@@ -139,7 +118,7 @@ class Run:
         return self.tables[after]
 
     def _provenance(self) -> dict[str, Any]:
-        others = [source for sources in self.own_files.values() for source in sources]
+        others = [source for sources in self.keys.own_files.values() for source in sources]
         return provenance(self.analysis, self.input.options, self.sources, others, self.started)
 
     def _once(self, name: str, work: Callable[[], Callable[[str], None]]) -> bool:
@@ -149,7 +128,7 @@ class Run:
             write = work()
             self.confirm_lock()
             write(folder)
-            for source in self.own_files.get(name, ()):
+            for source in self.keys.own_files.get(name, ()):
                 source.check_unchanged()
             seconds = round(time.monotonic() - start, 3)
             files.write_json(files.join(folder, RECORD), self._provenance() | {"seconds": seconds})
@@ -172,11 +151,8 @@ class Run:
             return
         self._join_cluster()
         if parameter_limit() > limit:
-            stale = [name]
-            for step in self.analysis.steps:
-                stale += [step.name] * bool({step.table, *step.needs} & set(stale))
-            for own in reversed(stale):
-                self.progress.forget(self.keys[own])
+            for key in reversed(self.keys.downstream(name)):
+                self.progress.forget(key)
 
     def tabulate(self) -> None:
         def write(table: Table, folder: str) -> None:
@@ -226,9 +202,9 @@ class Run:
         for source in self.sources:
             source.check_unchanged()
         facts = files.read_json(files.join(self.progress.step(self.keys["table"]), FACTS))
-        warnings = facts["warnings"] + [
-            f"{name}: {text}" for name, result in self.results.items() for text in result.warnings
-        ]
+        # What was found beside the input is today's, even if the table is not.
+        warnings = list(dict.fromkeys([*facts["warnings"], *self.sources[0].warnings]))
+        warnings += [f"{name}: {text}" for name, result in self.results.items() for text in result.warnings]
         steps = {name: result.summary for name, result in self.results.items()}
         timings = {"seconds": self.seconds, "reused": self.reused}
         record = self._provenance() | timings
@@ -258,7 +234,7 @@ class Run:
         publishing.publish(self.folder, sources)
         if self.request.dated:
             publishing.point_to_latest(self.root, self.folder.rpartition("/")[2])
-        self.progress.keep_only({*self.keys.values(), *self.source_keys})
+        self.progress.keep_only({*self.keys.values(), *self.keys.of_sources})
         self.summary = summary
 
 

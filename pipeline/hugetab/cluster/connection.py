@@ -3,6 +3,7 @@
 import importlib
 import logging
 import os
+import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -30,16 +31,38 @@ LOCAL_SETTINGS = {
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 22,
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 25,
 }
+log = logging.getLogger("hugetab")
+
+
+@contextmanager
+def _closing(cluster: Any) -> Iterator[Any]:
+    """Workers with much to delete can outlast Dask's patience. That must neither fail a run nor hide its fault."""
+    try:
+        yield cluster
+    finally:
+        try:
+            cluster.close()
+        except Exception as error:
+            log.warning(
+                "The cluster did not shut down cleanly (%s). The results are not affected.", type(error).__name__
+            )
 
 
 @contextmanager
 def local_cluster(size: int, memory: str | None = None) -> Iterator[Any]:
     """Worker processes that listen on loopback only."""
     environment = dict(os.environ)
-    with dask.config.set(LOCAL_SETTINGS):
+    # Spilled cells are microdata, and a worker that is killed leaves its own behind.
+    if parent := dask.config.get("temporary-directory", None):
+        os.makedirs(parent, exist_ok=True)
+    with (
+        tempfile.TemporaryDirectory(prefix="hugetab-", dir=parent, ignore_cleanup_errors=True) as spill,
+        dask.config.set(LOCAL_SETTINGS),
+    ):
         cluster = distributed.LocalCluster(
             n_workers=size,
             threads_per_worker=1,
+            local_directory=spill,
             memory_limit=memory or "auto",
             worker_dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
@@ -50,7 +73,7 @@ def local_cluster(size: int, memory: str | None = None) -> Iterator[Any]:
         # Starting workers pins BLAS to one thread in this process's environment too.
         for name in os.environ.keys() - environment.keys():
             del os.environ[name]
-        with cluster, distributed.Client(cluster) as client:
+        with _closing(cluster), distributed.Client(cluster) as client:
             workers.report_restarts(client)
             yield client
 
@@ -106,7 +129,7 @@ def managed_cluster(class_name: str, options: Mapping[str, Any], size: int | Non
         options = {**options, "scheduler_options": dashboard | options.get("scheduler_options", {})}
     with ExitStack() as stack:
         try:
-            cluster = stack.enter_context(manager(**options))
+            cluster = stack.enter_context(_closing(manager(**options)))
             if size:
                 cluster.scale(size)
             client = stack.enter_context(distributed.Client(cluster))

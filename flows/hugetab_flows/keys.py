@@ -1,0 +1,37 @@
+"""The key under which each part of an analysis is saved. It is made from all that affects that part, and no more."""
+
+from hugetab.options import InputOptions, TableOptions
+from hugetab.reading.discover import discover
+from hugetab.reading.stored import FileSource
+from hugetab.reading.tabulate import source_key
+from hugetab_flows.analysis import Analysis, Step
+from hugetab_flows.progress import key_of
+
+
+def _own_files(step: Step, options: TableOptions) -> list[FileSource]:
+    """An offset, or the rows to predict for."""
+    paths = list(filter(None, [getattr(step.options, "offset", None), *getattr(step.options, "data", [])]))
+    reading = options.input if step.kind == "predict" else InputOptions()
+    found = discover(reading.model_copy(update={"path": paths}), list(options.variables or ())) if paths else []
+    return [source for source in found if isinstance(source, FileSource)]
+
+
+class Keys(dict[str, str]):
+    """By step name; the table as read has the name `table`."""
+
+    def __init__(self, analysis: Analysis, options: TableOptions, sources: list[FileSource]) -> None:
+        self.steps, self.of_sources = analysis.steps, [source_key(source, options) for source in sources]
+        self.own_files = {step.name: _own_files(step, options) for step in self.steps}
+        self["table"] = key_of(self.of_sources, options.structural_zeros)
+        for step in self.steps:
+            marks = [source.stored.identity for source in self.own_files[step.name]]
+            given = [self[name] for name in (step.table or "table", *step.needs)]
+            self[step.name] = key_of(step.kind, step.options.model_dump(mode="json"), given, marks)
+
+    def downstream(self, name: str) -> list[str]:
+        """The keys of a step and of all that is made from it, in order."""
+        names = [name]
+        for step in self.steps:
+            if {step.table, *step.needs} & set(names):
+                names.append(step.name)
+        return [self[own] for own in names]
