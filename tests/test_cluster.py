@@ -95,8 +95,8 @@ def test_spilled_cells_shared_constants_and_rounds_saved_by_workers(tmp_path, mo
         assert len(table.chunks) > 4
         assert sum(client.run(lambda dask_worker: len(dask_worker.data.slow)).values()) >= len(table.chunks)
         constant = np.arange(1e6)
-        handles = [tasks.submit(partial(np.sum, constant)) for _ in range(50)]
-        assert tasks.gather(handles) == [constant.sum()] * 50
+        handles = [tasks.submit(partial(np.sum, constant, initial=k)) for k in range(50)]
+        assert tasks.gather(handles) == [constant.sum() + k for k in range(50)]
         held = client.run_on_scheduler(
             lambda dask_scheduler: [task.prefix.name for task in dask_scheduler.tasks.values()]
         )

@@ -15,8 +15,14 @@ COPIED_BYTES = 1 << 24  # that the copies of one constant may come to, before ta
 FEW_TASKS = 4  # so few each get a copy, since sharing would draw them all to one worker
 
 
+def _with_keywords(keywords: dict[str, Any], function: Callable[..., Any], *arguments: Any, **more: Any) -> Any:
+    return function(*arguments, **keywords | more)
+
+
 def _parts(value: Any) -> tuple[Any, ...]:
-    return (value.func, *value.args) if type(value) is partial and not value.keywords else ()
+    if type(value) is not partial:
+        return ()
+    return (*((_with_keywords, value.keywords) if value.keywords else ()), value.func, *value.args)
 
 
 def _constants(value: Any) -> Iterator[Any]:
