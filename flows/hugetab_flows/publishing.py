@@ -58,7 +58,7 @@ def _rename(folder: str, waiting: list[str]) -> None:
     while waiting:
         target = files.join(folder, waiting[0])
         if files.exists(target + STAGED):
-            (files.system(folder).mv if files.is_url(folder) else os.replace)(target + STAGED, target)
+            files.rename(target + STAGED, target)
         del waiting[0]
 
 
@@ -75,7 +75,7 @@ def publish(folder: str, sources: Mapping[str, tuple[str, str]]) -> None:
                 _copy(targets[name], kept)
                 log.warning("%s was changed after it was written; that version is now %s", name, redact(kept))
             _copy(sources[name][0], targets[name] + STAGED)
-        files.write_json(mark, {"files": dict.fromkeys(sources) | ours | dict.fromkeys(changed)})
+        files.write_json(mark, {"files": ours | dict.fromkeys(changed)})
     except BaseException:
         for name in changed:
             files.remove(targets[name] + STAGED)

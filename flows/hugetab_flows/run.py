@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import yaml
@@ -59,7 +59,7 @@ class Run:
         self.reused: list[str] = []
         self.summary: dict[str, Any] = {}
         self.cluster: ExitStack | None = None
-        self.unfinished: str | None = None
+        self.unfinished = False  # a step has begun and not ended
 
     @contextmanager
     def opened(self) -> Iterator["Run"]:
@@ -117,6 +117,7 @@ class Run:
                 self.tables[after] = replace(completed, records=self.table(self.steps[after].table).records)
         return self.tables[after]
 
+    @cached_property
     def _provenance(self) -> dict[str, Any]:
         others = [source for sources in self.keys.own_files.values() for source in sources]
         return provenance(self.analysis, self.input.options, self.sources, others, self.started)
@@ -131,18 +132,18 @@ class Run:
             for source in self.keys.own_files.get(name, ()):
                 source.check_unchanged()
             seconds = round(time.monotonic() - start, 3)
-            files.write_json(files.join(folder, RECORD), self._provenance() | {"seconds": seconds})
+            files.write_json(files.join(folder, RECORD), self._provenance | {"seconds": seconds})
 
         if self.unfinished:
             self._start_over()
-        self.unfinished, start = name, time.monotonic()
+        self.unfinished, start = True, time.monotonic()
         self._forget_if_cramped(name)
         contents = self.progress.contents(self.keys[name])
         log.info("%s: %s", name, "started" if contents is None else "unchanged, so its saved result is used")
         if contents is not None and name not in self.saved:
             self.reused.append(name)
         self.saved[name] = self.progress.save(self.keys[name], do) if contents is None else contents
-        self.seconds[name], self.unfinished = round(time.monotonic() - start, 3), None
+        self.seconds[name], self.unfinished = round(time.monotonic() - start, 3), False
         return contents is not None
 
     def _forget_if_cramped(self, name: str) -> None:
@@ -207,7 +208,7 @@ class Run:
         warnings += [f"{name}: {text}" for name, result in self.results.items() for text in result.warnings]
         steps = {name: result.summary for name, result in self.results.items()}
         timings = {"seconds": self.seconds, "reused": self.reused}
-        record = self._provenance() | timings
+        record = self._provenance | timings
         summary = {"warnings": warnings, "table": facts["summary"], "steps": steps, "run": record}
         report, name = self.analysis.settings.report, os.path.basename(self.request.analysis)
         command = shlex.join(

@@ -76,6 +76,11 @@ def remove(path: str) -> None:
         system(path).rm(path, recursive=True)
 
 
+def rename(source: str, target: str) -> None:
+    """Replace the target in one step."""
+    (system(target).mv if is_url(target) else os.replace)(source, target)
+
+
 @contextmanager
 def replacing(path: str) -> Iterator[IO[bytes]]:
     """Open a file that appears, whole, only if the block succeeds."""
@@ -86,7 +91,7 @@ def replacing(path: str) -> Iterator[IO[bytes]]:
     try:
         with found.open(temporary, "wb") if is_url(path) else open(temporary, "wb") as file:
             yield file
-        (found.mv if is_url(path) else os.replace)(temporary, path)
+        rename(temporary, path)
     except BaseException:
         with suppress(OSError):
             found.rm_file(temporary)
