@@ -115,16 +115,18 @@ def show(name: str, found: Measured, against: Measured | None = None) -> Measure
     return found
 
 
-def main(jobs: Sequence[Callable[[], None]]) -> None:
+def run_jobs(jobs: Sequence[Callable[[], None]], heading: str = "") -> None:
     """Run the jobs named on the command line, or all."""
     SCRATCH.mkdir(parents=True, exist_ok=True)
     for job in jobs:
         if not sys.argv[1:] or job.__name__ in sys.argv[1:]:
-            print(
-                f"\n{job.__name__}: {job.__doc__}\n\n| | seconds | ratio | peak GiB | answer |\n|---|---|---|---|---|",
-                flush=True,
-            )
+            print(f"\n{job.__name__}: {job.__doc__}\n\n{heading}", end="", flush=True)
             try:
                 job()
             except Skipped as reason:
                 print(f"skipped: {reason}")
+
+
+def main(jobs: Sequence[Callable[[], None]]) -> None:
+    """For jobs that `show` their contenders."""
+    run_jobs(jobs, "| | seconds | ratio | peak GiB | answer |\n|---|---|---|---|---|\n")

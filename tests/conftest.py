@@ -1,3 +1,4 @@
+import math
 import os
 
 import pytest
@@ -34,6 +35,9 @@ def tiny_chunks(monkeypatch):
 @pytest.fixture
 def tangled(monkeypatch):
     """Small models then take the paths of those that have no junction tree."""
-    monkeypatch.setattr("hugetab.fitting.proposal.TREE_WORK", 0)
-    monkeypatch.setattr("hugetab.fitting.normaliser.EXACT_CELLS", 0)
+    monkeypatch.setattr("hugetab.fitting.reference.DRAWABLE_CELLS", -math.inf)
+    monkeypatch.setattr("hugetab.fitting.reference.SPARE_CELLS", 0)
+    monkeypatch.setattr("hugetab.fitting.sampled.check.EXACT_CELLS", 0)
     monkeypatch.setattr("hugetab.fitting.draws.TREE_CELLS", 0)
+    monkeypatch.setattr("hugetab.fitting.facial.TREE_CELLS", 0)
+    monkeypatch.setattr("hugetab.fitting.sampled.batches.SCOUT_STEPS", 60)

@@ -111,3 +111,24 @@ def wait_for(condition, seconds=180):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.02)
     return found
+
+
+class Interrupted(Exception):
+    pass
+
+
+class Notebook(dict):
+    """A journal that fails after some rounds, as if the machine had."""
+
+    rounds = np.inf
+    recall = dict.get
+
+    def record(self, name, state):
+        self[name], self.rounds = json.loads(json.dumps(state)), self.rounds - 1
+        if not self.rounds:
+            raise Interrupted
+
+
+def true_loglik(fit):
+    """With the exact normaliser, whatever the fit took it to be."""
+    return fit.loglik - fit.total * (fit.fitted.beliefs("a test").log_total - np.log(fit.total))

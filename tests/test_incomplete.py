@@ -145,12 +145,6 @@ def test_weights_and_structural_zeros_with_gaps():
     assert shares.sum() == pytest.approx(1)
 
 
-def test_a_tangled_model_points_to_impute():
-    table = hugetab.tabulate(hide(simulated(simulation.banded(30), 200), 0.1), missing="model")
-    with pytest.raises(InputError, match=r"too tangled.*impute"):
-        hugetab.fit(table, ".^2")
-
-
 @pytest.mark.parametrize("variables", [5, 14])
 def test_a_search_with_gaps_finds_the_band(variables):
     truth = simulation.banded(variables, 3, seed=1)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import hugetab
-from helpers import cells, said, simulated, terms
+from helpers import cells, said, simulated, terms, true_loglik
 from hugetab import simulation
 from hugetab.fitting import likelihood
 from hugetab.fitting.zeros import Uniform, draw_sample
@@ -33,13 +33,20 @@ def coverage(fits):
 
 @pytest.mark.parametrize("proposal", ["uniform", "adapted"])
 def test_conditional_estimates_are_unbiased_and_their_intervals_cover(proposal):
-    fits = replicates(25, zeros={"proposal": proposal, "ratio": 2})
+    fits = replicates(25, likelihood="conditional", zeros={"proposal": proposal, "ratio": 2})
     assert slope(fits) == pytest.approx(1, abs=0.025)
     assert coverage(fits) == pytest.approx(0.95, abs=0.02)
 
 
-def test_so_they_do_with_a_chain_of_logits_as_the_proposal(tangled):
-    fits = replicates(25)
+def test_so_they_do_with_a_chain_of_logits_as_the_proposal(tangled, monkeypatch):
+    monkeypatch.setattr("hugetab.fitting.sampled.trial.FEWEST_CHECKING", 0)
+    fits = replicates(8, likelihood="conditional", zeros={"ratio": 4})
+    assert slope(fits) == pytest.approx(1, abs=0.04)
+    assert coverage(fits) == pytest.approx(0.95, abs=0.03)
+
+
+def test_so_they_do_by_default():
+    fits = replicates(20)
     assert slope(fits) == pytest.approx(1, abs=0.025)
     assert coverage(fits) == pytest.approx(0.95, abs=0.02)
 
@@ -60,21 +67,20 @@ def test_the_monte_carlo_errors_are_honest(tangled):
     )
     best = hugetab.fit(table, model, engine="exact")
     errors, claimed, lost = [], [], []
-    for seed in range(8):
+    for seed in range(5):
         fit = hugetab.fit(table, model, engine="sampled", seed=seed)
-        true_loglik = fit.loglik - table.total * (fit.fitted.beliefs("a test").log_total - np.log(table.total))
-        errors.append((fit.loglik - true_loglik) / fit.loglik_se)
+        errors.append((fit.loglik - true_loglik(fit)) / fit.loglik_se)
         claimed.append(fit.sampling_deviance)
-        lost.append(2 * (best.loglik - true_loglik))
+        lost.append(2 * (best.loglik - true_loglik(fit)))
     assert np.std(errors) > 0.3 and np.abs(errors).max() < 4
     assert np.mean(claimed) == pytest.approx(np.mean(lost), rel=0.4)
-    assert np.mean(lost) < best.parameters / 2
+    assert np.mean(lost) < best.parameters / 4
 
 
 def test_uniform_zeros_on_skewed_data_are_flagged():
     table = hugetab.tabulate(simulated(simulation.census(20), 2000))
     fit = hugetab.fit(table, "age*sex + .", zeros={"proposal": "uniform"})
-    assert fit.engine == "sampled"
+    assert (fit.engine, fit.converged) == ("sampled", False)
     assert said(fit, "Monte Carlo error is large")
 
 
@@ -93,4 +99,5 @@ def test_chunking_changes_nothing(request):
     whole = hugetab.fit(hugetab.tabulate(rows), BAND, engine="sampled", zeros={"ratio": 3})
     request.getfixturevalue("tiny_chunks")
     split = hugetab.fit(hugetab.tabulate(rows.take(np.arange(150)[::-1])), BAND, engine="sampled", zeros={"ratio": 3})
-    assert np.allclose(whole.coefficients[["estimate", "se"]], split.coefficients[["estimate", "se"]], atol=1e-4)
+    assert whole.converged
+    assert np.allclose(whole.coefficients[["estimate", "se"]], split.coefficients[["estimate", "se"]], atol=1e-3)

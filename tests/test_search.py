@@ -1,4 +1,3 @@
-import json
 from itertools import combinations
 
 import networkx as nx
@@ -10,7 +9,7 @@ from hypothesis import strategies as st
 
 import brute
 import hugetab
-from helpers import assert_same, edge_set, from_counts, names, published, simulated, true_edges
+from helpers import Interrupted, Notebook, assert_same, edge_set, from_counts, names, published, simulated, true_edges
 from hugetab import InputError, journal, simulation
 
 
@@ -127,22 +126,6 @@ def test_a_start_that_is_too_large_is_refused_at_once():
         hugetab.search(
             hugetab.tabulate(simulation.banded(40).rows(300, 0)), models="decomposable", direction="backward"
         )
-
-
-class Interrupted(Exception):
-    pass
-
-
-class Notebook(dict):
-    """A journal that fails after some rounds, as if the machine had."""
-
-    rounds = np.inf
-    recall = dict.get
-
-    def record(self, name, state):
-        self[name], self.rounds = json.loads(json.dumps(state)), self.rounds - 1
-        if not self.rounds:
-            raise Interrupted
 
 
 @pytest.mark.parametrize(

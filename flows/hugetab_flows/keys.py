@@ -9,9 +9,9 @@ from hugetab_flows.progress import key_of
 
 
 def _own_files(step: Step, options: TableOptions) -> list[FileSource]:
-    """An offset, or the rows to predict for."""
+    """An offset, or the rows to predict for or to score."""
     paths = list(filter(None, [getattr(step.options, "offset", None), *getattr(step.options, "data", [])]))
-    reading = options.input if step.kind == "predict" else InputOptions()
+    reading = options.input if step.kind in ("predict", "score") else InputOptions()
     found = discover(reading.model_copy(update={"path": paths}), list(options.variables or ())) if paths else []
     return [source for source in found if isinstance(source, FileSource)]
 

@@ -15,7 +15,8 @@ from hugetab.fitting.result import Fit
 from hugetab.incomplete import predict as predicting
 from hugetab.incomplete.pooling import rubin
 from hugetab.incomplete.posterior import Posterior
-from hugetab.options import STEP_OPTIONS, PredictOptions, TableOptions, parse
+from hugetab.inference import score as scoring
+from hugetab.options import STEP_OPTIONS, PredictOptions, ScoreOptions, TableOptions, parse
 from hugetab.reading import frames, roles
 from hugetab.reading import tabulate as tabulating
 from hugetab.reading.discover import discover
@@ -120,6 +121,14 @@ def predict(fit: Fit, of: str | Sequence[str], data: Any = None, **options: Any)
         return _run("predict", None, {"of": of, "data": data, **options}, {"fit": fit})
     _expect(fit, Fit, "predict", "the result of fit or search")
     return _announce(predicting.predict(fit, parse(PredictOptions, {"of": of, **options}), data))
+
+
+def score(fit: Fit, data: Any = None, **options: Any) -> Result:
+    """The mean log-likelihood and pseudo-log-likelihood of `data` (files or a frame; default: the input)."""
+    if data is None or _is_paths(data):
+        return _run("score", None, {"data": data, **options}, {"fit": fit})
+    _expect(fit, (Fit, Posterior), "score", "the result of fit or search")
+    return _announce(scoring.score(fit, parse(ScoreOptions, options), data))
 
 
 def impute(table: Table | Fit | Posterior, fit: Fit | Posterior | None = None, **options: Any) -> Result:

@@ -179,8 +179,18 @@ class StepOptions(Options):
 
 
 class Zeros(Options):
-    ratio: float = Field(10, gt=0, le=10_000, description="Draws per occupied cell.")
+    ratio: float | None = Field(
+        None,
+        gt=0,
+        le=10_000,
+        description="Draws per occupied cell. Default: as many as the fit needs; 10 in a search or a paper's recipe.",
+    )
     proposal: Literal["adapted", "uniform"] = Field("adapted", description="Where empty cells are drawn from.")
+
+    @property
+    def fixed_ratio(self) -> float:
+        """For a method that draws one sample."""
+        return self.ratio or 10.0
 
 
 class Nugget(Options):
@@ -191,7 +201,11 @@ class Nugget(Options):
 class EngineOptions(StepOptions):
     engine: Literal["auto", "exact", "irwls", "sampled", "pseudo"] = Field("auto", description="How to fit.")
     zeros: Zeros = Field(default_factory=Zeros, description="How the sampled engine draws empty cells.")
-    likelihood: Literal["conditional", "poisson"] = Field("conditional", description="Of the sampled engine.")
+    likelihood: Literal["conditional", "poisson"] | None = Field(
+        None,
+        description="One of the paper's, on one sample. Default: the whole table's, estimated from the draws; "
+        "`conditional` with uniform zeros.",
+    )
     coding: Literal["first", "sum"] = Field("first", description="Against the first level, or summing to zero.")
     ridge: float = Field(0, ge=0, description="Subtract ridge / 2 times the squared coefficients, bar the intercept.")
     flatten: float = Field(0, ge=0, description="Prior observations, spread evenly over the cells.")
@@ -201,6 +215,11 @@ class EngineOptions(StepOptions):
     bootstrap: int = Field(
         0, ge=0, le=100_000, description="Resamples: for a fit's standard errors, or for a search's edge stability."
     )
+
+    @property
+    def asks_for_recipe(self) -> bool:
+        """For one of the paper's likelihoods on one sample, in place of rounds."""
+        return self.zeros.proposal == "uniform" or self.likelihood is not None
 
     @property
     def asks_for_sampling(self) -> bool:
@@ -285,6 +304,10 @@ class PredictOptions(FromFit):
     data: Labels = Field([], description="Files of rows to predict for. Default: the input.")
 
 
+class ScoreOptions(FromFit):
+    data: Labels = Field([], description="Files of rows to score, such as held-out ones. Default: the input.")
+
+
 class ImputeOptions(FromFit):
     method: Literal["model", "chained"] | None = Field(None, description="Default: `model` if there is a fit.")
     copies: int = Field(1, ge=1, le=1000, description="Completed data sets, each from its own parameter draw.")
@@ -311,6 +334,7 @@ STEP_OPTIONS: dict[str, type[StepOptions]] = {
     "compare": CompareOptions,
     "estimate": EstimateOptions,
     "predict": PredictOptions,
+    "score": ScoreOptions,
     "impute": ImputeOptions,
     "synthesize": SynthesizeOptions,
     "posterior": PosteriorOptions,

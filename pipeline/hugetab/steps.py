@@ -12,6 +12,7 @@ from hugetab.incomplete.predict import predict
 from hugetab.incomplete.synthesize import synthesize
 from hugetab.inference.compare import compare
 from hugetab.inference.estimate import estimate
+from hugetab.inference.score import score
 from hugetab.options import StepOptions
 from hugetab.results import Result
 from hugetab.selection.search import search
@@ -36,6 +37,7 @@ STEPS: dict[str, Callable[[Any, Any, Earlier], Result]] = {
     "compare": lambda table, options, earlier: compare(list(earlier.values()), list(earlier)),
     "estimate": lambda table, options, earlier: estimate(_fit(earlier), options),
     "predict": lambda table, options, earlier: predict(_fit(earlier), options),
+    "score": lambda table, options, earlier: score(_source(earlier), options),
     "impute": lambda table, options, earlier: impute(table, _source(earlier), options),
     "synthesize": lambda table, options, earlier: synthesize(_source(earlier), options),
     "posterior": lambda table, options, earlier: posterior(_fit(earlier), options),

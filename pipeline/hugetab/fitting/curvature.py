@@ -1,5 +1,6 @@
 """An information matrix, factorised so that aliased parameters are found rather than fatal."""
 
+import copy
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -67,6 +68,13 @@ class Curvature:
         self.kept, self.aliased = pivots[: self.rank] - 1, pivots[self.rank :] - 1
         self._lower = np.asfortranarray(factor[: self.rank, : self.rank])
         self._below = factor[self.rank :, : self.rank].copy()
+
+    def times(self, factor: float) -> "Curvature":
+        """Of a multiple of the information, without factorising it again."""
+        multiple = copy.copy(self)
+        multiple.__dict__.pop("covariance", None)
+        multiple.diagonal, multiple.scale = self.diagonal * factor, self.scale / factor**0.5
+        return multiple
 
     def whiten(self, right: Array) -> Array:
         """R⁻ᵀ right, where R'R is the information."""

@@ -13,7 +13,7 @@ from hugetab.fitting import exact
 from hugetab.fitting.curvature import Covariance, has_room, require_room
 from hugetab.fitting.problem import Problem, Solution
 from hugetab.fitting.pseudo import pseudo
-from hugetab.fitting.sampled import sampled
+from hugetab.fitting.sampled.engine import sampled
 from hugetab.kernels import Array
 from hugetab.models.beliefs import require_exact
 from hugetab.models.factor import Factor

@@ -135,7 +135,7 @@ def junction_tree(problem: Problem, errors: bool) -> Solution:
         effects, converged, steps = scaled.factors, scaled.converged, scaled.sweeps
     if not converged and roomy:  # scaling is slow near the boundary and where terms are nearly aliased
         start = scaled_beta(problem, effects, total) if effects else independence_start(problem, fixed)
-        found = maximise(penalise(_tree_likelihood(problem, zeros), problem.penalty), start)
+        found = maximise(penalise(_tree_likelihood(problem, zeros), problem.penalty), start, saved_as="newton")
         effects = _probabilities(problem, found)
         converged, steps = found.converged, steps + found.steps
     solution = Solution(effects, zeros, converged, steps, mle_exists=face.settled or None, rank=face.rank)
@@ -159,7 +159,8 @@ def irwls(problem: Problem, errors: bool) -> Solution:
     zeros = problem.empty_margins + face.zeros
     sample = every_cell(problem.table, problem.fixed + zeros, problem.options.flatten)
     objective = SampleLikelihood(sample, problem.design, problem.offsets)
-    found = maximise(penalise(objective, problem.penalty), independence_start(problem, problem.fixed))
+    start = independence_start(problem, problem.fixed)
+    found = maximise(penalise(objective, problem.penalty), start, saved_as="newton")
     effects = _probabilities(problem, found)
     covariance, rank = inference(problem, objective.information(found.beta, rough=False)) if errors else (None, None)
     return Solution(effects, zeros, found.converged, found.steps, covariance, face.settled or None, face.rank or rank)

@@ -7,6 +7,7 @@ for one there. It is given constraints only for the cells that break them, which
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -34,6 +35,7 @@ class Face:
     zeros: list[Factor]  # beyond those of the empty margins
     settled: bool  # False if the search was past its limits
     rank: int | None = None
+    open_directions: Any = None  # if it is not settled; as the function of this name gives them
 
 
 def _gram_of_new_rows(features: Features, along: Sum, cells: Cells) -> Array:
@@ -54,6 +56,12 @@ def _occupied_rows(table: Table, design: Design) -> Curvature:
     return Curvature(gram + total_gram(rest, partial(_gram_of_new_rows, features, along)), 1e-10)
 
 
+def open_directions(table: Table, design: Design) -> Any:
+    """Sparse columns that span the directions which leave the occupied cells unchanged; None if there is none."""
+    null = _occupied_rows(table, design).null()
+    return scipy.sparse.csr_array(np.where(np.abs(null) < 1e-8, 0, null)) if null.shape[1] else None
+
+
 def find_face(problem: Problem) -> Face:
     if problem.options.ridge or problem.options.flatten or problem.table.occupied == problem.table.domain.cells:
         return Face([], True, None if problem.known else problem.parameters)
@@ -68,9 +76,11 @@ def find_face(problem: Problem) -> Face:
     null[np.abs(null) < 1e-8] = 0
     if not null.shape[1]:
         return Face([], True, occupied.rank)
+    directions = scipy.sparse.csr_array(null)
     if problem.tree.cells > TREE_CELLS or null.shape[1] > MOST_DIRECTIONS:
-        return Face([], False)
-    return _Programme(problem, scipy.sparse.csr_array(null)).solve(occupied.rank)
+        return Face([], False, open_directions=directions)
+    face = _Programme(problem, directions).solve(occupied.rank)
+    return face if face.settled else replace(face, open_directions=directions)
 
 
 class _Programme:

@@ -27,7 +27,7 @@ class Sample:
 
     cells: Table
     kind: int
-    drawn: bool = True  # and not every cell
+    even: bool = True  # its cells tell about as much as their weights, so a rough information may thin them by those
 
 
 def scored(kind: int, eta: Sum, cells: Cells) -> Iterator[tuple[Array, float, Array, Array]]:
@@ -83,7 +83,7 @@ class SampleLikelihood:
         self.sample, self.design, self.offsets = sample, design, list(offsets)
         self.asked = 0
         lookups = sample.cells.occupied * len(design.model.generators)
-        scatter_and_factorise = len(design.model.terms) / 40 + design.size**3 / (100 * lookups)
+        scatter_and_factorise = len(design.model.terms) / 40 + design.size**3 / (100 * max(lookups, 1))
         self.information_cost = 1.0 if lookups < 1e5 and design.size < 200 else 2 + scatter_and_factorise
 
     def eta(self, beta: Array) -> Sum:
@@ -105,11 +105,11 @@ class SampleLikelihood:
         thinned = (
             self.asked <= THINNED_CALLS
             and self.sample.cells.occupied > CELLS_A_PARAMETER * self.design.size
-            and self.sample.drawn
+            and self.sample.even
         )
-        share = (
-            None if not rough else min(THINNED_SHARE, THINNED_CELLS / self.sample.cells.occupied) if thinned else 1.0
-        )
+        share = 1.0 if rough else None
+        if rough and thinned:
+            share = min(THINNED_SHARE, THINNED_CELLS / self.sample.cells.occupied)
         return total_gram(self.sample.cells, partial(_information, self.sample.kind, self.eta(beta), features, share))
 
     def fitted(self, beta: Array) -> Table:

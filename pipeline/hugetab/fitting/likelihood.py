@@ -11,6 +11,7 @@ import numpy as np
 from hugetab.kernels import Array, kernel
 
 CONDITIONAL, POISSON, WEIGHTED = 0, 1, 2
+EXPANDED = 3  # the Poisson likelihood of cells that each stand for some number of the table's
 
 
 @kernel
@@ -64,7 +65,10 @@ def _weighted(eta: float, n: float, log_a: float, drawn: float) -> tuple[float, 
 
 @kernel
 def evaluate(kind: int, eta: Array, values: Array) -> tuple[float, Array, Array]:
-    """The log-likelihood of some cells, and each one's score and weight. `values` holds n, log a and [drawn]."""
+    """The log-likelihood of some cells, and each one's score and weight.
+
+    `values` holds n, log a and [drawn]; or, if EXPANDED, n and the log of the cells that each stands for.
+    """
     total, scores, weights = 0.0, np.empty(len(eta)), np.empty(len(eta))
     log_a, log_pi = np.nan, 0.0
     for i in range(len(eta)):
@@ -72,6 +76,8 @@ def evaluate(kind: int, eta: Array, values: Array) -> tuple[float, Array, Array]
             if values[i, 1] != log_a:
                 log_a, log_pi = values[i, 1], log_chance(values[i, 1])
             value, scores[i], weights[i] = _poisson(eta[i], values[i, 0], log_pi)
+        elif kind == EXPANDED:
+            value, scores[i], weights[i] = _poisson(eta[i], values[i, 0], -values[i, 1])
         elif kind == CONDITIONAL:
             value, scores[i], weights[i] = _conditional(eta[i], values[i, 0], values[i, 1])
         else:

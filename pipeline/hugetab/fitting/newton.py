@@ -8,13 +8,15 @@ the optimum is the same.
 import logging
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
+from hugetab import journal
 from hugetab.fitting.curvature import Curvature
 from hugetab.kernels import Array
+from hugetab.results import plain
 
 log = logging.getLogger("hugetab")
 QUIET_SECONDS = 10
@@ -37,10 +39,11 @@ class Objective(Protocol):
 
 @dataclass(frozen=True)
 class Penalised:
-    """An objective less β'Pβ / 2, for a sparse P."""
+    """An objective less (β − c)'P(β − c) / 2, for a sparse P."""
 
     objective: Objective
     penalty: Any
+    centre: Array | float = 0.0
 
     @property
     def information_cost(self) -> float:
@@ -48,11 +51,31 @@ class Penalised:
 
     def evaluate(self, beta: Array) -> tuple[float, Array]:
         value, gradient = self.objective.evaluate(beta)
-        pull = self.penalty @ beta
-        return value - beta @ pull / 2, gradient - pull
+        pull = self.penalty @ (beta - self.centre)
+        return value - (beta - self.centre) @ pull / 2, gradient - pull
 
     def information(self, beta: Array) -> Array:
         return np.asarray(self.objective.information(beta) + self.penalty)
+
+
+@dataclass(frozen=True)
+class Added:
+    """A concave objective and a correction to it. Steps are steered by the first one's information alone."""
+
+    objective: Objective
+    correction: Objective
+
+    @property
+    def information_cost(self) -> float:
+        return math.inf  # a new matrix would forget what BFGS has learnt of the correction
+
+    def evaluate(self, beta: Array) -> tuple[float, Array]:
+        value, gradient = self.objective.evaluate(beta)
+        more, slope = self.correction.evaluate(beta)
+        return value + more, gradient + slope
+
+    def information(self, beta: Array) -> Array:
+        return self.objective.information(beta)
 
 
 def penalise(objective: Objective, penalty: Any) -> Any:
@@ -68,38 +91,77 @@ class Optimum:
     steps: int
 
 
+@dataclass
+class _Climb:
+    """All that the next step depends on."""
+
+    beta: Array
+    value: float
+    gradient: Array
+    steps: int = 0
+    formed_at: Array | None = None  # where the information in use was formed, unless the caller gave it
+    is_stale: bool = False
+    history: list[tuple[Array, Array]] = field(default_factory=list)  # since then: steps, and falls of the gradient
+    decrements: list[float] = field(default_factory=list)
+
+    def to_json(self) -> dict[str, Any]:
+        return dict(plain(vars(self)))
+
+    @staticmethod
+    def from_json(saved: dict[str, Any]) -> "_Climb":
+        vectors = {key: np.array(saved[key]) for key in ("beta", "gradient", "formed_at") if saved[key] is not None}
+        history = [(np.array(step), np.array(fall)) for step, fall in saved["history"]]
+        state: dict[str, Any] = saved | vectors | {"history": history}
+        return _Climb(**state)
+
+
 def maximise(
-    objective: Objective, start: Array, curvature: Curvature | None = None, tolerance: float = 1e-10
+    objective: Objective,
+    start: Array,
+    curvature: Curvature | None = None,
+    tolerance: float = 1e-10,
+    saved_as: str | None = None,
 ) -> Optimum:
-    """Stops when both the Newton decrement and the gradient, scaled by the information, are within the tolerance."""
-    beta, (value, gradient) = start, objective.evaluate(start)
-    history: list[tuple[Array, Array]] = []
-    decrements: list[float] = []
+    """Stops when both the Newton decrement and the gradient, scaled by the information, are within the tolerance.
+
+    With `saved_as`, each step goes into the journal under that name, and a rerun goes on from the last one.
+    """
+    saving = saved_as if journal.current() is not None else None
+    if saving and (saved := journal.recall(saving)):
+        climb = _Climb.from_json(saved)
+        if climb.formed_at is not None and not climb.is_stale:
+            curvature = Curvature(objective.information(climb.formed_at))
+    else:
+        climb = _Climb(start, *objective.evaluate(start))
     told = time.monotonic()
-    for steps in range(MOST_STEPS):
-        fresh = curvature is None
-        if curvature is None:
-            curvature, history, decrements = Curvature(objective.information(beta)), [], []
-        direction = _direction(curvature, history, gradient)
-        decrements.append(float(gradient @ direction))
+    while climb.steps < MOST_STEPS:
+        fresh = curvature is None or climb.is_stale
+        if curvature is None or fresh:
+            curvature = Curvature(objective.information(climb.beta))
+            climb = _Climb(climb.beta, climb.value, climb.gradient, climb.steps, formed_at=climb.beta)
+        direction = _direction(curvature, climb.history, climb.gradient)
+        decrement = float(climb.gradient @ direction)
+        climb.decrements.append(decrement)
         if time.monotonic() - told > QUIET_SECONDS:
-            log.info("After %d Newton step(s), about %.2g in deviance is left to gain", steps, decrements[-1])
+            log.info("After %d Newton step(s), about %.2g in deviance is left to gain", climb.steps, decrement)
             told = time.monotonic()
-        if decrements[-1] <= tolerance and np.max((gradient * curvature.scale) ** 2) <= 100 * tolerance:
-            return Optimum(beta, value, gradient, True, steps)
-        found = _halve(objective, beta, value, direction, decrements[-1])
-        if found is None:
-            if fresh:
-                break
-            curvature = None
+        if decrement <= tolerance and np.max((climb.gradient * curvature.scale) ** 2) <= 100 * tolerance:
+            return Optimum(climb.beta, climb.value, climb.gradient, True, climb.steps)
+        taken = _halve(objective, climb.beta, climb.value, direction, decrement)
+        if taken is None and fresh:
+            break
+        climb.steps += 1
+        if taken is None:
+            climb.is_stale = True
             continue
-        step, value, following, shortened = found
-        if step @ (gradient - following) > 0:
-            history.append((step, gradient - following))
-        beta, gradient = beta + step, following
-        if _is_stale(decrements, tolerance, objective.information_cost, shortened):
-            curvature = None
-    return Optimum(beta, value, gradient, False, steps)
+        step, climb.value, gradient, shortened = taken
+        if step @ (climb.gradient - gradient) > 0:
+            climb.history.append((step, climb.gradient - gradient))
+        climb.beta, climb.gradient = climb.beta + step, gradient
+        climb.is_stale = _is_stale(climb.decrements, tolerance, objective.information_cost, shortened)
+        if saving:
+            journal.record(saving, climb.to_json())
+    return Optimum(climb.beta, climb.value, climb.gradient, False, climb.steps)
 
 
 def _direction(curvature: Curvature, history: list[tuple[Array, Array]], gradient: Array) -> Array:

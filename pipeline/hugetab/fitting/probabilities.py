@@ -11,20 +11,24 @@ import scipy.sparse
 from hugetab.cluster import tasks
 from hugetab.errors import InputError
 from hugetab.fitting import draws
+from hugetab.fitting.reference import summed_margins
 from hugetab.fitting.result import Fit, Fitted
+from hugetab.fitting.sampled.batches import GROUPS
 from hugetab.kernels import Array
+from hugetab.models.annealing import DRAWS_A_CHAIN, Tuned
 from hugetab.models.beliefs import calibrate
 from hugetab.models.evidence import Evidence, TreeFeatures
-from hugetab.models.factor import ratio
+from hugetab.models.factor import Factor, ratio, sum_out
+from hugetab.models.terms import maximal
 from hugetab.results import grid
-from hugetab.tables.cells import Cells
 from hugetab.tables.domain import Domain, with_gaps
 from hugetab.tables.margins import Stack
 from hugetab.tables.sampling import generator
 
 MOST_CELLS = 200_000
 MOST_ENTRIES = 1 << 26
-GIBBS_TASKS, GIBBS_GROUPS, GIBBS_ROUNDS = 4, 8, 50
+DRAWS_A_UNIT, DRAWS_A_PARAMETER, FEWEST_DRAWS, MOST_DRAWS = 20, 100, 2e5, 4e6
+CHAINS_A_BLOCK, RAKING_SWEEPS = 512, 10
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,9 @@ class Margin:
 
     probabilities: Array
     gradients: Array | None  # cells x coefficients, up to a constant row; None if the fit has no covariance
-    groups: Array | None = None  # from Gibbs sampling: independent estimates of the probabilities
+    groups: Array | None = (
+        None  # from Gibbs sampling: the jackknife's pseudo-values of the probabilities, a row a group
+    )
     warnings: tuple[str, ...] = ()
 
 
@@ -52,26 +58,57 @@ def _exact(fitted: Fitted, gradients: bool, codes: Array) -> tuple[Array, Array]
     return evidence.means(codes, TreeFeatures(fitted.tree, fitted.design))
 
 
-def _gibbs(
-    fitted: Fitted, variables: Sequence[int], gradients: bool, seeds: Sequence[int], starts: Cells
-) -> tuple[Array, ...]:
-    simulator, design, shape = draws.Simulator(fitted, starts, generator(*seeds)), fitted.design, fitted.domain.shape
+def _weighted_sums(
+    fitted: Fitted, tuned: Tuned, variables: Sequence[int], gradients: bool, chains: int, seeds: Sequence[int]
+) -> tuple[Array, Array, Array]:
+    """Over one group of chains: the margin, the design's rows summed in each of its cells, and the one-way margins."""
+    rng, design, shape = generator(*seeds), fitted.design, fitted.domain.shape
     size, singles = math.prod(shape[v] for v in variables), Stack(shape, [(v,) for v in range(len(shape))])
-    counts, sums, one_way = (
-        np.zeros((GIBBS_GROUPS, size)),
-        np.zeros((size, design.size * gradients)),
-        np.zeros(singles.size),
-    )
-    chains = np.arange(draws.CHAINS)
-    for _ in range(GIBBS_ROUNDS):
-        codes = simulator.draw(draws.CHAINS)
+    counts, sums, one_way = np.zeros(size), np.zeros((size, design.size * gradients)), np.zeros(singles.size)
+    for first in range(0, chains, CHAINS_A_BLOCK):
+        codes, log_weights = tuned.sampler.draw(min(CHAINS_A_BLOCK, chains - first), rng)
+        weights = np.exp(np.minimum(log_weights - tuned.log_total, 300.0))
         cells = np.ravel_multi_index(tuple(codes[list(variables)]), [shape[v] for v in variables])
-        np.add.at(counts, (chains % GIBBS_GROUPS, cells), 1)
-        singles.scatter(codes, np.ones(len(cells)), one_way)
+        counts += np.bincount(cells, weights, size)
+        singles.scatter(codes, weights, one_way)
         if gradients:
-            indicator = scipy.sparse.csr_array((np.ones(len(cells)), (cells, chains)), shape=(size, len(cells)))
+            indicator = scipy.sparse.csr_array((weights, (cells, np.arange(len(cells)))), shape=(size, len(cells)))
             sums += (indicator @ design.rows(codes)).toarray()
     return counts, sums, one_way
+
+
+def _raked(fitted: Fitted, variables: Sequence[int], shares: Array) -> Array:
+    """Scale a drawn margin to the data's, over each part of it that is a term of the model (Deming and Stephan, 1940).
+
+    The maximum-likelihood fit matches those exactly, so there this takes out both the draws' error and the fit's.
+    """
+    if fitted.annealing is None or fitted.annealing.margins is None:
+        return shares
+    scope = tuple(sorted(variables))
+    parts = maximal(set(scope) & set(generator) for generator in fitted.model.generators)
+    targets = summed_margins(fitted.model, fitted.annealing.margins, parts)
+    table = shares.reshape([fitted.domain.shape[v] for v in variables]).transpose(np.argsort(variables))
+    for part, counts in list(zip(parts, targets, strict=True)) * RAKING_SWEEPS:
+        table = table * Factor(part, ratio(counts / counts.sum(), sum_out(table, scope, part))).spread(scope)
+    return table.transpose([scope.index(v) for v in variables]).ravel()
+
+
+def _drawn_margin(fit: Fit, variables: Sequence[int], seed: int) -> Margin:
+    """With draws enough that their error is small beside the data's, in the probabilities and in the gradients."""
+    fitted, has_gradients = fit.fitted, fit.covariance is not None
+    tuned = draws.sampler_of(fitted, seed)
+    wanted = max(DRAWS_A_UNIT * fitted.total, DRAWS_A_PARAMETER * fit.parameters * has_gradients)
+    chains = round(np.clip(wanted / tuned.effective_share, FEWEST_DRAWS, MOST_DRAWS) / GROUPS / DRAWS_A_CHAIN)
+    job = partial(_weighted_sums, fitted, tuned, variables, has_gradients, chains)
+    counts, sums, one_way = zip(*tasks.run(partial(job, (seed, k)) for k in range(GROUPS)), strict=True)
+    totals, singles = np.sum(counts, axis=0), np.split(sum(one_way), np.cumsum(fitted.domain.shape)[:-1])
+    gradients = ratio(np.sum(sums, axis=0), totals[:, None]) if has_gradients else None
+    doubts = draws.gibbs_doubts(fitted, singles, GROUPS * chains * tuned.effective_share)
+    if unseen := np.count_nonzero(totals == 0):
+        doubts.append(f"No draw fell in {unseen:,} cell(s), which are given as 0 but may only be very rare.")
+    shares = _raked(fitted, variables, totals / totals.sum())
+    others = [_raked(fitted, variables, (totals - own) / (totals - own).sum()) for own in counts]
+    return Margin(shares, gradients, GROUPS * shares - (GROUPS - 1) * np.array(others), tuple(doubts))
 
 
 def margin(fit: Fit, variables: Sequence[int], seed: int = 0) -> Margin:
@@ -82,14 +119,7 @@ def margin(fit: Fit, variables: Sequence[int], seed: int = 0) -> Margin:
             f"{', '.join(domain.named(variables))} have {size:,} combinations, too many to estimate. Name fewer."
         )
     if draws.is_tangled(fitted):
-        starts = draws.starting_cells(fit, seed)
-        jobs = [partial(_gibbs, fitted, variables, bool(covariance), (seed, k)) for k in range(GIBBS_TASKS)]
-        counts, sums, one_way = zip(*tasks.gather([tasks.submit(job, starts) for job in jobs]), strict=True)
-        groups = np.concatenate(counts)
-        totals, singles = groups.sum(axis=0), np.split(sum(one_way), np.cumsum(domain.shape)[:-1])
-        gradients = ratio(np.sum(sums, axis=0), totals[:, None]) if covariance else None
-        doubts = tuple(draws.gibbs_doubts(fitted, singles))
-        return Margin(totals / totals.sum(), gradients, groups / groups.sum(axis=1, keepdims=True), doubts)
+        return _drawn_margin(fit, variables, seed)
     blocks = np.array_split(
         query_codes(domain, variables), min(size, 4 if size * fitted.tree.cells > 1e7 else 1), axis=1
     )
@@ -101,7 +131,9 @@ def errors(fit: Fit, gradients: Array) -> Array:
     """Delta-method standard errors; NaN for a quantity that the data leaves undetermined."""
     covariance = fit.covariance
     assert covariance is not None
-    determined = np.abs(gradients @ covariance.null).max(axis=1, initial=0) < 1e-4
+    # A sampled fit stops short of the boundary, so the cells that are bound for zero still pull a little.
+    tolerance = 1e-4 + (0.05 * np.abs(gradients).max(axis=1, initial=0) if fit.engine == "sampled" else 0.0)
+    determined = np.abs(gradients @ covariance.null).max(axis=1, initial=0) < tolerance
     return np.where(
         determined, np.sqrt(np.maximum(((gradients @ covariance.matrix) * gradients).sum(axis=1), 0)), np.nan
     )
@@ -118,7 +150,7 @@ def conditional(fit: Fit, found: Margin, outcomes: int) -> tuple[Array, Array]:
     weights = np.nan_to_num(shares)[..., None]
     gradients = weights * (means - (weights * means).sum(axis=1, keepdims=True))
     se = errors(fit, gradients.reshape(shares.size, -1))
-    undetermined = np.isnan(se) & (found.groups is None)
+    undetermined = np.isnan(se) & (found.groups is None or not fit.fitted.domain.complete)
     # On the boundary the delta method gives 0, which would claim certainty.
     inside = (shares.ravel() > 0) & (shares.ravel() < 1)
     return np.where(undetermined, np.nan, shares.ravel()), np.where(inside, se, np.nan)

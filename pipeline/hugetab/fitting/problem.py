@@ -12,7 +12,7 @@ from hugetab.kernels import Array
 from hugetab.models.beliefs import calibrate, require_exact
 from hugetab.models.coding import Coding
 from hugetab.models.design import Design, basis_of
-from hugetab.models.factor import Factor, forbid, structural_zeros, zeros_of
+from hugetab.models.factor import Factor, Sum, forbid, structural_zeros, zeros_of
 from hugetab.models.junction import JunctionTree, triangulate
 from hugetab.models.model import Model
 from hugetab.options import EngineOptions
@@ -120,6 +120,10 @@ class Problem:
         rows = self.coding.matrix(self.design)[np.flatnonzero(self.coding.free)[1:]]
         return self.options.ridge * (rows.T @ rows)
 
+    def eta(self, beta: Array) -> Sum:
+        """The log expected count of any possible cell."""
+        return Sum(self.shape, self.design.factors(beta) + self.offsets, self.table.occupied)
+
     def curvature(self, information: Array) -> Curvature:
         return Curvature(information if self.penalty is None else np.asarray(information + self.penalty))
 
@@ -137,6 +141,15 @@ class Problem:
 
 
 @dataclass(frozen=True)
+class Annealing:
+    """How a tangled fit was normalised, which is also how later steps draw from it."""
+
+    reference: list[Factor]  # a simpler model near the fit
+    se: float  # of the log normaliser
+    margins: list[Array] | None = None  # the data's, of the generators, if the fit stands for one that matches them
+
+
+@dataclass(frozen=True)
 class Solution:
     """What an engine hands back."""
 
@@ -149,6 +162,7 @@ class Solution:
     rank: int | None = None  # of the design on the cells not fitted at zero
     facts: tuple[tuple[str, Any], ...] = ()  # further keys of the summary
     warnings: tuple[str, ...] = ()
+    annealing: Annealing | None = None  # None: the normaliser is exact
 
 
 def shifted(factors: list[Factor], constant: float) -> list[Factor]:

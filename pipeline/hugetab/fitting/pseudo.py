@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from hugetab.fitting import normaliser
 from hugetab.fitting.curvature import Curvature
 from hugetab.fitting.exact import independence_start
 from hugetab.fitting.facial import find_face
 from hugetab.fitting.newton import maximise, penalise
-from hugetab.fitting.problem import Problem, Solution, shifted
-from hugetab.fitting.proposal import adapt
+from hugetab.fitting.problem import Problem, Solution
+from hugetab.fitting.sampled import check
+from hugetab.fitting.sampled.trial import Setting, one_trial
 from hugetab.fitting.survey import score_covariance
 from hugetab.kernels import Array
 from hugetab.models import graph as graphs
@@ -120,20 +120,23 @@ def pseudo(problem: Problem, errors: bool, warm: Sequence[Factor] | None = None)
     zeros = problem.empty_margins + face.zeros
     likelihood = PseudoLikelihood(problem.table, design, problem.fixed + zeros)
     objective = penalise(likelihood, problem.penalty)
-    found = maximise(objective, design.beta(warm) if warm else independence_start(problem, []), tolerance=1e-8)
-    effects, covariance = design.factors(found.beta), None
-    factors = effects + problem.fixed + zeros
-    if normaliser.is_exact(problem):
-        check = normaliser.exactly(problem, factors)
-    else:
-        seed = problem.options.seed or 0
-        check = normaliser.by_importance(problem, factors, adapt(problem, seed).chain, [seed])
+    start = design.beta(warm) if warm else independence_start(problem, [])
+    found = maximise(objective, start, tolerance=1e-8, saved_as="newton")
+    trial, covariance = one_trial(Setting(problem, zeros), found.beta), None
     if errors:
         # Each conditional repeats the others' information, so the Hessian alone would understate the errors.
         covariance = Curvature(objective.information(found.beta)).sandwich(likelihood.score_covariance(found.beta))
         covariance = replace(covariance, null=covariance.null * (np.arange(design.size) > 0)[:, None])
-    facts = (("loglik_se", problem.table.total * check.se if check.se else None), ("pseudo_loglik", found.value))
-    effects, doubts = shifted(effects, -check.log_total), tuple(normaliser.doubts(check))
+    facts = (("loglik_se", trial.loglik_se or None), ("pseudo_loglik", found.value))
     return Solution(
-        effects, zeros, found.converged, found.steps, covariance, face.settled or None, face.rank, facts, doubts
+        trial.effects,
+        zeros,
+        found.converged,
+        found.steps,
+        covariance,
+        face.settled or None,
+        face.rank,
+        facts,
+        tuple(check.doubts(trial.normaliser.se)),
+        trial.annealing,
     )

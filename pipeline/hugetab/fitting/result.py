@@ -11,7 +11,7 @@ import numpy as np
 from hugetab.errors import InputError
 from hugetab.fitting.curvature import Covariance, Curvature, has_room
 from hugetab.fitting.exact import has_moments
-from hugetab.fitting.problem import Problem
+from hugetab.fitting.problem import Annealing, Problem
 from hugetab.kernels import Array
 from hugetab.models.beliefs import Beliefs, calibrate, require_exact
 from hugetab.models.design import Design, basis_of
@@ -38,6 +38,7 @@ class Fitted:
     one_way: list[Array]
     total: float
     digest: int  # of the table that was fitted
+    annealing: Annealing | None = None
 
     @property
     def factors(self) -> list[Factor]:

@@ -51,6 +51,7 @@ def fitted_model(problem: Problem, solution: Solution) -> Fitted:
         level_counts(table),
         table.total,
         table.digest,
+        solution.annealing,
     )
 
 

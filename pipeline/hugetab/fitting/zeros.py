@@ -28,7 +28,7 @@ log = logging.getLogger("hugetab")
 MANY_PIECES = 8  # beyond this, drawing takes long enough to be worth a word
 DRAW_BLOCK, DRAWS_A_TASK = 1 << 14, 1 << 20
 COLUMNS = 3  # of a sample's values: the count, log q, and the times drawn
-SAMPLE, CHECK = 1, 2  # streams of random numbers
+SAMPLE = 1  # a stream of random numbers
 
 
 class Proposal(Protocol):
@@ -124,4 +124,4 @@ def every_cell(table: Table, fixed: Sequence[Factor], flatten: float = 0.0) -> S
     ]
     chunks, size = unite(table.light, pieces, domain.cells, domain.words + COLUMNS, _with_listed)
     chunks = [tasks.submit(partial(_certain, flatten / size), chunk) for chunk in chunks]
-    return Sample(Table(domain, tuple(chunks), size, table.total), likelihood.POISSON, drawn=False)
+    return Sample(Table(domain, tuple(chunks), size, table.total), likelihood.POISSON, even=False)

@@ -12,17 +12,20 @@ from hugetab.fitting import ipf
 from hugetab.fitting.curvature import Curvature
 from hugetab.fitting.exact import TreeLikelihood, scaled_beta
 from hugetab.fitting.newton import maximise, penalise
-from hugetab.fitting.problem import Problem
+from hugetab.fitting.problem import Problem, level_counts
 from hugetab.kernels import Array
 from hugetab.models.beliefs import Beliefs, calibrate
 from hugetab.models.evidence import Evidence
-from hugetab.models.factor import Factor
+from hugetab.models.factor import Factor, log
 from hugetab.reading.tabulate import find_block
 from hugetab.tables.cells import Cells
 from hugetab.tables.domain import Domain, with_gaps
 from hugetab.tables.margins import Stack, join
 from hugetab.tables.sampling import generator, in_order
 
+IMPOSSIBLE_RECORD = (
+    "Some record or nugget is possible only in structural zeros. Correct it, or narrow structural_zeros."
+)
 LONGEST_LEAP = 3.0  # in any logarithm, beyond where two plain steps led
 
 
@@ -35,6 +38,14 @@ def _apportion(evidence: Evidence, seeds: Sequence[int] | None, cells: Cells) ->
         found, logs = evidence.apportion(block.codes(), block.counts, rng)
         margins, loglik = margins + found, loglik + float(block.counts @ logs)
     return margins, loglik
+
+
+def independence(problem: Problem) -> list[Factor]:
+    effects = [Factor(scope, np.zeros([problem.shape[v] for v in scope])) for scope in problem.model.generators]
+    for v, counts in enumerate(level_counts(problem.table)):
+        home = next(factor for factor in effects if v in factor.scope)
+        home.values[...] += Factor((v,), Factor((v,), log(counts / counts.sum())).finite).spread(home.scope)
+    return effects
 
 
 def nugget_records(problem: Problem) -> tuple[Domain, Array, Array]:
@@ -125,9 +136,7 @@ class EM:
         steps, reach = 1, 4.0
         expected, first, distance = self.step(effects)
         if not math.isfinite(expected.value):
-            raise InputError(
-                "Some record or nugget is possible only in structural zeros. Correct it, or narrow structural_zeros."
-            )
+            raise InputError(IMPOSSIBLE_RECORD)
         while distance > tolerance and steps < most:
             middle, second, _ = self.step(first)
             points = np.array([join([factor.finite for factor in point]) for point in (effects, first, second)])

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,22 +13,24 @@ from hugetab.cluster import tasks
 from hugetab.errors import InputError
 from hugetab.fitting import engines, summary, support
 from hugetab.fitting.curvature import require_room
-from hugetab.fitting.problem import Problem, Solution, level_counts, shifted
+from hugetab.fitting.problem import Problem, Solution, shifted
 from hugetab.fitting.result import Fit, Fitted
 from hugetab.fitting.strength import RECORDS
 from hugetab.incomplete import latent
-from hugetab.incomplete.em import EM, Climbed
+from hugetab.incomplete.em import EM, Climbed, independence
 from hugetab.incomplete.information import observed_information
+from hugetab.incomplete.sampled import refuse_unsupported, solve_sampled
 from hugetab.kernels import Array
 from hugetab.models.beliefs import Beliefs, require_exact
 from hugetab.models.conditionals import Conditionals
-from hugetab.models.factor import Factor, forbid, log, ratio, sum_out, zeros_of
+from hugetab.models.factor import Factor, forbid, ratio, sum_out, zeros_of
+from hugetab.models.junction import TREE_CELLS
 from hugetab.models.model import Model
 from hugetab.options import EngineOptions
 from hugetab.results import cell_frame, grid
 from hugetab.tables.cells import Cells
 from hugetab.tables.domain import MISSING, Domain
-from hugetab.tables.sampling import generator
+from hugetab.tables.sampling import generator, thin
 from hugetab.tables.table import Table
 
 logger = logging.getLogger("hugetab")
@@ -53,14 +55,6 @@ def without_blanks(table: Table) -> Table:
     if not answered.occupied:
         raise InputError("No record answers any variable of the model. Name at least one observed variable.")
     return answered
-
-
-def independence(problem: Problem) -> list[Factor]:
-    effects = [Factor(scope, np.zeros([problem.shape[v] for v in scope])) for scope in problem.model.generators]
-    for v, counts in enumerate(level_counts(problem.table)):
-        home = next(factor for factor in effects if v in factor.scope)
-        home.values[...] += Factor((v,), Factor((v,), log(counts / counts.sum())).finite).spread(home.scope)
-    return effects
 
 
 def warm_effects(problem: Problem, earlier: Fitted) -> list[Factor]:
@@ -171,9 +165,19 @@ def _typical_records(beliefs: Beliefs, domain: Domain) -> Cells:
     return Cells.from_codes(Conditionals.chain(beliefs).draw(RECORDS, generator(0))[0], np.ones(RECORDS), domain.layout)
 
 
-def _goodness(problem: Problem, fitted: Fitted, climbed: Climbed, units: float, identified: bool) -> summary.Goodness:
+@dataclass(frozen=True)
+class _Solved:
+    solution: Solution
+    choice: engines.Choice
+    loglik: float
+    records: tasks.Handle  # some complete cells that stand for the data
+    refit: partial[Solution]
+
+
+def _goodness(problem: Problem, fitted: Fitted, solved: _Solved, units: float) -> summary.Goodness:
     """`units` counts the records that answer nothing too: the predicted frequencies share those out as well."""
-    domain, loglik = problem.table.domain, climbed.expected.loglik
+    domain, loglik = problem.table.domain, solved.loglik
+    identified = dict(solved.solution.facts)["identified"] is not False
     seen = tuple(v for v, variable in enumerate(domain.variables) if not variable.latent)
     saturated, pearson = _saturated(problem, seen), None
     residuals: pd.DataFrame | None = None
@@ -190,33 +194,65 @@ def _goodness(problem: Problem, fitted: Fitted, climbed: Climbed, units: float, 
     rank = support.added_rank(problem.shape, problem.basis, Model(len(domain), ((),)), problem.model, problem.fixed)
     df = cells - 1 - rank if cells and rank is not None and identified and cells > rank else None
     deviance = saturated and max(2 * (saturated[0] - loglik), 0.0)
-    records = tasks.submit(partial(_typical_records, climbed.expected.beliefs, domain))
-    return summary.Goodness(loglik, deviance, pearson, residuals, records, df, cells)
+    return summary.Goodness(loglik, deviance, pearson, residuals, solved.records, df, cells)
+
+
+def _has_latent(problem: Problem) -> bool:
+    return any(variable.latent for variable in problem.table.domain.variables)
+
+
+def _by_messages(problem: Problem, start: list[Factor] | None) -> _Solved:
+    require_exact(problem.tree, "engine: exact", "Use engine: sampled.")
+    if problem.options.ridge:
+        require_room(problem.parameters, "A ridge")
+    logger.info("Fitting %s parameters by EM", f"{problem.parameters - 1:,}")
+    warnings, facts = list[str](), dict[str, int]()
+    if start is None and _has_latent(problem):
+        start, facts = _best_start(problem, warnings)
+    solution, climbed = solve(problem, start or independence(problem))
+    return _Solved(
+        replace(solution, facts=(*solution.facts, *facts.items()), warnings=(*warnings, *solution.warnings)),
+        engines.Choice("exact", "EM on the junction tree", "some values are not observed"),
+        climbed.expected.loglik,
+        tasks.submit(partial(_typical_records, climbed.expected.beliefs, problem.table.domain)),
+        partial(_refit, start=solution.effects),
+    )
+
+
+def _refit_sampled(problem: Problem, start: list[Factor]) -> Solution:
+    return solve_sampled(problem, start, errors=False)[0]
+
+
+def _by_draws(problem: Problem, start: list[Factor] | None) -> _Solved:
+    refuse_unsupported(problem)
+    logger.info("Fitting %s parameters by sampled EM", f"{problem.parameters - 1:,}")
+    solution, trial = solve_sampled(problem, start)
+    reason = "asked for" if problem.options.asks_for_sampling else "no junction tree can hold the model"
+    return _Solved(
+        solution,
+        engines.Choice("sampled", "EM on sampled zeros and completions", reason),
+        trial.observed.log_mass - problem.table.total * trial.normaliser.log_total,
+        thin(trial.observed.table, RECORDS),
+        partial(_refit_sampled, start=solution.effects),
+    )
 
 
 def fit_incomplete(problem: Problem, given: Sequence[int] = (), start: list[Factor] | None = None) -> Fit:
     options, units = problem.options, problem.table.total
-    if options.asks_for_sampling or options.engine not in ("auto", "exact"):
+    if options.engine in ("irwls", "pseudo"):
         raise InputError(
-            f"With missing, coarse or latent values or nuggets, only engine: exact applies. {IMPUTE_INSTEAD}"
+            "With missing, coarse or latent values or nuggets, only engines exact and sampled apply. "
+            "Use engine: auto, or fill the gaps first with `impute`."
         )
-    require_exact(problem.tree, "missing values", IMPUTE_INSTEAD)
-    if options.ridge:
-        require_room(problem.parameters, "A ridge")
-    problem, warnings, facts = replace(problem, table=without_blanks(problem.table)), list[str](), dict[str, int]()
+    problem = replace(problem, table=without_blanks(problem.table))
     engines.check_bootstrap(problem)
-    logger.info("Fitting %s parameters by EM", f"{problem.parameters - 1:,}")
-    has_latent = any(variable.latent for variable in problem.table.domain.variables)
-    if start is None and has_latent:
-        start, facts = _best_start(problem, warnings)
-    solution, climbed = solve(problem, start or independence(problem))
+    is_sampled = options.asks_for_sampling or (options.engine == "auto" and problem.tree.cells > TREE_CELLS)
+    solved = (_by_draws if is_sampled else _by_messages)(problem, start)
     blank = units - problem.table.total
-    extra = (*facts.items(), ("no_answer", round(blank) if math.isclose(blank, round(blank), abs_tol=1e-6) else blank))
-    solution = replace(solution, facts=solution.facts + extra, warnings=(*warnings, *solution.warnings))
+    no_answer = round(blank) if math.isclose(blank, round(blank), abs_tol=1e-6) else blank
+    solution = replace(solved.solution, facts=(*solved.solution.facts, ("no_answer", no_answer)))
     if options.bootstrap:
-        solution = engines.bootstrap(problem, solution, partial(_refit, start=solution.effects), solution.covariance)
+        solution = engines.bootstrap(problem, solution, solved.refit, solution.covariance)
     fitted = summary.fitted_model(problem, solution)
-    goodness = _goodness(problem, fitted, climbed, units, dict(solution.facts)["identified"] is not False)
-    choice = engines.Choice("exact", "EM on the junction tree", "some values are not observed")
-    fit = summary.describe(problem, solution, choice, fitted, goodness, given)
-    return replace(fit, frames={**fit.frames, **latent.frames(fit, problem)}) if has_latent else fit
+    fit = summary.describe(problem, solution, solved.choice, fitted, _goodness(problem, fitted, solved, units), given)
+    return replace(fit, frames={**fit.frames, **latent.frames(fit, problem)}) if _has_latent(problem) else fit

@@ -10,12 +10,13 @@ import pyarrow as pa
 
 from hugetab.cluster import tasks
 from hugetab.errors import InputError
+from hugetab.fitting import draws
 from hugetab.fitting.problem import level_counts
 from hugetab.fitting.result import Fit, Fitted
 from hugetab.incomplete import chained
-from hugetab.incomplete.fit import IMPUTE_INSTEAD
 from hugetab.incomplete.posterior import Posterior, parameter_draws
 from hugetab.kernels import Array
+from hugetab.models.completions import Completer
 from hugetab.models.evidence import Evidence
 from hugetab.options import ImputeOptions
 from hugetab.reading.records import Rows, stream
@@ -122,8 +123,10 @@ def _fill(job: _Job, imputer: Any, rows: Rows, rng: np.random.Generator) -> _Com
 
 
 def _complete(job: _Job, imputer: Any, number: int, batches: Iterator[Rows]) -> _Completed | None:
-    if isinstance(imputer, Fitted):
-        imputer = Evidence(imputer.beliefs("imputation", IMPUTE_INSTEAD), imputer.domain)
+    if isinstance(imputer, Fitted) and draws.is_tangled(imputer):
+        imputer = Completer(draws.sampler_of(imputer, job.seeds[0]).sampler, imputer.domain)
+    elif isinstance(imputer, Fitted):
+        imputer = Evidence(imputer.beliefs("imputation"), imputer.domain)
     rng = generator(*job.seeds, number)
     done = [_fill(job, imputer, rows, rng) for rows in batches]
     if not done:
@@ -166,6 +169,10 @@ def _imputers(
         raise InputError(
             "The fit leaves out a variable of structural_zeros, so its draws could fall in one. "
             "Add that variable to its model."
+        )
+    if draws.is_tangled(fitted):
+        warnings.append(
+            "The model is too tangled for exact draws, so rows with many gaps are filled by Gibbs sampling."
         )
     proper = options.copies > 1 or isinstance(source, Posterior)
     return parameter_draws(source, options.copies, seed, warnings) if proper else [fitted], scope

@@ -1,6 +1,7 @@
 """The distribution of some variables given whatever each row holds, and each row's likelihood."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -8,80 +9,93 @@ import numpy as np
 import pyarrow as pa
 
 from hugetab.cluster import tasks
-from hugetab.errors import InputError, some
+from hugetab.errors import InputError
+from hugetab.fitting import draws
 from hugetab.fitting.result import Fit, Fitted
-from hugetab.incomplete.fit import IMPUTE_INSTEAD
+from hugetab.incomplete.new_rows import submit_rows
+from hugetab.kernels import Array
 from hugetab.models import formula
+from hugetab.models.annealing import Sampler
+from hugetab.models.completions import Completer
 from hugetab.models.design import Features
 from hugetab.models.evidence import Evidence, TreeFeatures
-from hugetab.options import InputOptions, PredictOptions, TableOptions, VariableOptions
-from hugetab.reading import frames
-from hugetab.reading.discover import discover
-from hugetab.reading.pieces import Part
-from hugetab.reading.records import Records, Rows, stream
-from hugetab.reading.tabulate import split_files
+from hugetab.models.junction import TREE_CELLS, triangulate
+from hugetab.options import PredictOptions
+from hugetab.reading.records import Rows
 from hugetab.results import Result, grid
 from hugetab.tables.columns import free_name
 from hugetab.tables.dataset import Dataset
 from hugetab.tables.domain import Scope, with_gaps
+from hugetab.tables.sampling import generator
 
 MOST_COLUMNS = 5000
+# From codes to each record's probabilities, its log-likelihood, and whether those rest on draws.
+Predictor = Callable[[Array], tuple[Array, Array, Array]]
 
 
-def _predict(fitted: Fitted, scopes: Sequence[Scope], number: int, batches: Iterator[Rows]) -> pa.Table | None:
-    domain, beliefs = fitted.domain, fitted.beliefs("prediction", IMPUTE_INSTEAD, scopes)
-    evidence, features = (
-        Evidence(beliefs, with_gaps(domain)),
-        TreeFeatures(beliefs.tree, Features.of_cells(domain.shape, scopes)),
-    )
-    names = [
-        ":".join(f"{domain.names[v]}[{domain[v].levels[x]}]" for v, x in zip(scope, cell, strict=True))
-        for scope in scopes
-        for cell in grid(tuple(domain.shape[v] for v in scope)).T
-    ]
-    tables = []
+def _by_messages(fitted: Fitted, scopes: Sequence[Scope], part: int) -> Predictor:
+    beliefs = fitted.beliefs("prediction", extra=scopes)
+    evidence = Evidence(beliefs, with_gaps(fitted.domain))
+    features = TreeFeatures(beliefs.tree, Features.of_cells(fitted.domain.shape, scopes))
+    return lambda codes: (*evidence.means(codes, features), np.zeros(codes.shape[1], bool))
+
+
+def _by_completions(
+    fitted: Fitted, scopes: Sequence[Scope], sampler: Sampler, log_total: float, seed: int, part: int
+) -> Predictor:
+    completer, rng = Completer(sampler, with_gaps(fitted.domain)), generator(seed, part)
+    features = Features.of_cells(fitted.domain.shape, scopes)
+
+    def predictor(codes: Array) -> tuple[Array, Array, Array]:
+        shares, log_mass, is_drawn = completer.means(codes, features, rng)
+        return shares, log_mass - log_total, is_drawn
+
+    return predictor
+
+
+@dataclass(frozen=True)
+class _Predicted:
+    rows: pa.Table
+    drawn: int
+
+    @property
+    def nbytes(self) -> int:
+        return int(self.rows.nbytes)
+
+    def __sizeof__(self) -> int:
+        return self.nbytes
+
+
+def _predict(
+    names: Sequence[str], make: Callable[[int], Predictor], number: int, batches: Iterator[Rows]
+) -> _Predicted | None:
+    predictor, tables, drawn = make(number), [], 0
     for rows in batches:
-        shares, logs = evidence.means(rows.codes, features)
+        shares, logs, is_drawn = predictor(rows.codes)
         table, impossible = rows.table, ~np.isfinite(logs)
         for name, values in [*zip(names, shares.T, strict=True), ("loglik", logs)]:
             table = table.append_column(free_name(name, table.column_names), pa.array(values, mask=impossible))
         tables.append(table)
-    return pa.concat_tables(tables, promote_options="permissive") if tables else None
+        drawn += int(is_drawn.sum())
+    return _Predicted(pa.concat_tables(tables, promote_options="permissive"), drawn) if tables else None
 
 
-def _account(table: pa.Table | None) -> tuple[int, int] | None:
-    return None if table is None else (len(table), table.columns[-1].null_count)
+def _account(part: _Predicted | None) -> tuple[int, int, int] | None:
+    return None if part is None else (len(part.rows), part.rows.columns[-1].null_count, part.drawn)
 
 
-def _new_records(fit: Fit, data: Any, warnings: list[str]) -> Records:
-    """Other rows, read by the rules of the fit's input. A variable that has no column there is unobserved."""
-    domain, records = fit.fitted.domain, fit.table.records if fit.table else None
-    records = records or Records((), TableOptions(input=InputOptions()))
-    reading: dict[str, Any] = {
-        "where": {},
-        "count": None,
-        "weight": None,
-        "strata": None,
-        "psu": None,
-        "replicates": [],
-    }
-    given = records.options.input.model_copy(update=reading | {"blank_rows": "keep"})
-    if isinstance(data, list):
-        sources = discover(given.model_copy(update={"path": data}), domain.names)
-        parts = split_files(sources)
-    else:
-        source, pieces = frames.open_frame(data)
-        sources, parts = [source], [Part(source, spec, handle) for spec, handle in pieces]
-    observed = [variable.name for variable in domain.variables if not variable.latent]
-    present = [name for name in observed if any(source.find(name) for source in sources)]
-    if not present:
-        raise InputError(f"{sources[0].name} has none of the fit's variables ({some(observed)}). Check `data`.")
-    if absent := [name for name in observed if name not in present]:
-        warnings.append(f"The rows to predict for have no column {some(absent)}; those were taken as unobserved.")
-    declared = records.options.variables or {}
-    variables = {name: declared.get(name, VariableOptions()) for name in present}
-    options = records.options.model_copy(update={"input": given, "variables": variables, "missing": "model"})
-    return Records(parts, options, renamed=records.renamed)
+def _rows(part: _Predicted) -> pa.Table:
+    return part.rows
+
+
+def _method(fitted: Fitted, scopes: Sequence[Scope], seed: int, warnings: list[str]) -> Callable[[int], Predictor]:
+    """It makes the predictor for one part of the rows."""
+    tree = triangulate(fitted.domain.shape, [*fitted.tree.cliques, *scopes])
+    if not draws.is_tangled(fitted) and tree.cells <= TREE_CELLS:
+        return partial(_by_messages, fitted, scopes)
+    total = draws.total_of(fitted, seed)
+    warnings += total.warnings
+    return partial(_by_completions, fitted, scopes, draws.sampler_of(fitted, seed).sampler, total.log, seed)
 
 
 def predict(fit: Fit, options: PredictOptions, data: Any = None) -> Result:
@@ -98,21 +112,27 @@ def predict(fit: Fit, options: PredictOptions, data: Any = None) -> Result:
             f"predict: that is {columns:,.0f} columns, past the limit of {MOST_COLUMNS:,}. "
             "List the variables, or use `impute`."
         )
-    fitted.beliefs("prediction", IMPUTE_INSTEAD, scopes)
-    job, domain = partial(_predict, fitted, scopes), with_gaps(fitted.domain)
-    if data is not None or options.data:
-        parts = _new_records(fit, options.data if data is None else data, warnings).submit(domain, job)
-    else:
-        table = fit.table if fit.table and fit.table.records else fit.data("predict without `data`")
-        parts = stream(table, domain, job)
+    domain = fitted.domain
+    names = [
+        ":".join(f"{domain.names[v]}[{domain[v].levels[x]}]" for v, x in zip(scope, cell, strict=True))
+        for scope in scopes
+        for cell in grid(tuple(domain.shape[v] for v in scope)).T
+    ]
+    job = partial(_predict, names, _method(fitted, scopes, options.seed or 0, warnings))
+    parts = submit_rows(fit, options.data or None if data is None else data, "predict", job, warnings)
     accounts = tasks.gather([tasks.submit(_account, part) for part in parts])
-    rows, impossible = np.sum([(0, 0), *filter(None, accounts)], axis=0)
+    rows, impossible, drawn = np.sum([(0, 0, 0), *filter(None, accounts)], axis=0)
     if not rows:
         raise InputError("predict: `data` has no rows. Check the file.")
     if impossible:
         warnings.append(
             f"The fit gives {impossible:,} row(s) no chance, so their predictions are empty. Set `flatten` in the fit."
         )
-    dataset = Dataset([part for part, account in zip(parts, accounts, strict=True) if account])
+    if drawn:
+        warnings.append(
+            f"{drawn:,} row(s) leave too much open to be summed over exactly, so their predictions come from Gibbs "
+            "sampling. Each of those probabilities has a Monte Carlo error, commonly of 0.01 to 0.04."
+        )
+    dataset = Dataset([tasks.submit(_rows, part) for part, account in zip(parts, accounts, strict=True) if account])
     summary = {"of": [fitted.domain.named(scope) for scope in scopes], "rows": rows, "impossible": impossible}
     return Result(kind="predict", summary=summary, warnings=tuple(warnings), datasets={"predictions": dataset})

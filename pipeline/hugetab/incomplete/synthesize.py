@@ -12,7 +12,6 @@ from hugetab.incomplete.posterior import Posterior, parameter_draws, with_beta
 from hugetab.kernels import Array
 from hugetab.options import SynthesizeOptions
 from hugetab.results import Result
-from hugetab.tables.cells import Cells
 from hugetab.tables.columns import labelled
 from hugetab.tables.dataset import Dataset
 from hugetab.tables.sampling import generator
@@ -20,8 +19,9 @@ from hugetab.tables.sampling import generator
 PART_CODES = 1 << 23
 
 
-def _draw(fitted: Fitted, rows: int, seeds: tuple[int, ...], starts: Cells) -> pa.Table:
-    return pa.table(labelled(fitted.domain, draws.Simulator(fitted, starts, generator(*seeds)).draw(rows)))
+def _draw(fitted: Fitted, rows: int, seeds: tuple[int, ...]) -> pa.Table:
+    sampler = draws.sampler_of(fitted, seeds[0]).sampler
+    return pa.table(labelled(fitted.domain, draws.simulate(sampler, rows, generator(*seeds))))
 
 
 def _one_way(shape: tuple[int, ...], rows: pa.Table) -> tuple[Array, ...]:
@@ -40,15 +40,13 @@ def synthesize(source: Fit | Posterior, options: SynthesizeOptions) -> Result:
     elif proper:
         fitted = parameter_draws(source, 1, seed, warnings)[0]
     rows, size = options.rows or round(fitted.total), max(PART_CODES // len(fitted.domain), 1)
-    starts = draws.starting_cells(fit, seed)
     parts = [
-        tasks.submit(partial(_draw, fitted, min(size, rows - first), (seed, first)), starts)
-        for first in range(0, rows, size)
+        tasks.submit(partial(_draw, fitted, min(size, rows - first), (seed, first))) for first in range(0, rows, size)
     ]
     one_way = tasks.total(tasks.submit(partial(_one_way, fitted.domain.shape), part) for part in parts)
     summary = {"rows": rows, "parameters": "posterior" if proper else "estimate", "sampler": "exact"}
     if draws.is_tangled(fitted):
-        warnings += draws.gibbs_doubts(fitted, list(one_way))
+        warnings += draws.gibbs_doubts(fitted, list(one_way), min(rows, draws.FEWEST_CHAINS))
         gaps = [
             np.abs(mine / rows - seen / seen.sum()).max() for mine, seen in zip(one_way, fitted.one_way, strict=True)
         ]

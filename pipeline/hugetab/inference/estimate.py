@@ -61,6 +61,7 @@ def _estimates(fit: Fit, asked: tuple[int, ...], given: tuple[int, ...], seed: i
         totals = groups.sum(axis=2, keepdims=True)
         deviations = ratio(groups - np.nan_to_num(shares).reshape(-1, outcomes) * totals, totals.mean(axis=0))
         noise = (deviations.std(axis=0, ddof=1) / math.sqrt(len(groups))).ravel()
+        se = np.hypot(se, noise)
     return Estimates((shares, se), ratios, found.probabilities * fit.fitted.total, noise, warnings)
 
 

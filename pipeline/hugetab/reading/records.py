@@ -32,6 +32,7 @@ class Rows:
     fault: Callable[[int, str], Exception]
 
 
+NEW_LABEL = -1
 Job = Callable[[int, Iterator[Rows]], Any]
 
 
@@ -42,6 +43,7 @@ class Records:
     clusters: Sequence[str] = ()
     scale: float = 1.0  # that brings the weights to a mean of 1
     renamed: Sequence[Mapping[str, Mapping[str, str]]] = ()  # by each collapse: variable, old label, new label
+    takes_new_labels: bool = False  # they get the code NEW_LABEL, and are no error
 
     def submit(self, domain: Domain, job: Job) -> list[tasks.Handle]:
         """Run job(number, batches) on each part, with the rows coded for the domain."""
@@ -79,8 +81,10 @@ class Records:
             matcher = Matcher(new, self.options.input.exact_labels)
             labels = [new.get(matcher.find(label) or "", label) for label in labels]
         matcher = Matcher(code, self.options.input.exact_labels)
-        codes = np.array([code.get(matcher.find(label) or "", -1) for label in labels], np.int32)[answers.indices]
-        if (codes < 0).any():
+        codes = np.array([code.get(matcher.find(label) or "", NEW_LABEL) for label in labels], np.int32)[
+            answers.indices
+        ]
+        if (codes == NEW_LABEL).any() and not self.takes_new_labels:
             label = labels[answers.indices[row := int(np.argmin(codes))]]
             raise coder.fault(row, f"{label!r} is no level of {variable.name} in the fit. {suggest(label, code)}")
         return codes

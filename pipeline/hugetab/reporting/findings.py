@@ -72,6 +72,16 @@ def _compare(result: Result) -> str:
     return " ".join(sentences)
 
 
+def _score(result: Result) -> str:
+    if result.mean_loglik is None:
+        return f"The fit gives none of the {_count(result.rows, 'row')} a chance."
+    others = f", leaving out {result.impossible:,} that it gives no chance" if result.impossible else ""
+    return (
+        f"On {_count(result.rows, 'row')} the fit scores a mean log-likelihood of {result.mean_loglik:.3f} and a mean "
+        f"pseudo-log-likelihood of {result.mean_pseudo_loglik:.3f}{others}."
+    )
+
+
 def of_step(result: Result) -> str:
     kind = result.kind
     if kind in ("fit", "search"):
@@ -94,6 +104,8 @@ def of_step(result: Result) -> str:
             f"{sum(result.imputed.values()):,.0f} values of {_count(len(result.imputed), 'variable')} were "
             f"imputed, in {copies}."
         )
+    if kind == "score":
+        return _score(result)
     if kind == "predict":
         return f"{some((' and '.join(scope) for scope in result.of), 4)} predicted for {_count(result.rows, 'row')}."
     return f"{_count(result.rows, 'synthetic row')} drawn from the fit."

@@ -16,8 +16,8 @@ from hugetab.fitting.curvature import MOST_PARAMETERS, Curvature, parameter_limi
 from hugetab.fitting.irwls import Sample, SampleLikelihood
 from hugetab.fitting.newton import Optimum, Penalised, maximise
 from hugetab.fitting.problem import Problem
-from hugetab.fitting.proposal import chain_of_logits
-from hugetab.fitting.sampled import kind_of, level
+from hugetab.fitting.sampled.proposal import chain_of_logits
+from hugetab.fitting.sampled.recipe import kind_of, level
 from hugetab.fitting.zeros import Uniform, draw_sample
 from hugetab.kernels import Array
 from hugetab.models.design import Design, symmetric
@@ -47,7 +47,8 @@ def search_sample(problem: Problem) -> tuple[Sample, list[Factor] | None]:
         None if options.zeros.proposal == "uniform" else chain_of_logits(table, problem.model, seed, anywhere=True)
     )
     proposal = adapted.chain if adapted else Uniform(problem.basis)
-    sample = draw_sample(table, proposal, problem.fixed, options.zeros.ratio, kind_of(table, options), [seed, STREAM])
+    kind = kind_of(table, options)
+    sample = draw_sample(table, proposal, problem.fixed, options.zeros.fixed_ratio, kind, [seed, STREAM])
     if adapted and problem.has_closed_form:
         return sample, ipf.closed_form(problem.tree, problem.model.generators, [n + 0.1 for n in problem.margins])
     return sample, adapted.start if adapted else None
@@ -56,7 +57,7 @@ def search_sample(problem: Problem) -> tuple[Sample, list[Factor] | None]:
 def starting_beta(problem: Problem, objective: SampleLikelihood, factors: Sequence[Factor] | None) -> Array:
     beta = objective.design.beta(factors) if factors else np.zeros(objective.design.size)
     beta[0] += math.log(problem.table.total) - (0 if factors else sum(math.log(len(used)) for used in problem.basis))
-    return level(objective, beta, problem.options.zeros.ratio * problem.table.occupied) if factors else beta
+    return level(objective, beta, problem.options.zeros.fixed_ratio * problem.table.occupied) if factors else beta
 
 
 class SampledSearch:
@@ -189,7 +190,7 @@ class SampledSearch:
     def _has_faded(self, batch: int) -> bool:
         """Whether the last rounds, though free to take more moves, gained less than sampling itself costs."""
         moves = sum(step.round == self.path.rounds for step in self.path.steps)
-        noise = self.criterion.effect * len(self.beta) / self.problem.options.zeros.ratio
+        noise = self.criterion.effect * len(self.beta) / self.problem.options.zeros.fixed_ratio
         if not self.gains or moves >= batch:
             return False
         return 0 < self.gains[-1] < min(noise, FADED * sum(self.gains)) or (

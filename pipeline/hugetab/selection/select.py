@@ -9,7 +9,7 @@ import pandas as pd
 
 from hugetab.errors import InputError
 from hugetab.fitting.problem import Problem, known_terms, level_counts
-from hugetab.fitting.sampled import published_condition
+from hugetab.fitting.sampled.recipe import published_condition
 from hugetab.incomplete.fit import IMPUTE_INSTEAD, without_blanks
 from hugetab.models import formula
 from hugetab.models.beliefs import require_exact

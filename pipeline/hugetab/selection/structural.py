@@ -15,8 +15,7 @@ from hugetab import journal
 from hugetab.cluster import tasks
 from hugetab.fitting import ipf
 from hugetab.fitting.problem import Problem
-from hugetab.incomplete.em import EM, Climbed
-from hugetab.incomplete.fit import independence
+from hugetab.incomplete.em import EM, Climbed, independence
 from hugetab.kernels import Array
 from hugetab.models.evidence import Evidence
 from hugetab.models.factor import Factor

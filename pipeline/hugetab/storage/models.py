@@ -8,11 +8,13 @@ import numpy as np
 
 from hugetab import files
 from hugetab.fitting.curvature import Covariance
+from hugetab.fitting.problem import Annealing
 from hugetab.fitting.result import Fit, Fitted
 from hugetab.models.factor import Factor
 from hugetab.models.model import Model
 from hugetab.options import EngineOptions
 from hugetab.tables.domain import Domain
+from hugetab.tables.margins import Stack, join
 
 
 def write_model(path: str, domain: Domain, factors: Sequence[Factor]) -> None:
@@ -26,6 +28,13 @@ def write_model(path: str, domain: Domain, factors: Sequence[Factor]) -> None:
     files.write_json(path, {"levels": domain.levels, "factors": listed}, indent=None)
 
 
+def read_model(path: str, domain: Domain) -> list[Factor]:
+    return [
+        Factor(domain.scope(f["variables"]), np.nan_to_num(np.array(f["log_values"], float), nan=-np.inf))
+        for f in files.read_json(path)["factors"]
+    ]
+
+
 def write_arrays(path: str, **arrays: Any) -> None:
     with files.replacing(path) as file:
         np.savez(file, **arrays)
@@ -34,6 +43,17 @@ def write_arrays(path: str, **arrays: Any) -> None:
 def read_arrays(path: str) -> dict[str, Any]:
     with np.load(io.BytesIO(files.read(path))) as stored:
         return dict(stored)
+
+
+def _write_annealing(state: str, domain: Domain, annealing: Annealing) -> None:
+    write_model(files.join(state, "reference.json"), domain, annealing.reference)
+    write_arrays(files.join(state, "annealing.npz"), se=annealing.se, margins=join(annealing.margins or []))
+
+
+def _read_annealing(state: str, domain: Domain, model: Model) -> Annealing:
+    arrays = read_arrays(files.join(state, "annealing.npz"))
+    margins = Stack(domain.shape, model.generators).split(arrays["margins"]) if len(arrays["margins"]) else None
+    return Annealing(read_model(files.join(state, "reference.json"), domain), float(arrays["se"]), margins)
 
 
 def save(fit: Fit, folder: str) -> dict[str, Any]:
@@ -48,23 +68,25 @@ def save(fit: Fit, folder: str) -> dict[str, Any]:
             null=covariance.null,
             runaway=covariance.runaway,
         )
+    if fitted.annealing:
+        _write_annealing(files.join(folder, "_state"), fitted.domain, fitted.annealing)
     return {
         "domain": fitted.domain.to_json(),
-        "options": fitted.options.model_dump(mode="json", include=set(EngineOptions.model_fields) - {"offset"}),
+        "options": fitted.options.model_dump(
+            mode="json", include=set(EngineOptions.model_fields) - {"offset"}, exclude_none=True
+        ),
         "factors": [len(fitted.effects), len(fitted.known), len(fitted.zeros)],
         "one_way": fitted.one_way,
         "total": fitted.total,
         "digest": str(fitted.digest),
         "covariance": bool(covariance),
+        "annealing": bool(fitted.annealing),
     }
 
 
 def load(folder: str, stored: Mapping[str, Any]) -> tuple[Fitted, Covariance | None]:
     domain, covariance = Domain.from_json(stored["domain"]), None
-    factors = [
-        Factor(domain.scope(f["variables"]), np.nan_to_num(np.array(f["log_values"], float), nan=-np.inf))
-        for f in files.read_json(files.join(folder, "model.json"))["factors"]
-    ]
+    factors = read_model(files.join(folder, "model.json"), domain)
     first, second, _ = np.cumsum(stored["factors"])
     effects, known, zeros = factors[:first], factors[first:second], factors[second:]
     if stored["covariance"]:
@@ -77,6 +99,6 @@ def load(folder: str, stored: Mapping[str, Any]) -> tuple[Fitted, Covariance | N
         EngineOptions.model_validate(stored["options"]),
     )
     one_way = [np.array(counts) for counts in stored["one_way"]]
-    return Fitted(
-        domain, model, options, effects, known, zeros, one_way, stored["total"], int(stored["digest"])
-    ), covariance
+    annealing = _read_annealing(files.join(folder, "_state"), domain, model) if stored.get("annealing") else None
+    total, digest = stored["total"], int(stored["digest"])
+    return Fitted(domain, model, options, effects, known, zeros, one_way, total, digest, annealing), covariance

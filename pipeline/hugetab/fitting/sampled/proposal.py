@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from hugetab.cluster import tasks
-from hugetab.fitting import ipf
 from hugetab.fitting.logits import LARGEST_TABLE, fit_logit
-from hugetab.fitting.problem import Problem
+from hugetab.fitting.reference import is_drawable
+from hugetab.fitting.sampled.trial import Setting
 from hugetab.models import graph as graphs
 from hugetab.models.beliefs import calibrate
 from hugetab.models.conditionals import Conditionals
@@ -23,7 +23,6 @@ from hugetab.tables.margins import size
 from hugetab.tables.sampling import thin
 from hugetab.tables.table import Table
 
-TREE_WORK = 1 << 24  # cells a sweep, up to which the junction tree gives the proposal
 TRAINING_CELLS = 30_000
 MOST_PARENTS = 40
 TASKS = 8
@@ -35,19 +34,12 @@ class Adapted:
     start: list[Factor]  # near the model's own factors, up to a constant
 
 
-def adapt(problem: Problem, seed: int) -> Adapted:
-    """A few sweeps of the model itself if its junction tree is small; else a chain of logits fitted to the data."""
-    if problem.tree.work(problem.model.generators) > TREE_WORK:
+def adapt(setting: Setting, seed: int) -> Adapted:
+    """The model itself, roughly fitted, if its junction tree is small; else a chain of logits fitted to the data."""
+    problem = setting.problem
+    if not is_drawable(problem):
         return chain_of_logits(problem.table, problem.model, seed)
-    margins = problem.margins
-    if problem.options.ridge:  # a ridge gives empty margins some mass, so they must be drawn too
-        even = calibrate(problem.tree, problem.fixed)
-        margins = [
-            n + 0.1 * max(m.size for m in margins) * even.margin(s)
-            for n, s in zip(margins, problem.model.generators, strict=True)
-        ]
-    fitted = ipf.fit(problem.tree, problem.model.generators, margins, problem.fixed, tolerance=1.0, sweeps=50)
-    return Adapted(Conditionals.chain(calibrate(problem.tree, fitted.factors + problem.fixed)), fitted.factors)
+    return Adapted(Conditionals.chain(calibrate(problem.tree, setting.reference.factors)), setting.reference.effects)
 
 
 def chain_of_logits(table: Table, model: Model, seed: int, anywhere: bool = False) -> Adapted:

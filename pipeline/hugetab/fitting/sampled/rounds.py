@@ -1,0 +1,164 @@
+"""Monte Carlo maximum likelihood (Geyer and Thompson, 1992), in rounds.
+
+A round draws from the model on trial. Those draws are fresh, so they first serve to check it. If it falls short, they
+join the sample, and a damped Newton fit to that gives the next model to try. A trial that is clearly worse than an
+earlier one is not stepped from, but its draws are kept: they show the next step where not to put its mass.
+"""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from hugetab.fitting.curvature import Curvature
+from hugetab.fitting.irwls import SampleLikelihood
+from hugetab.fitting.newton import Added, Penalised, maximise, penalise
+from hugetab.fitting.reference import is_drawable
+from hugetab.fitting.sampled import check
+from hugetab.fitting.sampled.check import Shortfall
+from hugetab.fitting.sampled.pool import pool
+from hugetab.fitting.sampled.progress import GAIN_A_ROUND, LEASH, LEAST_DAMPING, Progress, Round
+from hugetab.fitting.sampled.trial import Information, Setting, Trial
+from hugetab.kernels import Array
+
+log = logging.getLogger("hugetab")
+
+
+@dataclass(frozen=True)
+class Verdict:
+    trial: Trial
+    passed: bool
+    shortfall: Shortfall
+    likelihood: SampleLikelihood  # of the sample that gave the information
+    leash: Any
+    curvature: Curvature  # of the complete-data likelihood, leashed
+    information: Information | None  # only of a trial that is near the maximum, or is the last resort
+    steps: int  # Newton's, in all the rounds
+
+    @property
+    def sampled_zeros(self) -> int:
+        return max(self.likelihood.sample.cells.occupied - self.trial.observed.table.occupied, 0)
+
+
+class Rounds:
+    def __init__(self, setting: Setting) -> None:
+        self.setting, self.problem = setting, setting.problem
+        self.progress = Progress.begin(self.problem)
+        self.trials: dict[int, Trial] = {}
+
+    def climb(self, starts: Sequence[Array]) -> Verdict:
+        """The first trial that passes its check; failing that, the one that is surest to be good."""
+        progress = self.progress
+        for beta in starts[len(progress.rounds) :]:
+            self.try_out(beta)
+        while not progress.is_spent:
+            verdict = self.exact_round() if is_drawable(self.problem) else self.annealed_round(len(starts))
+            if verdict and progress.damping > LEAST_DAMPING:
+                verdict = self.judge_finally(verdict.trial)
+            if verdict and verdict.passed:
+                return verdict
+            progress.adjust_damping()
+            progress.save()
+        progress.anchor = int(np.argmax([kept.loglik - 2 * kept.loglik_se for kept in progress.rounds]))
+        verdict = self.judge_finally(self.trial(progress.anchor))
+        return replace(verdict, passed=verdict.passed and progress.ratio is None)
+
+    def annealed_round(self, starts: int) -> Verdict | None:
+        progress, likelihood = self.progress, self.likelihood()
+        anchor = self.judge(self.trial(progress.anchor), likelihood)
+        self.tell(anchor)
+        if anchor.passed and progress.anchor >= starts:
+            return anchor
+        trial, (excess, _, noise) = anchor.trial, anchor.shortfall
+        if check.is_exact(self.problem):  # messages gave the excess, and say nothing of the draws
+            noise = check.shortfall(trial.scores(trial.drawn_normaliser), anchor.curvature).noise
+        progress.note(excess)
+        progress.draw_more(noise * trial.draws / progress.draws, excess / GAIN_A_ROUND)
+        self.try_out(self.step(anchor))
+        return None
+
+    def exact_round(self) -> Verdict | None:
+        """Messages check the trial, so nothing need be drawn from one that passes."""
+        progress, likelihood = self.progress, self.likelihood()
+        anchor = self.judge(self.trial(progress.anchor), likelihood)
+        progress.note(anchor.shortfall.excess)
+        latest = self.judge(self.try_out(self.step(anchor)), likelihood)
+        self.tell(latest)
+        if latest.passed:
+            return latest
+        progress.draw_more(latest.shortfall.excess, 0.0)
+        progress.rounds[-1] = replace(progress.rounds[-1], draws=progress.draws)
+        del self.trials[latest.trial.number]
+        return None
+
+    def trial(self, number: int) -> Trial:
+        if number not in self.trials:
+            kept = self.progress.rounds[number]
+            self.trials[number] = Trial(self.setting, number, np.array(kept.beta), kept.draws)
+        return self.trials[number]
+
+    def try_out(self, beta: Array) -> Trial:
+        number = len(self.progress.rounds)
+        trial = self.trials[number] = Trial(self.setting, number, beta, self.progress.draws)
+        self.progress.keep(Round(beta.tolist(), trial.draws, trial.normaliser.log_total, trial.loglik, trial.loglik_se))
+        return trial
+
+    def scaled_beta(self, number: int) -> Array:
+        """With the intercept that gives the table's total."""
+        kept = self.progress.rounds[number]
+        beta = np.array(kept.beta)
+        beta[0] += math.log(self.problem.table.total) - kept.log_total
+        return beta
+
+    def likelihood(self) -> SampleLikelihood:
+        problem, progress = self.problem, self.progress
+        self.trials = {number: self.trial(number) for number in progress.pooled()}
+        table, batches = self.trials[progress.anchor].observed.table, [trial.batch for trial in self.trials.values()]
+        sample = pool(table, batches, problem.eta(self.scaled_beta(progress.anchor)), progress.damping)
+        return SampleLikelihood(sample, problem.design, problem.offsets)
+
+    def judge(self, trial: Trial, likelihood: SampleLikelihood, is_final: bool = False) -> Verdict:
+        problem, progress, beta = self.problem, self.progress, self.scaled_beta(trial.number)
+        complete = likelihood.information(beta) / progress.stiffness
+        if not progress.is_ranked:
+            progress.parameters, progress.is_ranked = max(problem.curvature(complete).rank - 1, 1), True
+        # A slight ridge towards the anchor. Where the sample says little, as on the boundary or between terms that
+        # its cells cannot tell apart, the coefficients then stay as they are, and open no distant mode.
+        leash = scipy.sparse.diags_array(LEASH * progress.damping * (complete.diagonal() > 0))
+        curvature = problem.curvature(np.asarray(complete + leash / progress.stiffness))
+        scores = trial.scores(trial.normaliser)
+        information, shortfall = None, check.shortfall(scores, curvature)
+        if is_final or shortfall.excess <= progress.allowed_excess:
+            information = self.setting.information(trial, likelihood, progress.stiffness, complete, curvature)
+            shortfall = check.shortfall(scores, information.checking)
+        passed = trial.number == progress.anchor and progress.passes(shortfall)
+        return Verdict(trial, passed, shortfall, likelihood, leash, curvature, information, progress.steps)
+
+    def judge_finally(self, trial: Trial) -> Verdict:
+        """With so little damping that the information is the model's own, and fit for standard errors."""
+        self.progress.damping = LEAST_DAMPING
+        return self.judge(trial, self.likelihood(), is_final=True)
+
+    def step(self, anchor: Verdict) -> Array:
+        progress, hidden, start = self.progress, anchor.trial.observed.hidden, self.scaled_beta(anchor.trial.number)
+        objective = anchor.likelihood if hidden is None else Added(anchor.likelihood, hidden)
+        optimum = maximise(
+            Penalised(penalise(objective, self.problem.penalty), anchor.leash, start),
+            start,
+            anchor.curvature.times(progress.stiffness),
+            progress.tolerance(anchor.shortfall.excess),
+            saved_as=f"newton-{len(progress.rounds)}",
+        )
+        progress.steps += optimum.steps
+        return optimum.beta
+
+    def tell(self, verdict: Verdict) -> None:
+        progress = self.progress
+        excess, se, noise = (value / progress.parameters for value in verdict.shortfall)
+        cells, number = f"{verdict.sampled_zeros:,}", len(progress.rounds) - 1
+        log.info("Round %d, on %s empty cells: %.2g in deviance a parameter above the maximum", number, cells, excess)
+        log.debug("That is trial %d, ± %.2g; its draws alone would cost %.2g", verdict.trial.number, se, noise)
