@@ -25,7 +25,7 @@ RATIOS = (1, 2, 5, 10, 20, 40)
 VARIANTS = {
     "uniform, Poisson": ("uniform", "poisson"),
     "uniform, conditional": ("uniform", "conditional"),
-    "adapted": ("adapted", "conditional"),
+    "adapted": ("adapted", None),
 }
 Row = dict[str, Any]
 

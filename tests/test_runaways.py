@@ -171,13 +171,14 @@ def test_the_order_of_the_rows_changes_nothing(tangled):
     pd.testing.assert_frame_equal(first.coefficients, second.coefficients, atol=1e-6)
 
 
-@pytest.mark.parametrize(("engine", "saves"), [("sampled", 2), ("sampled", 5), ("pseudo", 2), ("irwls", 2)])
+@pytest.mark.parametrize(("engine", "saves"), [("sampled", 2), ("sampled", 8), ("pseudo", 2), ("irwls", 2)])
 def test_an_interrupted_fit_goes_on_from_its_last_newton_step(tangled, engine, saves):
-    table, notebook, whole = census(1000), Notebook(), Notebook()
-    model = CYCLES.removesuffix(" + .")
+    table, notebook, whole = census(20_000), Notebook(), Notebook()
+    model = "(age + sex + marital + education + activity)^2"
     notebook.rounds, whole.rounds = saves, -1
     with journal.keeping(notebook), pytest.raises(Interrupted):
         hugetab.fit(table, model, engine=engine)
+    assert ("rounds" in notebook) == (saves > 2)
     fits = []
     for own in (notebook, whole):
         with journal.keeping(own):

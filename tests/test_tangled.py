@@ -44,7 +44,7 @@ def frame():
 @pytest.fixture
 def few_listed(monkeypatch):
     monkeypatch.setattr("hugetab.models.completions.LISTED_A_CHAIN", 1)
-    monkeypatch.setattr("hugetab.models.completions.CHAINS_A_CALL", 1 << 13)
+    monkeypatch.setattr("hugetab.models.completions.AMPLE_RECORDS", 256)
 
 
 def test_predictions_and_scores_agree_with_messages(frame, few_listed, request):

@@ -98,7 +98,7 @@ class SampleLikelihood:
         return value, self.design.spread.T @ margins
 
     def information(self, beta: Array, rough: bool = True) -> Array:
-        """Rough is close enough to steer by; standard errors need it exact."""
+        """Rough is close enough to steer by and, unless it is thinned, well within the error of drawing a sample."""
         features = Features(self.design.stack, self.design.slots)
         self.asked += 1
         # Thinning can lose a rare parameter, so a solver that keeps asking gets every cell.

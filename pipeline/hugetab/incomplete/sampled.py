@@ -75,6 +75,9 @@ class GappedSetting(Setting):
         hidden = Hidden(filled.pieces, design, trial.beta)
         return Observed(filled.table, filled.margins @ design.spread, filled.log_mass, filled.se, hidden)
 
+    def ceiling(self, beta: Array, loglik: float) -> None:
+        """The records' own mass is not known until they are completed."""
+
     def information(
         self, trial: Trial, likelihood: SampleLikelihood, stiffness: float, complete: Array, leashed: Curvature
     ) -> Information:

@@ -161,9 +161,16 @@ class Tuned(NamedTuple):
 
 
 def tune(
-    shape: Sequence[int], reference: Sequence[Factor], target: Sequence[Factor], rng: np.random.Generator
+    shape: Sequence[int],
+    reference: Sequence[Factor],
+    target: Sequence[Factor],
+    rng: np.random.Generator,
+    ceiling: float = math.inf,
 ) -> Tuned:
-    """Lengthen the path until pilot chains end with even weights, or until that no longer helps."""
+    """Lengthen the path until pilot chains end with even weights, or until that no longer helps.
+
+    Annealing seldom errs high, so once the log total passes a `ceiling`, it is known to be above it.
+    """
     sampler = Sampler.between(shape, reference, target, FEWEST_STEPS).with_blocks(rng)
     spread_before = math.inf
     while True:
@@ -171,8 +178,9 @@ def tune(
         share = effective_share(log_weights)
         spread = -math.log(share)  # the variance of the log weights if they are normal; it falls as 1 / steps
         has_stalled = spread_before < 2 and spread > 0.8 * spread_before
-        if share >= EVEN_ENOUGH or has_stalled or sampler.steps == MOST_STEPS:
-            return Tuned(sampler, float(logsumexp(log_weights)) - math.log(PILOT_CHAINS), share)
+        log_total = float(logsumexp(log_weights)) - math.log(PILOT_CHAINS)
+        if share >= EVEN_ENOUGH or has_stalled or sampler.steps == MOST_STEPS or log_total > ceiling:
+            return Tuned(sampler, log_total, share)
         growth = np.clip(spread / -math.log(EVEN_ENOUGH), 2, 4)
         sampler = replace(sampler, steps=min(round(sampler.steps * growth), MOST_STEPS))
         spread_before = spread

@@ -20,8 +20,9 @@ from hugetab.models.gibbs import IMPOSSIBLE, KNOWN, Answers
 from hugetab.tables.domain import Domain
 
 BLOCK_CELLS = 1 << 16
-FEWEST_CHAINS, MOST_CHAINS, CHAINS_A_CALL = 32, 4096, 1 << 17  # few distinct records get many chains each
-LISTED_A_CHAIN = 64  # cells that can be listed in the time of one chain
+CHAINS_FOR_A_MASS, CHAINS_FOR_A_DRAW, CHAINS_FOR_A_MEAN = 6, 16, 32  # for each record
+AMPLE_RECORDS, MOST_MULTIPLE = 2048, 128  # fewer records share the chains that these would have had
+LISTED_A_CHAIN = 32  # cells that can be listed in the time of one chain
 
 
 class Completions(NamedTuple):
@@ -116,23 +117,25 @@ class Completer:
         for run in map(slice, bounds[:-1], bounds[1:]):
             yield run, self._block(codes[:, run], sizes[run], is_drawn[run], draws, rng)
 
-    def distinct_blocks(
-        self, codes: Array, draws: int, rng: np.random.Generator
+    def _distinct_blocks(
+        self, codes: Array, fewest: int, draws: int, rng: np.random.Generator
     ) -> tuple[Array, Iterator[Completions]]:
-        """Each record's number among the distinct ones, and their completions."""
+        """Each record's number among the distinct ones, and their completions. Few of them get more chains each."""
         distinct, numbers = np.unique(codes, axis=1, return_inverse=True)
-        open_records = int(np.sum(self.cells_allowed(distinct) > LISTED_A_CHAIN * FEWEST_CHAINS))
-        chains = np.array(np.clip(CHAINS_A_CALL // max(open_records, 1), FEWEST_CHAINS, MOST_CHAINS))
-        blocks = self.blocks(distinct, chains, np.array(LISTED_A_CHAIN * FEWEST_CHAINS), draws, rng)
+        most_listed = LISTED_A_CHAIN * fewest
+        open_records = int(np.sum(self.cells_allowed(distinct) > most_listed))
+        chains = fewest * np.clip(AMPLE_RECORDS // max(open_records, 1), 1, MOST_MULTIPLE)
+        blocks = self.blocks(distinct, np.array(chains), np.array(most_listed), draws, rng)
         return numbers.ravel(), (block for _, block in blocks)
 
     def log_mass(self, codes: Array, rng: np.random.Generator) -> Array:
-        numbers, blocks = self.distinct_blocks(codes, 1, rng)
+        """Precise enough to be averaged over the records."""
+        numbers, blocks = self._distinct_blocks(codes, CHAINS_FOR_A_MASS, 1, rng)
         return np.concatenate([np.zeros(0), *(block.log_mass for block in blocks)])[numbers]
 
     def means(self, codes: Array, features: Features, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """E(features | record), records x features; each record's log mass; and whether those rest on draws."""
-        numbers, blocks = self.distinct_blocks(codes, DRAWS_A_CHAIN, rng)
+        numbers, blocks = self._distinct_blocks(codes, CHAINS_FOR_A_MEAN, DRAWS_A_CHAIN, rng)
         parts = [(np.zeros((0, features.size)), np.zeros(0), np.zeros(0, bool))]
         parts += [(block.means(features), block.log_mass, block.is_drawn) for block in blocks]
         means, log_mass, is_drawn = (np.concatenate(column)[numbers] for column in zip(*parts, strict=True))
@@ -140,7 +143,7 @@ class Completer:
 
     def complete(self, codes: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """A draw of each record's true codes, picked among its completions by their shares; and its log mass."""
-        filled, log_mass, chains = np.empty(codes.shape, np.int32), np.empty(codes.shape[1]), FEWEST_CHAINS // 2
+        filled, log_mass, chains = np.empty(codes.shape, np.int32), np.empty(codes.shape[1]), CHAINS_FOR_A_DRAW
         for run, block in self.blocks(codes, np.array(chains), np.array(LISTED_A_CHAIN * chains), 1, rng):
             order = np.lexsort([log(block.shares) + rng.gumbel(size=len(block.shares)), block.records])
             filled[:, run] = block.codes[:, order[np.cumsum(np.bincount(block.records)) - 1]]

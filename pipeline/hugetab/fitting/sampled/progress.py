@@ -45,6 +45,7 @@ class Round:
 
     beta: list[float]
     draws: float
+    ceiling: float | None
     log_total: float
     loglik: float
     loglik_se: float

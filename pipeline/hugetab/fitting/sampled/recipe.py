@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -93,7 +94,8 @@ def follow(setting: Setting, with_errors: bool, warm: Sequence[Factor] | None) -
     if _has_run_away(trial, adapted is None):
         return None
 
-    curvature = problem.curvature(objective.information(optimum.beta, rough=False))
+    unthinned = SampleLikelihood(replace(sample, even=False), problem.design, problem.offsets)
+    curvature = problem.curvature(unthinned.information(optimum.beta))
     excess = check.shortfall(trial.scores(trial.normaliser), curvature).excess
     # The Poisson likelihood is an approximation with a maximum of its own, so its bias is reported and is no failure.
     passed = sample.kind == likelihood.POISSON or excess <= allowed_excess(ratio, problem.parameters)

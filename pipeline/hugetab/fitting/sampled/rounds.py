@@ -98,13 +98,15 @@ class Rounds:
     def trial(self, number: int) -> Trial:
         if number not in self.trials:
             kept = self.progress.rounds[number]
-            self.trials[number] = Trial(self.setting, number, np.array(kept.beta), kept.draws)
+            self.trials[number] = Trial(self.setting, number, np.array(kept.beta), kept.draws, kept.ceiling)
         return self.trials[number]
 
     def try_out(self, beta: Array) -> Trial:
-        number = len(self.progress.rounds)
-        trial = self.trials[number] = Trial(self.setting, number, beta, self.progress.draws)
-        self.progress.keep(Round(beta.tolist(), trial.draws, trial.normaliser.log_total, trial.loglik, trial.loglik_se))
+        progress, number = self.progress, len(self.progress.rounds)
+        ceiling = self.setting.ceiling(beta, progress.rounds[progress.anchor].loglik) if number else None
+        trial = self.trials[number] = Trial(self.setting, number, beta, progress.draws, ceiling)
+        log_total = trial.normaliser.log_total
+        progress.keep(Round(beta.tolist(), trial.draws, ceiling, log_total, trial.loglik, trial.loglik_se))
         return trial
 
     def scaled_beta(self, number: int) -> Array:

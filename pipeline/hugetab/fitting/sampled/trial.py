@@ -65,6 +65,10 @@ class Setting:
         totals = self.problem.design.totals(self.margins)
         return Observed(self.problem.table, totals[None], float(totals @ trial.beta))
 
+    def ceiling(self, beta: Array, loglik: float) -> float | None:
+        """The log total at which β would be worse than the log-likelihood by a nat for each unit."""
+        return (float(self.problem.design.totals(self.margins) @ beta) - loglik) / self.problem.table.total + 1
+
     def information(
         self, trial: "Trial", likelihood: SampleLikelihood, stiffness: float, complete: Array, leashed: Curvature
     ) -> Information:
@@ -84,6 +88,7 @@ class Trial:
     number: int
     beta: Array
     draws: float
+    ceiling: float | None = None  # a log total that shows it to be a runaway, which is not worth long chains
 
     @property
     def seeds(self) -> tuple[int, int]:
@@ -100,7 +105,9 @@ class Trial:
         if is_drawable(problem):
             return annealing.exact(problem.shape, self.factors)
         rng = generator(*self.seeds, PILOT)
-        return annealing.tune(problem.shape, self.setting.reference.factors, self.factors, rng)
+        return annealing.tune(
+            problem.shape, self.setting.reference.factors, self.factors, rng, self.ceiling or math.inf
+        )
 
     @cached_property
     def batch(self) -> Batch:
