@@ -50,13 +50,15 @@ def _tables(path: Path) -> tuple[Table, Table | None]:
 def random_model(table: Table, extra: int, rng: np.random.Generator) -> list[list[str]]:
     """A random tree, and up to `extra` further pairs and triples that leave the exact fit within reach."""
     shape = table.domain.shape
+    # With many more parameters than occupied cells, the exact fit can spend an hour on its facial set.
+    most_parameters = min(MOST_PARAMETERS, 2 * table.occupied)
     order = rng.permutation(len(shape))[:MOST_VARIABLES].tolist()
     terms = [(v,) for v in order]
     wanted = [(order[k], order[rng.integers(k)]) for k in range(1, len(order))]
     wanted += [tuple(rng.permutation(order)[: rng.choice([2, 2, 2, 3])].tolist()) for _ in range(extra)]
     for term in wanted:
         model = Model.of(len(shape), [*terms, term])
-        if model.parameters(shape) <= MOST_PARAMETERS and triangulate(shape, model.generators).cells <= MOST_TREE:
+        if model.parameters(shape) <= most_parameters and triangulate(shape, model.generators).cells <= MOST_TREE:
             terms.append(term)
     return [table.domain.named(term) for term in terms]
 

@@ -91,6 +91,30 @@ def test_errors_and_a_ridge_and_an_offset_agree_with_the_exact_fit(tangled, tmp_
     assert np.allclose(terms(fit, "se") / terms(best, "se"), 1.05, atol=0.2)
 
 
+def test_no_one_coefficient_carries_the_whole_allowance(tangled):
+    """Many idle parameters allow much deviance, and the start lacks the one weak term that matters."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.integers(0, 14, (8000, 3)), columns=list("ABC"))
+    frame["X"] = 1 * (rng.random(8000) < 0.3 + 0.4 * (frame["A"] % 2))
+    frame["Y"] = 1 * (rng.random(8000) < 0.3 + 0.3 * (frame["B"] % 2) + 0.08 * frame["X"])
+    best, fit = assert_accurate(hugetab.tabulate(frame), "(A + B + C)^2 + A*X + B*Y + X*Y")
+    assert terms(fit)["X[1]:Y[1]"] == pytest.approx(terms(best)["X[1]:Y[1]"], abs=terms(best, "se")["X[1]:Y[1]"])
+
+
+def test_refits_go_the_whole_way_from_their_warm_start(request):
+    table, model = census(), "(age + sex + marital)^2"
+    exact = hugetab.fit(table, model, bootstrap=4)
+    request.getfixturevalue("tangled")
+    fit = hugetab.fit(table, model, engine="sampled", bootstrap=4)
+    assert (terms(fit, "se") / terms(exact, "se")).median() == pytest.approx(1, abs=0.05)
+
+
+def test_a_tiny_ratio_does_not_flatter_the_loglik(tangled):
+    fit = hugetab.fit(census(400), CYCLES, engine="sampled", zeros={"ratio": 0.01})
+    assert fit.loglik == pytest.approx(true_loglik(fit), abs=4 * fit.loglik_se)
+    assert fit.loglik_se < 10
+
+
 def test_a_coefficient_on_a_boundary_that_no_margin_shows_is_left_empty(request):
     counts = np.array([[[0, 9], [7, 12]], [[8, 5], [14, 0]]])[..., None] * np.array([1, 2])
     exact = hugetab.fit(from_counts(counts), "(A + B + C)^2 + D")

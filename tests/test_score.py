@@ -17,6 +17,7 @@ def test_scores_are_those_of_the_listed_table(problem, seed):
     shares = brute.listed(fit.fitted.factors, counts.shape) / counts.sum()
     cells = rng.integers(0, counts.shape, (30, counts.ndim))
     is_seen = rng.random(cells.shape) < 0.8
+    is_seen[:, 0] |= ~is_seen.any(axis=1)
 
     def chance(cell, seen):
         return shares[tuple(x if told else slice(None) for x, told in zip(cell, seen, strict=True))].sum()
@@ -47,7 +48,7 @@ def test_a_fit_scores_its_own_loglik_on_its_grouped_input(name, variables, setti
     fit = hugetab.fit(table, model, **options)
     for data in (None, PUBLISHED / f"{name}.csv"):
         scored = hugetab.score(fit, data)
-        assert scored.mean_loglik * table.total == pytest.approx(fit.loglik)
+        assert scored.mean_loglik * fit.total == pytest.approx(fit.loglik)
         assert scored.rows == table.rows
 
 
@@ -61,6 +62,15 @@ def test_weights_count_and_their_absence_is_told(tmp_path):
     assert said(plain, "weight w")
     hugetab.save(fit, tmp_path)
     assert said(hugetab.score(hugetab.load(tmp_path), frame), "each row counts once")
+
+
+def test_rows_are_kept_and_left_out_as_the_fits_were():
+    frame = pd.DataFrame({"a": [*"xxyyx", None, None], "b": [*"uvuvu", "u", None], "part": "train"})
+    for missing in ("drop", "model"):
+        fit = hugetab.fit(hugetab.tabulate(frame, ["a", "b"], missing=missing, where={"part": "train"}), "a*b")
+        scored = hugetab.score(fit, frame)
+        assert scored.mean_loglik == pytest.approx(fit.loglik / fit.total)
+        assert said(scored, "filtered on part")
 
 
 def test_a_label_that_the_fit_never_saw_has_no_chance():

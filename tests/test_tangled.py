@@ -103,7 +103,7 @@ def test_sampled_em_agrees_with_exact_em(request):
         patch.setattr("hugetab.fitting.reference.SPARE_CELLS", 0)
         patch.setattr("hugetab.fitting.sampled.check.EXACT_CELLS", 0)
         fit = hugetab.fit(table, model)
-    loglik = hugetab.score(fit).mean_loglik * table.total
+    loglik = hugetab.score(fit).mean_loglik * fit.total
     cost = 2 * (best.loglik - loglik) / fit.parameters
     assert (fit.engine, fit.converged, fit.identified) == ("sampled", True, True)
     assert cost <= 0.25
@@ -126,6 +126,23 @@ def test_sampled_em_leaves_empty_what_no_record_tells(tangled):
     fit = hugetab.fit(hugetab.tabulate(rows, missing="model"), ".^2", engine="sampled")
     assert said(fit, "not be identified")
     assert np.isnan(terms(fit)["x1[2]:x4[2]"])
+
+
+def test_sampled_em_leaves_empty_what_is_on_the_boundary():
+    rows = simulated(simulation.banded(4, 3, seed=1), 2000)
+    table = hugetab.tabulate(hide(rows[(rows["x1"] != "1") | (rows["x2"] != "1")], 0.2), missing="model")
+    best, fit = hugetab.fit(table, ".^2"), hugetab.fit(table, ".^2", engine="sampled")
+    assert said(fit, "(x1=1, x2=1)")
+    assert terms(fit).isna().tolist() == terms(best).isna().tolist()
+
+
+def test_odds_ratios_of_a_huge_population_own_up_to_their_draws(frame, request):
+    fit = hugetab.fit(hugetab.tabulate(frame.assign(n=10**5), count="n"), CYCLES)
+    exact = hugetab.estimate(fit, "sex + activity").odds_ratios
+    request.getfixturevalue("tangled")
+    request.getfixturevalue("monkeypatch").setattr("hugetab.fitting.probabilities.MOST_DRAWS", 2e5)
+    drawn = hugetab.estimate(fit, "sex + activity").odds_ratios
+    assert (np.log(drawn["odds_ratio"] / exact["odds_ratio"]).abs() < 4 * drawn["log_se"]).all()
 
 
 @pytest.mark.parametrize(

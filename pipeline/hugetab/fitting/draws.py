@@ -88,7 +88,8 @@ def gibbs_doubts(fitted: Fitted, drawn: list[Array], independent: float) -> list
     ]
     worst, allowed = int(np.argmax(gaps)), 0.02 + 2 / math.sqrt(independent)
     warnings = ["The model is too tangled for exact draws, so these come from Gibbs sampling and are approximate."]
-    if gaps[worst] > allowed and fitted.domain.complete:  # with gaps, the answers given need not be typical
+    # With gaps the answers given need not be typical, and a ridge is meant to move the margins.
+    if gaps[worst] > allowed and fitted.domain.complete and not fitted.options.ridge:
         warnings.append(
             f"The draws miss the data's margin of {fitted.domain.names[worst]} by {gaps[worst]:.3f}: the chains mix "
             "poorly or the fit is rough. Do not rely on them; use a decomposable model."

@@ -5,6 +5,7 @@ rest. Such d lie in the null space of the occupied rows, which is small and usua
 for one there. It is given constraints only for the cells that break them, which max-sum message passing finds.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -62,7 +63,8 @@ def open_directions(table: Table, design: Design) -> Any:
     return scipy.sparse.csr_array(np.where(np.abs(null) < 1e-8, 0, null)) if null.shape[1] else None
 
 
-def find_face(problem: Problem) -> Face:
+def find_face(problem: Problem, most_entries: float = math.inf) -> Face:
+    """`most_entries` bounds the linear programme, for a caller that can do without its answer."""
     if problem.options.ridge or problem.options.flatten or problem.table.occupied == problem.table.domain.cells:
         return Face([], True, None if problem.known else problem.parameters)
     if not has_room(problem.parameters):
@@ -79,7 +81,7 @@ def find_face(problem: Problem) -> Face:
     directions = scipy.sparse.csr_array(null)
     if problem.tree.cells > TREE_CELLS or null.shape[1] > MOST_DIRECTIONS:
         return Face([], False, open_directions=directions)
-    face = _Programme(problem, directions).solve(occupied.rank)
+    face = _Programme(problem, directions).solve(occupied.rank, most_entries)
     return face if face.settled else replace(face, open_directions=directions)
 
 
@@ -107,7 +109,7 @@ class _Programme:
             self.cuts = np.concatenate([self.cuts, new])
         return bool(rows)
 
-    def solve(self, occupied_rank: int) -> Face:
+    def solve(self, occupied_rank: int, most_entries: float) -> Face:
         from scipy.optimize import linprog
 
         # First gather cells until every direction that moves some cell moves one of these.
@@ -122,7 +124,7 @@ class _Programme:
             return Face([], True, occupied_rank)
         for _ in range(100):
             cuts, directions = self.cuts.shape
-            if cuts > MOST_CUTS:
+            if cuts > MOST_CUTS or cuts * directions > most_entries:
                 break
             # Maximise Σ s subject to Xd + s ≤ 0 and 0 ≤ s ≤ 1, which sends as many cells to zero as can go.
             matrix = scipy.sparse.hstack([scipy.sparse.csr_array(self.cuts), scipy.sparse.eye_array(cuts)])

@@ -14,11 +14,12 @@ from hugetab.fitting import draws
 from hugetab.fitting.reference import summed_margins
 from hugetab.fitting.result import Fit, Fitted
 from hugetab.fitting.sampled.batches import GROUPS
+from hugetab.fitting.support import possible_in
 from hugetab.kernels import Array
 from hugetab.models.annealing import DRAWS_A_CHAIN, Tuned
 from hugetab.models.beliefs import calibrate
 from hugetab.models.evidence import Evidence, TreeFeatures
-from hugetab.models.factor import Factor, ratio, sum_out
+from hugetab.models.factor import Factor, ratio, sum_out, zeros_of
 from hugetab.models.terms import maximal
 from hugetab.results import grid
 from hugetab.tables.domain import Domain, with_gaps
@@ -104,7 +105,10 @@ def _drawn_margin(fit: Fit, variables: Sequence[int], seed: int) -> Margin:
     totals, singles = np.sum(counts, axis=0), np.split(sum(one_way), np.cumsum(fitted.domain.shape)[:-1])
     gradients = ratio(np.sum(sums, axis=0), totals[:, None]) if has_gradients else None
     doubts = draws.gibbs_doubts(fitted, singles, GROUPS * chains * tuned.effective_share)
-    if unseen := np.count_nonzero(totals == 0):
+    scope = tuple(sorted(variables))
+    inside = [zero for zero in zeros_of(fitted.factors) if set(zero.scope) <= set(scope)]
+    possible = possible_in(fitted.domain.shape, inside, scope).transpose([scope.index(v) for v in variables])
+    if unseen := np.count_nonzero((totals == 0) & possible.ravel()):
         doubts.append(f"No draw fell in {unseen:,} cell(s), which are given as 0 but may only be very rare.")
     shares = _raked(fitted, variables, totals / totals.sum())
     others = [_raked(fitted, variables, (totals - own) / (totals - own).sum()) for own in counts]

@@ -12,26 +12,29 @@ from hugetab.reading import frames
 from hugetab.reading.discover import discover
 from hugetab.reading.pieces import Part
 from hugetab.reading.records import Job, Records, stream
-from hugetab.reading.source import Source, fold
+from hugetab.reading.source import Source
 from hugetab.reading.tabulate import split_files
 from hugetab.tables.domain import with_gaps
 
-_PLAIN: dict[str, Any] = {"where": {}, "strata": None, "psu": None, "replicates": [], "blank_rows": "keep"}
+_PLAIN: dict[str, Any] = {"where": {}, "strata": None, "psu": None, "replicates": [], "count": None, "weight": None}
 
 
-def _amounts(fit: Fit, given: InputOptions, sources: Sequence[Source], warnings: list[str]) -> dict[str, str | None]:
+def _for_scoring(fit: Fit, given: InputOptions, sources: Sequence[Source], warnings: list[str]) -> dict[str, Any]:
     """The count and the weight, where the rows have the columns that the fit's input had."""
-    kept: dict[str, str | None] = {}
+    kept: dict[str, Any] = {}
     for role, column in (("count", given.count), ("weight", given.weight)):
         kept[role] = column if column and any(source.find(column) for source in sources) else None
         if column and not kept[role]:
             warnings.append(f"The fit's input has the {role} {column} and these rows do not, so each counts once.")
-    variables = set(map(fold, fit.fitted.domain.names))
-    others = [column for column in sources[0].columns if fold(column) not in variables]
-    if others and not (fit.table and fit.table.records):
+    if given.where:  # it is as likely to have set the training rows apart as to define the population
         warnings.append(
-            f"A loaded fit does not know its input's count or weight, so each row counts once, whatever it holds in "
-            f"{some(others, 3)}. If one of those is a count or a weight, load the fit with a freshly tabulated table."
+            f"The fit's input was filtered on {some(given.where)}, and these rows were not. If the filter should hold "
+            "for them too, give only rows that pass it."
+        )
+    if not (fit.table and fit.table.records):
+        warnings.append(
+            "A loaded fit does not know how its input was read, so each row counts once, and no label is recoded or "
+            "taken as missing. If that matters, load the fit with a freshly tabulated table."
         )
     return kept
 
@@ -40,7 +43,7 @@ def _records(fit: Fit, data: Any, is_scoring: bool, warnings: list[str]) -> Reco
     """A variable that has no column there is unobserved."""
     domain, records = fit.fitted.domain, fit.table.records if fit.table else None
     records = records or Records((), TableOptions(input=InputOptions()))
-    given = records.options.input.model_copy(update=_PLAIN | {"count": None, "weight": None})
+    given = records.options.input.model_copy(update=_PLAIN | ({} if is_scoring else {"blank_rows": "keep"}))
     if isinstance(data, list):
         sources: Sequence[Source] = discover(given.model_copy(update={"path": data}), domain.names)
         parts = split_files(sources)
@@ -55,10 +58,11 @@ def _records(fit: Fit, data: Any, is_scoring: bool, warnings: list[str]) -> Reco
         purpose = "score" if is_scoring else "predict for"
         warnings.append(f"The rows to {purpose} have no column {some(absent)}; those were taken as unobserved.")
     if is_scoring:
-        given = given.model_copy(update=_amounts(fit, records.options.input, sources, warnings))
+        given = given.model_copy(update=_for_scoring(fit, records.options.input, sources, warnings))
     declared = records.options.variables or {}
     variables = {name: declared.get(name, VariableOptions()) for name in present}
-    options = records.options.model_copy(update={"input": given, "variables": variables, "missing": "model"})
+    missing = "drop" if is_scoring and records.options.missing == "drop" else "model"
+    options = records.options.model_copy(update={"input": given, "variables": variables, "missing": missing})
     return replace(Records(parts, options, renamed=records.renamed), takes_new_labels=is_scoring)
 
 

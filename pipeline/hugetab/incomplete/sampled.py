@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hugetab.errors import InputError
+from hugetab.errors import InputError, some
 from hugetab.fitting.curvature import Curvature, require_room
 from hugetab.fitting.facial import open_directions
 from hugetab.fitting.irwls import SampleLikelihood
@@ -17,6 +17,7 @@ from hugetab.fitting.reference import Reference, tractable_part
 from hugetab.fitting.sampled.engine import solution_of
 from hugetab.fitting.sampled.rounds import Rounds
 from hugetab.fitting.sampled.trial import RECORDS, Information, Observed, Setting, Trial
+from hugetab.fitting.support import possible_in
 from hugetab.fitting.survey import Rows
 from hugetab.incomplete.completed import Hidden, complete
 from hugetab.incomplete.em import EM, IMPOSSIBLE_RECORD, independence
@@ -45,6 +46,36 @@ def _shared_out(problem: Problem) -> list[Array]:
             counts = np.tensordot(counts, sharing[v], (0, 0))
         margins.append(counts)
     return margins
+
+
+def _unseen_cells(problem: Problem, observed: Array, rng: np.random.Generator) -> tuple[Array, list[str]]:
+    """Random directions, as `Covariance.null`, that move the margin cells which may belong at zero; and a warning.
+
+    No record is known to lie in such a cell, and all together tell less of it than one that was. The rounds take its
+    count towards zero without getting there, so its coefficients would look finite.
+    """
+    design, generators, names = problem.design, problem.model.generators, []
+    null = np.zeros((design.size, 2))
+    for scope, counts in (
+        [] if problem.options.ridge else zip(generators, problem.table.margins(generators), strict=True)
+    ):
+        shape = [problem.shape[v] for v in scope]
+        is_unseen = counts[tuple(map(slice, shape))] == 0
+        if is_unseen.any():
+            is_unseen &= possible_in(problem.shape, problem.fixed, scope)
+        for cell in np.argwhere(is_unseen):
+            indicator = np.zeros(shape)
+            indicator[tuple(cell)] = 1.0
+            direction = design.beta([Factor(scope, indicator)])
+            moved = np.flatnonzero(direction)
+            if direction[moved] @ observed[np.ix_(moved, moved)] @ direction[moved] < 1:
+                null += np.outer(direction, rng.normal(size=2))
+                names.append(problem.table.domain.describe(scope, cell))
+    warning = (
+        f"The estimate may lie on the boundary: no record is known to lie in {len(names):,} margin cell(s), such as "
+        f"{some(names, 3)}, and their coefficients are left empty. Merge levels, or set `ridge`."
+    )
+    return null, [warning] if names else []
 
 
 def _expected_rows(sampler: Sampler, domain: Domain, design: Design, seeds: Sequence[int], codes: Array) -> Array:
@@ -97,22 +128,22 @@ class GappedSetting(Setting):
         curvature, observed = Curvature(whole), whole + symmetric(hidden.information(trial.beta))
         shares, vectors = np.linalg.eigh(curvature.whiten(curvature.whiten(observed).T))
         least_share = min(math.sqrt(curvature.rank / trial.draws), 0.5)
-        is_weak = shares < least_share
-        if not is_weak.any():
-            return Information(observed, Curvature(observed))
+        is_weak, rng = shares < least_share, np.random.default_rng(0)
+        unresolved, warnings = _unseen_cells(problem, observed, rng)
         weak = curvature.unwhiten(vectors[:, is_weak])
         loadings = whole @ weak
         observed += loadings * (least_share - shares[is_weak]) @ loadings.T
         raised = Curvature(observed)
-        is_open = (weak**2).sum(axis=1) / least_share > raised.covariance.matrix.diagonal() / 2
-        warning = (
-            f"{is_weak.sum():,} combination(s) of the parameters hold under {least_share:.0%} of the information that "
-            "complete records would, which the draws cannot tell from none. The model may not be identified there, or "
-            "be on the boundary; coefficients that rest on them are left empty. Leave out terms of variables that are "
-            "seldom answered together, or set `ridge`."
-        )
-        unresolved = is_open[:, None] * np.random.default_rng(0).normal(size=(len(is_open), 2))
-        return Information(observed, raised, unresolved, (warning,))
+        if is_weak.any():
+            is_open = (weak**2).sum(axis=1) / least_share > raised.covariance.matrix.diagonal() / 2
+            unresolved += is_open[:, None] * rng.normal(size=unresolved.shape)
+            warnings.append(
+                f"{is_weak.sum():,} combination(s) of the parameters hold under {least_share:.0%} of the information "
+                "that complete records would, which the draws cannot tell from none. The model may not be identified "
+                "there; coefficients that rest on them are left empty. Leave out terms of variables that are seldom "
+                "answered together, or set `ridge`."
+            )
+        return Information(observed, raised, unresolved if warnings else None, tuple(warnings))
 
     def score_rows(self, trial: Trial) -> Rows:
         return partial(_expected_rows, trial.tuned.sampler, self.problem.table.domain, self.problem.design, trial.seeds)

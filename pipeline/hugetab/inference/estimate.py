@@ -55,6 +55,10 @@ def _estimates(fit: Fit, asked: tuple[int, ...], given: tuple[int, ...], seed: i
             gradients = _cross(found.gradients.reshape(-1, *shape, found.gradients.shape[1])).reshape(len(logs), -1)
             errors = probabilities.errors(fit, gradients)
             logs = np.where(np.isnan(errors), np.nan, logs)
+        if found.groups is not None and len(logs):
+            relative = ratio(found.groups, found.probabilities).T.reshape(-1, *shape, len(found.groups))
+            spread = _cross(relative).reshape(len(logs), -1).std(axis=1, ddof=1)
+            errors = np.hypot(errors, spread / math.sqrt(len(found.groups)))
         ratios = np.where(np.isfinite(logs), logs, np.nan), np.where(np.isfinite(logs), errors, np.nan)
     if found.groups is not None:
         groups = found.groups.reshape(len(found.groups), -1, outcomes)
@@ -97,7 +101,7 @@ def estimate(fit: Fit, options: EstimateOptions) -> Result:
     shares, se, reach, more = combine([own.probabilities for own in found])
     centre, reach = special.logit(shares), ratio(reach, shares * (1 - shares)) + 0 * se
     if found[0].monte_carlo is not None:
-        more["monte_carlo_se"] = found[0].monte_carlo / math.sqrt(len(found))
+        more["monte_carlo_se"] = found[0].monte_carlo
     more["fitted"] = np.mean([own.counts for own in found], axis=0)
     order = given + asked
     cells = grid(tuple(domain.shape[v] for v in order))

@@ -65,7 +65,9 @@ class _Scorer:
         return logliks, pseudo
 
     def tally(self, rows: Rows) -> Tally:
-        weights, is_new = rows.values[:, 0], rows.codes == NEW_LABEL
+        # A row that answers nothing is no test of the model, and is no part of a fit's total either.
+        answers = (rows.codes != np.array(self.domain.widths)[:, None] - 1).any(axis=0)
+        weights, is_new = rows.values[:, 0] * answers, rows.codes == NEW_LABEL
         is_known = (weights > 0) & ~is_new.any(axis=0)
         has_gap = (rows.codes >= np.array(self.domain.shape)[:, None]).any(axis=0)
         logliks, pseudo = np.full(len(weights), -np.inf), np.zeros(len(weights))
@@ -98,7 +100,7 @@ def _doubts(fit: Fit, tally: Tally) -> list[str]:
         cause = f" Some have a label of {some(new)} that the fit does not." if new else ""
         warnings.append(
             f"The fit gives {tally.impossible:,} row(s) no chance, and the means leave them out, which flatters it."
-            f"{cause} To give every row a chance, declare all `levels` and set `flatten` in the fit."
+            f"{cause} Declaring all `levels`, with a `ridge` in the fit, rules out only the structural zeros."
         )
     if tally.with_gaps and (domain.complete or draws.is_tangled(fit.fitted)):
         drawn = " Where those allow many cells, their sum comes from draws." if draws.is_tangled(fit.fitted) else ""

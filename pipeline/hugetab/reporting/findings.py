@@ -74,7 +74,7 @@ def _compare(result: Result) -> str:
 
 def _score(result: Result) -> str:
     if result.mean_loglik is None:
-        return f"The fit gives none of the {_count(result.rows, 'row')} a chance."
+        return f"Of {_count(result.rows, 'row')}, none that gives an answer has a chance under the fit."
     others = f", leaving out {result.impossible:,} that it gives no chance" if result.impossible else ""
     return (
         f"On {_count(result.rows, 'row')} the fit scores a mean log-likelihood of {result.mean_loglik:.3f} and a mean "

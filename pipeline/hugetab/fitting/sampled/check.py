@@ -15,7 +15,7 @@ from hugetab.fitting.sampled.batches import GROUPS, Batch
 from hugetab.fitting.sampled.pool import with_occupied
 from hugetab.kernels import Array
 from hugetab.models.beliefs import calibrate
-from hugetab.models.factor import Factor
+from hugetab.models.factor import Factor, ratio
 from hugetab.tables.cells import Cells
 from hugetab.tables.margins import Stack, join
 from hugetab.tables.packing import Packing
@@ -100,6 +100,14 @@ def shortfall(scores: Array, curvature: Curvature) -> Shortfall:
     # The median, since one stray chain is no reason to multiply the draws.
     noise = np.median(((white - white.mean(axis=1, keepdims=True)) ** 2).sum(axis=0)) / (groups - 1)
     return Shortfall(max(float(excess), 0.0), math.sqrt((groups - 1) * left_out.var()), float(noise))
+
+
+def worst_coefficient(scores: Array, curvature: Curvature) -> float:
+    """The most standard errors by which any coefficient is surely short of its maximum."""
+    steps = curvature.solve(scores.T)
+    noise = steps.std(axis=1, ddof=1) / math.sqrt(len(scores)) if len(scores) > 1 else 0.0
+    errors = np.sqrt(curvature.covariance.matrix.diagonal())
+    return float(ratio(np.abs(steps.mean(axis=1)) - 2 * noise, errors).max(initial=0.0))
 
 
 def doubts(se: float) -> list[str]:

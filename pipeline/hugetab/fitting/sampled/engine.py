@@ -8,9 +8,12 @@ from hugetab.fitting import exact
 from hugetab.fitting.facial import Face, find_face
 from hugetab.fitting.problem import Problem, Solution
 from hugetab.fitting.sampled import check, errors, recipe
+from hugetab.fitting.sampled.progress import WORST_COEFFICIENT
 from hugetab.fitting.sampled.rounds import Rounds, Verdict
 from hugetab.fitting.sampled.trial import Setting
 from hugetab.models.factor import Factor
+
+PROGRAMME_ENTRIES = 1e6  # constraints × directions, which take seconds; eight times as many took minutes
 
 
 def _failure(verdict: Verdict, starts: int) -> str:
@@ -27,7 +30,12 @@ def _failure(verdict: Verdict, starts: int) -> str:
 
 def solution_of(verdict: Verdict, starts: int, open_directions: Any, with_errors: bool) -> Solution:
     trial, excess = verdict.trial, verdict.shortfall.excess
-    warnings = [_failure(verdict, starts)] if not verdict.passed or trial.number < starts else []
+    warnings = [_failure(verdict, starts)] if not verdict.passed else []
+    if verdict.worst > WORST_COEFFICIENT:
+        warnings.append(
+            f"The draws ran out with a coefficient still about {verdict.worst:.1f} standard errors from its maximum. "
+            "Set a high zeros.ratio if single coefficients matter."
+        )
     warnings += check.error_doubts(excess, trial.setting.problem.parameters)
     warnings += [*check.doubts(trial.normaliser.se), *(verdict.information.warnings if verdict.information else ())]
     facts = {"loglik_se": trial.loglik_se or None, "sampled_zeros": verdict.sampled_zeros, "sampling_deviance": excess}
@@ -47,7 +55,8 @@ def _by_rounds(setting: Setting, face: Face, with_errors: bool, warm: Sequence[F
     problem = setting.problem
     starts = [problem.design.beta(factors) for factors in (setting.reference.effects, warm) if factors]
     verdict = Rounds(setting).climb(starts)
-    if verdict.passed or problem.options.zeros.ratio or not check.is_exact(problem):
+    is_sound = verdict.passed and verdict.worst <= WORST_COEFFICIENT
+    if is_sound or problem.options.zeros.ratio or not check.is_exact(problem):
         solution = solution_of(verdict, len(starts), face.open_directions, with_errors)
         if solution.annealing and verdict.passed and not problem.options.ridge:
             return replace(solution, annealing=replace(solution.annealing, margins=problem.margins))
@@ -60,7 +69,7 @@ def _by_rounds(setting: Setting, face: Face, with_errors: bool, warm: Sequence[F
 
 def sampled(problem: Problem, with_errors: bool, warm: Sequence[Factor] | None = None) -> Solution:
     problem.refuse_flatten("sampled")
-    face = find_face(problem)
+    face = find_face(problem, PROGRAMME_ENTRIES)
     setting = Setting(problem, problem.empty_margins + face.zeros)
     solution = recipe.follow(setting, with_errors, warm) if problem.options.asks_for_recipe else None
     if solution is None:

@@ -20,6 +20,8 @@ SOLVED_TO = 0.002  # of the excess that a round starts from
 FEWEST_DRAWS, DRAWS_A_PARAMETER = 1 << 14, 10
 GAIN_A_ROUND = 8  # a round far from the maximum cuts the excess about 3 to 7 times, so more draws would be wasted
 LEAST_GROWTH, MOST_GROWTH = 1.25, 4.0
+MOST_EXCUSED = 2.0  # of a step's noise, in deviance a parameter
+WORST_COEFFICIENT = 1.5  # standard errors from its maximum; the total alone would let one carry the whole excess
 MOST_ROUNDS, MOST_IDLE = 40, 4  # an idle round has all the draws that it may, and gains nothing
 
 
@@ -46,6 +48,7 @@ class Round:
     beta: list[float]
     draws: float
     ceiling: float | None
+    damping: float | None  # of the step that led to it; None for a start
     log_total: float
     loglik: float
     loglik_se: float
@@ -109,9 +112,9 @@ class Progress:
         room = self.most_draws * (1 if self.ratio else MOST_IDLE)
         return sorted(numbers[: max(int(np.searchsorted(draws, room, side="right")), 1)])
 
-    def keep(self, latest: Round) -> None:
-        """The latest round becomes the anchor unless it is clearly worse than an earlier one."""
-        slack = self.allowed_excess / 2
+    def keep(self, latest: Round, noise: float) -> None:
+        """The latest round becomes the anchor unless it is worse than an earlier one by more than `noise` explains."""
+        slack = self.allowed_excess / 2 + min(noise, MOST_EXCUSED * self.parameters)
         if not any(latest.is_worse_than(earlier, slack) for earlier in self.rounds):
             self.anchor = len(self.rounds)
         self.rounds.append(latest)
@@ -125,17 +128,25 @@ class Progress:
         has_settled = self.least_excess is not None and at_most >= self.least_excess / 2
         return at_most <= NOTHING_LEFT or (has_settled and shortfall.excess <= allowed)
 
+    @property
+    def is_whole_step(self) -> bool:
+        """Whether the anchor is a sample's maximum. A damped step stops short, and its bias would pass for noise."""
+        return self.rounds[self.anchor].damping == LEAST_DAMPING
+
     def note(self, excess: float) -> None:
         has_gained = self.least_excess is None or excess < 0.8 * self.least_excess
         self.idle += self.rounds[-1].draws >= self.most_draws and not has_gained
         self.least_excess = excess if self.least_excess is None else min(excess, self.least_excess)
 
-    def draw_more(self, noise: float, hoped_excess: float) -> None:
+    def draw_more(self, noise: float, hoped_excess: float, worst: float) -> None:
         """Enough that the noise, which falls as 1 / draws, is no more than the excess that a round can reach."""
-        growth = min(max(noise / max(AIMED_AT * self.parameters, hoped_excess), LEAST_GROWTH), MOST_GROWTH)
-        self.draws = min(self.draws * growth, self.most_draws)
+        wanted = max(noise / max(AIMED_AT * self.parameters, hoped_excess), (worst / WORST_COEFFICIENT) ** 2)
+        self.draws = min(self.draws * min(max(wanted, LEAST_GROWTH), MOST_GROWTH), self.most_draws)
 
-    def adjust_damping(self) -> None:
+    def adjust_damping(self, shortfall: Shortfall) -> None:
         """As Levenberg and Marquardt do: looser after a good step, and tighter after a bad one."""
-        was_good = self.anchor == len(self.rounds) - 1
-        self.damping = max(self.damping / 2, LEAST_DAMPING) if was_good else min(4 * self.damping, MOST_DAMPING)
+        if self.anchor < len(self.rounds) - 1:
+            self.damping = min(4 * self.damping, MOST_DAMPING)
+        else:
+            is_near = shortfall.excess <= GAIN_A_ROUND * max(self.allowed_excess, shortfall.noise) / 2
+            self.damping = max(self.damping / (8 if is_near else 2), LEAST_DAMPING)

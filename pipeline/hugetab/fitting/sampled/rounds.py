@@ -21,7 +21,7 @@ from hugetab.fitting.reference import is_drawable
 from hugetab.fitting.sampled import check
 from hugetab.fitting.sampled.check import Shortfall
 from hugetab.fitting.sampled.pool import pool
-from hugetab.fitting.sampled.progress import GAIN_A_ROUND, LEASH, LEAST_DAMPING, Progress, Round
+from hugetab.fitting.sampled.progress import GAIN_A_ROUND, LEASH, LEAST_DAMPING, WORST_COEFFICIENT, Progress, Round
 from hugetab.fitting.sampled.trial import Information, Setting, Trial
 from hugetab.kernels import Array
 
@@ -33,6 +33,7 @@ class Verdict:
     trial: Trial
     passed: bool
     shortfall: Shortfall
+    worst: float  # standard errors by which a coefficient is off, if that was asked
     likelihood: SampleLikelihood  # of the sample that gave the information
     leash: Any
     curvature: Curvature  # of the complete-data likelihood, leashed
@@ -54,43 +55,43 @@ class Rounds:
         """The first trial that passes its check; failing that, the one that is surest to be good."""
         progress = self.progress
         for beta in starts[len(progress.rounds) :]:
-            self.try_out(beta)
+            self.try_out(beta, None)
         while not progress.is_spent:
-            verdict = self.exact_round() if is_drawable(self.problem) else self.annealed_round(len(starts))
-            if verdict and progress.damping > LEAST_DAMPING:
-                verdict = self.judge_finally(verdict.trial)
-            if verdict and verdict.passed:
+            if verdict := self.exact_round() if is_drawable(self.problem) else self.annealed_round():
                 return verdict
-            progress.adjust_damping()
             progress.save()
         progress.anchor = int(np.argmax([kept.loglik - 2 * kept.loglik_se for kept in progress.rounds]))
-        verdict = self.judge_finally(self.trial(progress.anchor))
-        return replace(verdict, passed=verdict.passed and progress.ratio is None)
+        progress.damping = LEAST_DAMPING  # so that the information is the model's own, and fit for standard errors
+        return self.judge(self.trial(progress.anchor), self.likelihood(), is_last=True)
 
-    def annealed_round(self, starts: int) -> Verdict | None:
+    def annealed_round(self) -> Verdict | None:
         progress, likelihood = self.progress, self.likelihood()
         anchor = self.judge(self.trial(progress.anchor), likelihood)
         self.tell(anchor)
-        if anchor.passed and progress.anchor >= starts:
+        if anchor.passed:
             return anchor
-        trial, (excess, _, noise) = anchor.trial, anchor.shortfall
+        trial, shortfall = anchor.trial, anchor.shortfall
         if check.is_exact(self.problem):  # messages gave the excess, and say nothing of the draws
-            noise = check.shortfall(trial.scores(trial.drawn_normaliser), anchor.curvature).noise
-        progress.note(excess)
-        progress.draw_more(noise * trial.draws / progress.draws, excess / GAIN_A_ROUND)
-        self.try_out(self.step(anchor))
+            drawn = check.shortfall(trial.scores(trial.drawn_normaliser), anchor.curvature)
+            shortfall = shortfall._replace(noise=drawn.noise)
+        progress.note(shortfall.excess)
+        progress.draw_more(
+            shortfall.noise * trial.draws / progress.draws, shortfall.excess / GAIN_A_ROUND, anchor.worst
+        )
+        self.try_out(self.step(anchor), progress.damping, shortfall.noise)
+        progress.adjust_damping(shortfall)
         return None
 
     def exact_round(self) -> Verdict | None:
-        """Messages check the trial, so nothing need be drawn from one that passes."""
+        """Messages check the trial, so nothing need be drawn from one that passes. What it misses by is noise."""
         progress, likelihood = self.progress, self.likelihood()
-        anchor = self.judge(self.trial(progress.anchor), likelihood)
+        anchor = self.judge(self.trial(progress.anchor), likelihood, is_trial=False)
         progress.note(anchor.shortfall.excess)
-        latest = self.judge(self.try_out(self.step(anchor)), likelihood)
+        latest = self.judge(self.try_out(self.step(anchor), progress.damping), likelihood)
         self.tell(latest)
         if latest.passed:
             return latest
-        progress.draw_more(latest.shortfall.excess, 0.0)
+        progress.draw_more(latest.shortfall.excess, 0.0, latest.worst)
         progress.rounds[-1] = replace(progress.rounds[-1], draws=progress.draws)
         del self.trials[latest.trial.number]
         return None
@@ -101,12 +102,12 @@ class Rounds:
             self.trials[number] = Trial(self.setting, number, np.array(kept.beta), kept.draws, kept.ceiling)
         return self.trials[number]
 
-    def try_out(self, beta: Array) -> Trial:
+    def try_out(self, beta: Array, damping: float | None, noise: float = 0.0) -> Trial:
         progress, number = self.progress, len(self.progress.rounds)
         ceiling = self.setting.ceiling(beta, progress.rounds[progress.anchor].loglik) if number else None
         trial = self.trials[number] = Trial(self.setting, number, beta, progress.draws, ceiling)
-        log_total = trial.normaliser.log_total
-        progress.keep(Round(beta.tolist(), trial.draws, ceiling, log_total, trial.loglik, trial.loglik_se))
+        log_total, loglik = trial.normaliser.log_total, trial.loglik
+        progress.keep(Round(beta.tolist(), trial.draws, ceiling, damping, log_total, loglik, trial.loglik_se), noise)
         return trial
 
     def scaled_beta(self, number: int) -> Array:
@@ -123,7 +124,9 @@ class Rounds:
         sample = pool(table, batches, problem.eta(self.scaled_beta(progress.anchor)), progress.damping)
         return SampleLikelihood(sample, problem.design, problem.offsets)
 
-    def judge(self, trial: Trial, likelihood: SampleLikelihood, is_final: bool = False) -> Verdict:
+    def judge(
+        self, trial: Trial, likelihood: SampleLikelihood, is_trial: bool = True, is_last: bool = False
+    ) -> Verdict:
         problem, progress, beta = self.problem, self.progress, self.scaled_beta(trial.number)
         complete = likelihood.information(beta) / progress.stiffness
         if not progress.is_ranked:
@@ -133,17 +136,17 @@ class Rounds:
         leash = scipy.sparse.diags_array(LEASH * progress.damping * (complete.diagonal() > 0))
         curvature = problem.curvature(np.asarray(complete + leash / progress.stiffness))
         scores = trial.scores(trial.normaliser)
-        information, shortfall = None, check.shortfall(scores, curvature)
-        if is_final or shortfall.excess <= progress.allowed_excess:
-            information = self.setting.information(trial, likelihood, progress.stiffness, complete, curvature)
-            shortfall = check.shortfall(scores, information.checking)
-        passed = trial.number == progress.anchor and progress.passes(shortfall)
-        return Verdict(trial, passed, shortfall, likelihood, leash, curvature, information, progress.steps)
-
-    def judge_finally(self, trial: Trial) -> Verdict:
-        """With so little damping that the information is the model's own, and fit for standard errors."""
-        self.progress.damping = LEAST_DAMPING
-        return self.judge(trial, self.likelihood(), is_final=True)
+        shortfall = check.shortfall(scores, curvature)
+        verdict = Verdict(trial, False, shortfall, 0.0, likelihood, leash, curvature, None, progress.steps)
+        is_eligible = is_trial and trial.number == progress.anchor and progress.is_whole_step
+        if not is_last and not (is_eligible and shortfall.excess <= progress.allowed_excess):
+            return verdict
+        information = self.setting.information(trial, likelihood, progress.stiffness, complete, curvature)
+        shortfall = check.shortfall(scores, information.checking)
+        passed = is_eligible and progress.passes(shortfall) and progress.damping == LEAST_DAMPING
+        worst = check.worst_coefficient(scores, information.checking) if passed and not progress.ratio else 0.0
+        passed &= is_last or worst <= WORST_COEFFICIENT
+        return replace(verdict, passed=passed, shortfall=shortfall, worst=worst, information=information)
 
     def step(self, anchor: Verdict) -> Array:
         progress, hidden, start = self.progress, anchor.trial.observed.hidden, self.scaled_beta(anchor.trial.number)
@@ -156,7 +159,9 @@ class Rounds:
             saved_as=f"newton-{len(progress.rounds)}",
         )
         progress.steps += optimum.steps
-        return optimum.beta
+        # The damping shortens a small step by its stiffness, which the last steps make good.
+        stretch = progress.stiffness if progress.damping == LEAST_DAMPING else 1.0
+        return start + stretch * (optimum.beta - start)
 
     def tell(self, verdict: Verdict) -> None:
         progress = self.progress
@@ -164,3 +169,4 @@ class Rounds:
         cells, number = f"{verdict.sampled_zeros:,}", len(progress.rounds) - 1
         log.info("Round %d, on %s empty cells: %.2g in deviance a parameter above the maximum", number, cells, excess)
         log.debug("That is trial %d, ± %.2g; its draws alone would cost %.2g", verdict.trial.number, se, noise)
+        log.debug(f"TMP worst {verdict.worst:.2f} damp {progress.damping} draws {verdict.trial.draws:.0f}")

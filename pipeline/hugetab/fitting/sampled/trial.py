@@ -14,6 +14,7 @@ from hugetab.fitting.reference import Reference, fit_reference, is_drawable
 from hugetab.fitting.sampled import check
 from hugetab.fitting.sampled.batches import Batch, draw_batch
 from hugetab.fitting.sampled.boost import plan_boost
+from hugetab.fitting.sampled.progress import FEWEST_DRAWS
 from hugetab.fitting.survey import Rows
 from hugetab.kernels import Array
 from hugetab.models import annealing
@@ -22,7 +23,7 @@ from hugetab.models.factor import Factor
 from hugetab.tables.sampling import generator
 from hugetab.tables.table import Table
 
-PILOT, RECORDS = 3, 4  # streams of random numbers, after those of a batch
+PILOT, RECORDS, CHECK = 3, 4, 5  # streams of random numbers, after those of a batch
 FEWEST_CHECKING, MOST_CHECKING = 1e5, 2e7  # draws, for an estimate that was made without them
 
 
@@ -109,13 +110,16 @@ class Trial:
             problem.shape, self.setting.reference.factors, self.factors, rng, self.ceiling or math.inf
         )
 
-    @cached_property
-    def batch(self) -> Batch:
+    def _draw(self, draws: float, seeds: tuple[int, ...]) -> Batch:
         setting, problem = self.setting, self.setting.problem
         margins = list(map(Factor, problem.model.generators, setting.margins))
-        boost = plan_boost(problem.shape, margins, setting.zeros, self.draws, self.tuned.sampler.draws_a_chain)
+        boost = plan_boost(problem.shape, margins, setting.zeros, draws, self.tuned.sampler.draws_a_chain)
         one_way = level_counts(problem.table)
-        return draw_batch(self.observed.table.domain, self.factors, self.tuned, boost, one_way, self.seeds)
+        return draw_batch(self.observed.table.domain, self.factors, self.tuned, boost, one_way, seeds)
+
+    @cached_property
+    def batch(self) -> Batch:
+        return self._draw(self.draws, self.seeds)
 
     @cached_property
     def observed(self) -> Observed:
@@ -123,7 +127,9 @@ class Trial:
 
     @cached_property
     def drawn_normaliser(self) -> check.Normaliser:
-        return check.by_draws(self.observed.table, self.setting.problem.design.generators, self.batch)
+        """However few draws the user allows the sample, the check has enough of its own."""
+        batch = self.batch if self.draws >= FEWEST_DRAWS else self._draw(FEWEST_DRAWS, (*self.seeds, CHECK))
+        return check.by_draws(self.observed.table, self.setting.problem.design.generators, batch)
 
     @cached_property
     def normaliser(self) -> check.Normaliser:
