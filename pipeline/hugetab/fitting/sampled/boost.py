@@ -19,6 +19,7 @@ from hugetab.models.factor import Factor
 from hugetab.tables.margins import Stack, join
 
 ENOUGH_CHAINS = 16  # under a margin cell: if their draws were all alike, a singleton would then cost 1 / 16
+USUAL_DRAWS, MOST_MULTIPLE = 10, 8  # a unit; a fit that needs more than usual needs more under its rare cells too
 DRAWS_A_HELD_CHAIN = 4
 MOST_SHARE = 0.4  # of all the draws
 UNSEEN_COUNT = 0.5  # taken for an empty margin cell that is not fitted at zero
@@ -67,7 +68,8 @@ def plan_boost(
     def spare_draws(level: float) -> float:
         return MOST_SHARE * draws - DRAWS_A_HELD_CHAIN * float(np.maximum(level - least_expected, 0).sum())
 
-    level = ENOUGH_CHAINS if spare_draws(ENOUGH_CHAINS) >= 0 else brentq(spare_draws, 0, ENOUGH_CHAINS, xtol=1e-12)
+    enough = ENOUGH_CHAINS * float(np.clip(draws / total / USUAL_DRAWS, 1, MOST_MULTIPLE))
+    level = enough if spare_draws(enough) >= 0 else brentq(spare_draws, 0, enough, xtol=1e-12)
     plain = fewest_plain + spare_draws(level) / draws_a_chain
     rare = [g for g, own in enumerate(shares) if level > plain * own.min()]
     expected = plain * join([shares[g] for g in rare])

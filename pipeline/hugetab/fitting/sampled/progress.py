@@ -21,7 +21,8 @@ FEWEST_DRAWS, DRAWS_A_PARAMETER = 1 << 14, 10
 GAIN_A_ROUND = 8  # a round far from the maximum cuts the excess about 3 to 7 times, so more draws would be wasted
 LEAST_GROWTH, MOST_GROWTH = 1.25, 4.0
 MOST_EXCUSED = 2.0  # of a step's noise, in deviance a parameter
-WORST_COEFFICIENT = 1.5  # standard errors from its maximum; the total alone would let one carry the whole excess
+# Standard errors from its maximum. Evenly spread noise gives the worst of thousands nearly as much.
+WORST_COEFFICIENT = 2.0
 MOST_ROUNDS, MOST_IDLE = 40, 4  # an idle round has all the draws that it may, and gains nothing
 
 

@@ -169,4 +169,3 @@ class Rounds:
         cells, number = f"{verdict.sampled_zeros:,}", len(progress.rounds) - 1
         log.info("Round %d, on %s empty cells: %.2g in deviance a parameter above the maximum", number, cells, excess)
         log.debug("That is trial %d, ± %.2g; its draws alone would cost %.2g", verdict.trial.number, se, noise)
-        log.debug(f"TMP worst {verdict.worst:.2f} damp {progress.damping} draws {verdict.trial.draws:.0f}")
