@@ -22,7 +22,8 @@ from hugetab import simulation
 TRUTH = simulation.census(20, 8)
 EDGES = [TRUTH.domain.named(edge) for edge in TRUTH.edges]
 SEARCH = {"search": {}}
-FIT = {"fit": {"model": EDGES, "engine": "sampled", "zeros": {"ratio": 1}}}
+ROUNDS = {"fit": {"model": EDGES, "engine": "sampled", "zeros": {"ratio": 1}}}
+FIT = {"fit": ROUNDS["fit"] | {"likelihood": "conditional"}}
 COLLAPSE = {"collapse": {"merges": 2, "fixed": list(TRUTH.domain.names[2:])}}
 
 
@@ -85,6 +86,11 @@ def growth() -> None:
     print(f"\nTen times the rows take {large.gib / small.gib:.2f} times the memory.")
 
 
+def rounds() -> None:
+    """The same with the default likelihood."""
+    show("10 million rows", _run(_census(10_000_000), [SEARCH, ROUNDS]))
+
+
 def replicates() -> None:
     """With 80 replicate weights a cell takes 672 bytes, so these cells alone exceed both workers' memory."""
     data = with_replicates(TRUTH, 7_000_000)
@@ -97,4 +103,4 @@ def collapse() -> None:
 
 
 if __name__ == "__main__":
-    main([growth, replicates, collapse])
+    main([growth, rounds, replicates, collapse])
