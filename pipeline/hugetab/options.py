@@ -305,6 +305,7 @@ class PredictOptions(FromFit):
 
 
 class ScoreOptions(FromFit):
+    fit: str | None = Field(None, description="A `fit` or `search` step. Default: the latest fit.")
     data: Labels = Field([], description="Files of rows to score, such as held-out ones. Default: the input.")
 
 
