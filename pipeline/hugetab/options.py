@@ -252,6 +252,9 @@ class SearchOptions(EngineOptions):
     keep: list[Edge] = Field([], description="Edges that are always in the model.")
     forbid: list[Edge] = Field([], description="Edges that never are.")
     batch: int | None = Field(None, ge=1, description="Most moves a round; 1 is the textbook search.")
+    max_seconds: float | None = Field(
+        None, gt=0, description="Stop in time to have fitted the best model so far by then. Replaces the work budget."
+    )
     iterations: int = Field(2000, ge=10, description="Stochastic search: jumps a chain, the first half discarded.")
     chains: int = Field(2, ge=1, le=1000, description="Stochastic search: chains.")
 

@@ -8,6 +8,7 @@ the optimum is the same.
 import logging
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -35,6 +36,14 @@ class Objective(Protocol):
 
     def information(self, beta: Array) -> Array:
         """Minus the Hessian, or at least its upper triangle."""
+
+
+class Factorised(Protocol):
+    """An information matrix, or something near it, that is ready to solve with."""
+
+    scale: Array  # 1 / √diagonal
+
+    def solve(self, right: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -118,9 +127,11 @@ class _Climb:
 def maximise(
     objective: Objective,
     start: Array,
-    curvature: Curvature | None = None,
+    curvature: Factorised | None = None,
     tolerance: float = 1e-10,
     saved_as: str | None = None,
+    factorise: Callable[[Array], Factorised] = Curvature,
+    most_steps: int | None = None,
 ) -> Optimum:
     """Stops when both the Newton decrement and the gradient, scaled by the information, are within the tolerance.
 
@@ -130,14 +141,14 @@ def maximise(
     if saving and (saved := journal.recall(saving)):
         climb = _Climb.from_json(saved)
         if climb.formed_at is not None and not climb.is_stale:
-            curvature = Curvature(objective.information(climb.formed_at))
+            curvature = factorise(objective.information(climb.formed_at))
     else:
         climb = _Climb(start, *objective.evaluate(start))
     told = time.monotonic()
-    while climb.steps < MOST_STEPS:
+    while climb.steps < (most_steps or MOST_STEPS):
         fresh = curvature is None or climb.is_stale
         if curvature is None or fresh:
-            curvature = Curvature(objective.information(climb.beta))
+            curvature = factorise(objective.information(climb.beta))
             climb = _Climb(climb.beta, climb.value, climb.gradient, climb.steps, formed_at=climb.beta)
         direction = _direction(curvature, climb.history, climb.gradient)
         decrement = float(climb.gradient @ direction)
@@ -164,7 +175,7 @@ def maximise(
     return Optimum(climb.beta, climb.value, climb.gradient, False, climb.steps)
 
 
-def _direction(curvature: Curvature, history: list[tuple[Array, Array]], gradient: Array) -> Array:
+def _direction(curvature: Factorised, history: list[tuple[Array, Array]], gradient: Array) -> Array:
     """The two-loop recursion of BFGS, started from the factorised information."""
     shares = []
     for step, change in reversed(history):

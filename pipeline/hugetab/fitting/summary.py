@@ -13,6 +13,7 @@ from hugetab.errors import some
 from hugetab.fitting import coefficients, residuals, support
 from hugetab.fitting.curvature import parameter_limit
 from hugetab.fitting.engines import Choice
+from hugetab.fitting.freedom import Freedom, information_criteria
 from hugetab.fitting.problem import Problem, Solution, level_counts, shifted, unused_levels
 from hugetab.fitting.result import Fit, Fitted
 from hugetab.fitting.strength import RECORDS, strengths
@@ -178,8 +179,13 @@ def describe(
     frames |= _graph_frames(problem, fitted, goodness.records)
     if goodness.residuals is not None:
         frames["residuals"] = goodness.residuals
-    parameters, misfit = model.parameters(domain.shape), -2 * goodness.loglik / effect
-    penalty = float(parameters) if parameters < 1e300 else math.inf
+    parameters, freedom = model.parameters(domain.shape), Freedom(problem.shape, problem.basis, problem.known)
+    free_parameters = freedom.of(model)
+    if not freedom.is_exact:
+        warnings.append(
+            "The model is too large to find every parameter that its structural zeros remove, so free_parameters, "
+            "AIC and BIC may be a little too high."
+        )
     testable = choice.engine != "pseudo" and not (
         choice.engine == "sampled" and facts["sampling_deviance"] > 0.1 * math.sqrt(min(goodness.df or 0, 10**30))
     )
@@ -202,8 +208,8 @@ def describe(
         "df_nominal": math.prod(len(v.levels) for v in domain.variables if not v.latent) - 1 - parameters,
         "p_value": p_value if testable else None,
         "parameters": parameters,
-        "aic": misfit + 2 * penalty,
-        "bic": misfit + penalty * math.log(table.total / effect),
+        "free_parameters": free_parameters,
+        **information_criteria(goodness.loglik, free_parameters, table.total, effect),
         "coding": options.coding,
         **{key: value for key, value in facts.items() if value is not None},
     }

@@ -52,18 +52,31 @@ def possible_in(shape: Sequence[int], factors: Sequence[Factor], scope: Scope) -
     return np.isfinite(inner)
 
 
+def _gram(design: Design, zeros: Sequence[Factor]) -> Array | None:
+    """X'X over the cells that the zeros leave, up to a factor; None if it is out of reach."""
+    tree = triangulate(design.shape, [*design.model.generators, *(zero.scope for zero in zeros)])
+    if tree.cells > TREE_CELLS or not has_moments(tree, design):
+        return None
+    return second_moments(calibrate(tree, zeros), TreeFeatures(tree, design))
+
+
+def rank(shape: Sequence[int], model: Model, zeros: Sequence[Factor]) -> int | None:
+    """Of the design on the cells that the zeros leave, when every level is in use."""
+    gram = _gram(Design(shape, model, [list(range(levels)) for levels in shape]), zeros)
+    return None if gram is None else Curvature(gram).rank
+
+
 def added_rank(shape: Sequence[int], basis: Basis, small: Model, large: Model, factors: Sequence[Factor]) -> int | None:
     """The parameters that the large model adds on the cells that the factors leave possible; None if out of reach."""
     used, zeros = [len(levels) for levels in basis], zeros_of(factors)
     if all(len(zero.scope) == 1 and np.isfinite(zero.values).sum() == used[zero.scope[0]] for zero in zeros):
         return large.parameters(used) - small.parameters(used)
-    tree = triangulate(shape, [*large.generators, *(zero.scope for zero in zeros)])
-    if tree.cells > TREE_CELLS or not has_room(large.parameters(used) + 1):
+    if not has_room(large.parameters(used) + 1):
         return None
     design = Design(shape, large, basis)
-    if not has_moments(tree, design):
+    if (gram := _gram(design, zeros)) is None:
         return None
-    gram, old = second_moments(calibrate(tree, zeros), TreeFeatures(tree, design)), design.columns(small.terms)
+    old = design.columns(small.terms)
     return Curvature(gram).rank - Curvature(gram[np.ix_(old, old)]).rank
 
 

@@ -12,6 +12,7 @@ from scipy import special
 from hugetab.errors import InputError
 from hugetab.fitting import support
 from hugetab.fitting.curvature import has_room
+from hugetab.fitting.freedom import Freedom, information_criteria
 from hugetab.fitting.result import Fit, Fitted
 from hugetab.fitting.survey import RaoScott, rao_scott
 from hugetab.models.design import basis_of
@@ -124,13 +125,19 @@ def _test(small: Fit, large: Fit, names: Sequence[str], warnings: list[str]) -> 
     return test | {"design_effect": correction.mean, "p_value": correction.p_value(test["change"], df, small.design_df)}
 
 
+def _row(fit: Fit, name: str) -> dict[str, Any]:
+    """The criteria are worked out afresh, since a fit stored by the first release charged its nominal parameters."""
+    fitted = fit.fitted
+    free_parameters = Freedom(fitted.domain.shape, basis_of(fitted.one_way), fitted.known).of(fitted.model)
+    criteria = information_criteria(fit.loglik, free_parameters, fitted.total, fit.summary.get("design_effect", 1.0))
+    counts = {"parameters": fit.parameters, "free_parameters": free_parameters}
+    return {"fit": name, **counts, "loglik": fit.loglik, "deviance": fit.deviance, **criteria}
+
+
 def compare(fits: Sequence[Fit], names: Sequence[str]) -> Result:
     warnings: list[str] = []
     tests = [_test(*pair, labels, warnings) for pair, labels in zip(pairwise(fits), pairwise(names), strict=True)]
-    rows = [
-        {"fit": name} | {key: fit.summary[key] for key in ("parameters", "loglik", "deviance", "aic", "bic")}
-        for name, fit in zip(names, fits, strict=True)
-    ]
+    rows = [_row(fit, name) for name, fit in zip(names, fits, strict=True)]
     for row, test in zip(rows[1:], tests, strict=True):
         row |= {key: test[key] for key in ("change", "df", "p_value")}
     return Result(

@@ -63,9 +63,10 @@ class Path:
         self.start = packing.spread(np.where(is_target, 0.0, finite + IMPOSSIBLE * is_zero))
         self.walls = packing.spread(1.0 * is_target * is_zero)
         self.slope = packing.spread(np.where(is_target, finite, -finite))
+        self.behind_walls = self.start + IMPOSSIBLE * self.walls
 
     def values(self, heat: float = 1.0) -> Array:
-        return self.start + IMPOSSIBLE * self.walls + heat * self.slope
+        return self.behind_walls + heat * self.slope
 
     def steps(self, walled: int, heated: int) -> Iterator[tuple[Array, Array]]:
         """Each model in turn, with its difference from the one before."""
@@ -146,7 +147,10 @@ class Sampler:
         has_walls = bool(np.mean(self.path.stack.lookup(codes, self.path.walls) > 0) > 0.02)
         rows = np.ascontiguousarray(codes.T)
         replace(self, steps=FEWEST_STEPS, has_walls=has_walls).anneal(rows, rng)
-        blocks = choose_blocks(self.chain.shape, self.path.edges, np.ascontiguousarray(rows.T), rng)
+        typical = np.ascontiguousarray(rows.T)
+        blocks = choose_blocks(
+            self.chain.shape, self.path.edges, typical, replace(self, steps=0).wander(rows, 1, rng), rng
+        )
         return replace(self, blocks=blocks, has_walls=has_walls)
 
 

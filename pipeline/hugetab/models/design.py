@@ -6,6 +6,7 @@ Inside, each variable is coded against its commonest level, which makes the rows
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -40,16 +41,34 @@ class Features:
         stack = Stack(shape, scopes)
         return Features(stack, np.arange(stack.size, dtype=np.int32))
 
+    @staticmethod
+    def of_terms(shape: Sequence[int], terms: Sequence[Scope], basis: Basis) -> tuple["Features", list[range]]:
+        """Those of the cells with no reference or unused level; and each term's span of them."""
+        stack, masks = Stack(shape, terms), {(): np.ones((), bool)}
+        is_free = [np.zeros(levels, bool) for levels in shape]
+        for free, used in zip(is_free, basis, strict=True):
+            free[list(used[1:])] = True
+
+        def mask(term: Scope) -> Array:
+            if term not in masks:
+                masks[term] = np.multiply.outer(mask(term[:-1]), is_free[term[-1]])
+            return masks[term]
+
+        present = join([mask(term) for term in terms]) > 0
+        counted = np.concatenate([[0], np.cumsum(present)])
+        spans = [range(*bounds) for bounds in pairwise(counted[stack.offsets].tolist())]
+        return Features(stack, np.where(present, counted[:-1], -1).astype(np.int32)), spans
+
     def rows(self, codes: Array) -> Any:
         """A block of the design matrix."""
-        starts, indices = _active(codes, self.stack.arrays, self.slots)
+        starts, indices = active(codes, self.stack.arrays, self.slots)
         return scipy.sparse.csr_array((np.ones(len(indices)), indices, starts), shape=(codes.shape[1], self.size))
 
     def add_gram(self, codes: Array, weights: Array, upper: Array) -> None:
         """Add X'WX to the upper triangle."""
         for start in range(0, len(weights), GRAM_ROWS):
             block = np.ascontiguousarray(codes[:, start : start + GRAM_ROWS])
-            _add_gram(*_active(block, self.stack.arrays, self.slots), weights[start : start + GRAM_ROWS].copy(), upper)
+            _add_gram(*active(block, self.stack.arrays, self.slots), weights[start : start + GRAM_ROWS].copy(), upper)
 
     def gram(self, cells: Cells, column: int | None = None) -> Array:
         """The upper triangle of X'WX, W being a column of the values or else the identity."""
@@ -77,16 +96,9 @@ class Features:
 class Design(Features):
     def __init__(self, shape: Sequence[int], model: Model, basis: Basis) -> None:
         self.shape, self.model, self.basis = tuple(shape), model, basis
-        stack = Stack(shape, model.terms)
-        free = [np.isin(np.arange(levels), used[1:]) for levels, used in zip(shape, basis, strict=True)]
-        masks: dict[Scope, Array] = {(): np.ones((), bool)}
-        for term in model.terms[1:]:
-            masks[term] = np.multiply.outer(masks[term[:-1]], free[term[-1]])
-        present = join(list(masks.values())) > 0
-        counted = np.concatenate([[0], np.cumsum(present)])
-        super().__init__(stack, np.where(present, counted[:-1], -1).astype(np.int32))
-        bounds = counted[stack.offsets].tolist()
-        self.spans = {term: range(*bounds[t : t + 2]) for t, term in enumerate(model.terms)}
+        features, spans = Features.of_terms(shape, model.terms, basis)
+        super().__init__(features.stack, features.slots)
+        self.spans = dict(zip(model.terms, spans, strict=True))
         self.generators = Stack(shape, model.generators)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -152,7 +164,7 @@ def symmetric(upper: Array) -> Array:
 
 
 @kernel
-def _active(codes: Array, stack: tuple[Array, ...], slots: Array) -> tuple[Array, Array]:
+def active(codes: Array, stack: tuple[Array, ...], slots: Array) -> tuple[Array, Array]:
     """The columns that are 1 in each row, in increasing order, as CSR starts and indices."""
     cells, offsets = codes.shape[1], stack[3]
     terms = len(offsets) - 1

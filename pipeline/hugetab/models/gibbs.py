@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hugetab.kernels import Array, inlined, kernel
+from hugetab.kernels import Array, kernel
 from hugetab.tables.margins import Stack
 
 IMPOSSIBLE = -1e6
+SIDE_BY_SIDE = 128  # chains that take each step together, so that a table is fetched once for them all
 NEGLIGIBLE = -40.0  # a level this far below the likeliest has no chance worth an exponential
 KNOWN = -1  # in `Answers.rows`: the record gives this variable's level
 
@@ -37,7 +38,7 @@ def incidence(stack: Stack) -> Incidence:
         offsets[:-1].copy(),
         firsts.astype(np.uint64),
         tables[order].astype(np.uint64),
-        strides[order].astype(np.int64),
+        strides[order].astype(np.int32),
     )
 
 
@@ -63,74 +64,162 @@ class Blocks(NamedTuple):
     offsets: Array
     counts: Array
     typical: Array  # cells x variables
+    a_sweep: int  # proposals
 
 
-# The helpers take plain arrays: reading a tuple's field in a loop costs Numba an atomic count of references.
+class _Chains(NamedTuple):
+    """Some chains side by side."""
+
+    codes: Array  # variables x chains
+    places: Array  # tables x chains: each chain's entry in each table
+    answered: Array  # variables x chains, as `Answers.rows`; empty if every variable is free
 
 
-@inlined
-def _locate(cell: Array, offsets: Array, firsts: Array, tables: Array, strides: Array, places: Array) -> None:
-    """The cell's entry in each table."""
-    for table in range(len(offsets)):
-        places[table] = offsets[table]
-    for v in range(len(cell)):
-        for k in range(firsts[v], firsts[v + 1]):
-            places[tables[k]] += cell[v] * strides[k]
+@kernel
+def _add_entries(values: Array, places: Array, chosen: Array, sums: Array) -> None:
+    for j in range(len(chosen)):
+        sums[j] += values[np.uint32(places[chosen[j]])]
 
 
-@inlined
-def _sums_by_level(
-    own: range, levels: int, current: int, tables: Array, strides: Array, values: Array, places: Array, sums: Array
-) -> None:
-    """For each level of a variable, the sum of its own tables were the cell at that level."""
+@kernel
+def _move(chains: _Chains, where: Incidence, v: int, chosen: Array, by: Array) -> None:
+    """Move variable v by so many levels in each of the chosen chains."""
+    codes, places, tables, strides = chains.codes, chains.places, where.tables, where.strides
+    for j in range(len(chosen)):
+        codes[v, chosen[j]] += by[j]
+    for k in range(where.firsts[v], where.firsts[v + 1]):
+        table, stride = tables[k], strides[k]
+        for j in range(len(chosen)):
+            places[table, chosen[j]] += by[j] * stride
+
+
+@kernel
+def _sums_by_level(chains: _Chains, where: Incidence, values: Array, v: int, chosen: Array, sums: Array) -> None:
+    """For each level of v and each chosen chain, the sum of v's own tables were the chain at that level."""
+    codes, places, tables, strides = chains.codes, chains.places, where.tables, where.strides
+    levels = where.shape[v]
     for level in range(levels):
-        total = 0.0
-        for k in own:
-            total += values[np.uint64(places[tables[k]] + (level - current) * strides[k])]
-        sums[level] = total
+        for j in range(len(chosen)):
+            sums[level, j] = 0.0
+    for k in range(where.firsts[v], where.firsts[v + 1]):
+        table, stride = tables[k], strides[k]
+        for level in range(0, levels - 1, 2):  # two at a time, which halves the look-ups of places
+            for j in range(len(chosen)):
+                at = places[table, chosen[j]] + (level - codes[v, chosen[j]]) * stride
+                sums[level, j] += values[np.uint32(at)]
+                sums[level + 1, j] += values[np.uint32(at + stride)]
+        for level in range(levels - levels % 2, levels):
+            for j in range(len(chosen)):
+                sums[level, j] += values[np.uint32(places[table, chosen[j]] + (level - codes[v, chosen[j]]) * stride)]
 
 
-@inlined
-def _exponentiate(logs: Array, levels: int) -> float:
-    """In place, scaled so that the largest is 1. Returns their sum."""
-    top, total = logs[0], 0.0
+@kernel
+def _draw_levels(logs: Array, levels: int, drawn: Array, work: Array, rng: np.random.Generator) -> None:
+    """For each chain, a level in proportion to exp(logs), which are overwritten."""
+    count = len(drawn)
+    for j in range(count):
+        work[j] = logs[0, j]
     for level in range(1, levels):
-        top = max(top, logs[level])
+        for j in range(count):
+            work[j] = max(work[j], logs[level, j])
     for level in range(levels):
-        gap = logs[level] - top
-        logs[level] = 1.0 if gap == 0 else math.exp(gap) if gap > NEGLIGIBLE else 0.0
-        total += logs[level]
-    return total
+        for j in range(count):
+            gap = logs[level, j] - work[j]
+            # exp(gap) as a power of a short series, since the library's cannot be vectorised; right to 1e-9.
+            x = max(gap, NEGLIGIBLE) / 256
+            weight = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720 + x / 5040))))))
+            for _ in range(8):
+                weight *= weight
+            logs[level, j] = weight * (gap > NEGLIGIBLE)
+    for level in range(1, levels):
+        for j in range(count):
+            logs[level, j] += logs[level - 1, j]
+    for j in range(count):
+        work[j], drawn[j] = (1.0 - rng.random()) * logs[levels - 1, j], 0
+    for level in range(levels - 1):
+        for j in range(count):
+            drawn[j] += logs[level, j] < work[j]
 
 
-@inlined
-def _pick(weights: Array, levels: int, share: float) -> int:
-    """The level at which the running sum of the weights passes `share`."""
-    chosen = 0
-    for level in range(levels):
-        if weights[level] > 0:
-            chosen = level
-            share -= weights[level]
-            if share < 0:
-                break
-    return chosen
+@kernel
+def _gibbs_sweep(chains: _Chains, allowed: Array, where: Incidence, values: Array, rng: np.random.Generator) -> None:
+    """Draw each free variable given the rest (Geman and Geman, 1984)."""
+    codes, answered, count = chains.codes, chains.answered, chains.codes.shape[1]
+    logs, work = np.empty((where.shape.max(), count)), np.empty(count)
+    free, moved, drawn = np.arange(count).astype(np.uint32), np.empty(count, np.uint32), np.empty(count, np.int32)
+    for v in range(len(codes)):
+        levels, frees, moves = where.shape[v], 0 if len(answered) else count, 0
+        for i in range(answered.shape[1]):
+            free[frees] = i
+            frees += answered[v, i] != KNOWN
+        _sums_by_level(chains, where, values, v, free[:frees], logs)
+        for j in range(frees if len(answered) else 0):
+            for level in range(levels):
+                if not allowed[answered[v, free[j]], level]:
+                    logs[level, j] = -np.inf
+        _draw_levels(logs, levels, drawn[:frees], work, rng)
+        for j in range(frees):
+            by = drawn[j] - codes[v, free[j]]
+            moved[moves], drawn[moves] = free[j], by
+            moves += by != 0
+        _move(chains, where, v, moved[:moves], drawn)
 
 
-@inlined
-def _shift(own: range, by: int, tables: Array, strides: Array, values: Array, places: Array) -> float:
-    """Follow a variable's move of `by` levels. Returns the change in the sum of the tables."""
-    change = 0.0
-    for k in own:
-        before = places[tables[k]]
-        after = before + by * strides[k]
-        places[tables[k]] = after
-        change += values[np.uint64(after)] - values[np.uint64(before)]
-    return change
+@kernel
+def _block_move(
+    chains: _Chains, allowed: Array, where: Incidence, values: Array, blocks: Blocks, rng: np.random.Generator
+) -> None:
+    """Propose a typical cell's levels for one block, and accept them by the rule of Hastings (1970)."""
+    codes, places, answered, count = chains.codes, chains.places, chains.answered, chains.codes.shape[1]
+    block, typical, frequencies = int(rng.random() * (len(blocks.starts) - 1)), blocks.typical, blocks.counts
+    members = blocks.variables[blocks.starts[block] : blocks.starts[block + 1]]
+    strides = blocks.strides[blocks.starts[block] : blocks.starts[block + 1]]
+    chosen, by, odds = np.empty(count, np.uint32), np.empty((len(members), count), np.int32), np.empty(count)
+    proposals = 0
+    for i in range(count):
+        donor, old, new, is_allowed = (
+            int(rng.random() * len(typical)),
+            blocks.offsets[block],
+            blocks.offsets[block],
+            True,
+        )
+        for m in range(len(members)):
+            own, given = codes[members[m], i], typical[donor, members[m]]
+            old += own * strides[m]
+            new += given * strides[m]
+            by[m, proposals] = given - own
+            if len(answered) and given != own:
+                is_allowed &= answered[members[m], i] != KNOWN and allowed[answered[members[m], i], given]
+        chosen[proposals], odds[proposals] = i, frequencies[old] / frequencies[new]
+        proposals += (old != new) & is_allowed & (frequencies[old] > 0)
+
+    chosen, before, after = chosen[:proposals], np.zeros(proposals), np.zeros(proposals)
+    is_touched = np.zeros(len(places), np.bool_)
+    for v in members:
+        for k in range(where.firsts[v], where.firsts[v + 1]):
+            is_touched[where.tables[k]] = True
+    touched = np.flatnonzero(is_touched)
+    for table in touched:
+        _add_entries(values, places[table], chosen, before)
+    for m in range(len(members)):
+        _move(chains, where, members[m], chosen, by[m])
+    for table in touched:
+        _add_entries(values, places[table], chosen, after)
+    refusals = 0
+    for j in range(proposals):
+        gain = after[j] - before[j]
+        if gain <= NEGLIGIBLE or rng.random() >= math.exp(gain) * odds[j]:
+            chosen[refusals] = chosen[j]
+            for m in range(len(members)):
+                by[m, refusals] = -by[m, j]
+            refusals += 1
+    for m in range(len(members)):
+        _move(chains, where, members[m], chosen[:refusals], by[m])
 
 
 @kernel
 def advance(
-    chains: Array,
+    rows: Array,
     answers: Answers,
     where: Incidence,
     values: Array,
@@ -141,60 +230,27 @@ def advance(
 ) -> Array:
     """Move the chains in place. Returns the sum of `increment` over each chain's cell as it was.
 
-    A sweep draws each free variable given the rest (Geman and Geman, 1984). It then proposes new levels for some
-    blocks, and accepts them by the rule of Hastings (1970), so that variables which determine one another can move.
+    A sweep redraws each variable and then some blocks, so that variables which determine one another can move.
     """
-    shape, offsets, firsts, tables, strides = where
-    block_starts, members, block_strides, block_offsets, block_counts, typical = blocks
-    answered, allowed = answers
-    variables, block_count, has_answers = len(shape), len(block_starts) - 1, len(answered) > 0
-    places, chances = np.empty(len(offsets), np.int64), np.empty(shape.max())
-    cell, increments = np.empty(variables, np.int32), np.zeros(len(chains))
-    for i in range(len(chains)):
-        cell[:] = chains[i]
-        _locate(cell, offsets, firsts, tables, strides, places)
+    variables, increments = len(where.shape), np.zeros(len(rows))
+    for first in range(0, len(rows), SIDE_BY_SIDE):
+        own = slice(first, first + SIDE_BY_SIDE)
+        codes = np.ascontiguousarray(rows[own].T)
+        places = np.empty((len(where.offsets), codes.shape[1]), np.int32)
+        every = np.arange(codes.shape[1]).astype(np.uint32)
         for table in range(len(places)):
-            increments[i] += increment[np.uint64(places[table])]
+            places[table] = where.offsets[table]
+        for v in range(variables):
+            for k in range(where.firsts[v], where.firsts[v + 1]):
+                table, stride = where.tables[k], where.strides[k]
+                for i in range(codes.shape[1]):
+                    places[table, i] += codes[v, i] * stride
+        for table in range(len(places)):
+            _add_entries(increment, places[table], every, increments[own])
+        chains = _Chains(codes, places, np.ascontiguousarray(answers.rows[own].T))
         for _ in range(sweeps):
-            for v in range(variables):
-                if has_answers and answered[i, v] == KNOWN:
-                    continue
-                own = range(firsts[v], firsts[v + 1])
-                _sums_by_level(own, shape[v], cell[v], tables, strides, values, places, chances)
-                for level in range(shape[v] if has_answers else 0):
-                    if not allowed[answered[i, v], level]:
-                        chances[level] = -np.inf
-                total = _exponentiate(chances, shape[v])
-                level = _pick(chances, shape[v], total * rng.random())
-                if level != cell[v]:
-                    _shift(own, level - cell[v], tables, strides, values, places)
-                    cell[v] = level
-
-            for _ in range(min(block_count, (variables + 3) // 4)):
-                block, donor = divmod(int(rng.random() * block_count * len(typical)), len(typical))
-                first, stop = block_starts[block], block_starts[block + 1]
-                old, new, is_allowed = block_offsets[block], block_offsets[block], True
-                for k in range(first, stop):
-                    v = members[k]
-                    old += cell[v] * block_strides[k]
-                    new += typical[donor, v] * block_strides[k]
-                    if has_answers and typical[donor, v] != cell[v]:
-                        is_allowed &= answered[i, v] != KNOWN and allowed[answered[i, v], typical[donor, v]]
-                if old == new or not is_allowed or block_counts[old] == 0:
-                    continue
-                gain = 0.0
-                for k in range(first, stop):
-                    v = members[k]
-                    by = typical[donor, v] - cell[v]
-                    if by != 0:
-                        gain += _shift(range(firsts[v], firsts[v + 1]), by, tables, strides, values, places)
-                accepted = gain > NEGLIGIBLE and rng.random() * block_counts[new] < math.exp(gain) * block_counts[old]
-                for k in range(first, stop):
-                    v = members[k]
-                    back = cell[v] - typical[donor, v]
-                    if accepted:
-                        cell[v] = typical[donor, v]
-                    elif back != 0:
-                        _shift(range(firsts[v], firsts[v + 1]), back, tables, strides, values, places)
-        chains[i] = cell
+            _gibbs_sweep(chains, answers.allowed, where, values, rng)
+            for _ in range(blocks.a_sweep):
+                _block_move(chains, answers.allowed, where, values, blocks, rng)
+        rows[own] = codes.T
     return increments

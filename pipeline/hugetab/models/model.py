@@ -1,6 +1,6 @@
 """A hierarchical log-linear model, known by its generating class."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -34,7 +34,8 @@ class Model:
         return sorted({part for scope in self.generators for part in subsets(scope)}, key=lambda t: (len(t), t))
 
     @cached_property
-    def _masks(self) -> list[list[int]]:
+    def masks(self) -> list[list[int]]:
+        """For each variable, the generators that hold it, as bit masks."""
         holding: list[list[int]] = [[] for _ in range(self.size)]
         for scope in self.generators:
             bits = graphs.mask(scope)
@@ -44,7 +45,7 @@ class Model:
 
     def __contains__(self, term: Scope) -> bool:
         bits = graphs.mask(term)
-        return not term or any(bits & other == bits for other in self._masks[term[0]])
+        return not term or any(bits & other == bits for other in self.masks[term[0]])
 
     @cached_property
     def decomposable(self) -> bool:
@@ -62,14 +63,24 @@ class Model:
         return dimension(shape, self.generators) - 1
 
     def add(self, terms: Iterable[Scope]) -> "Model":
-        return Model(self.size, tuple(maximal([*self.generators, *terms])))
+        terms = list(terms)
+        return self._with({v for term in terms for v in term}, lambda near: [*near, *terms])
 
     def drop(self, term: Scope) -> "Model":
         """Remove a term, and with it all that hold it."""
-        gone, kept = set(term), []
-        for scope in self.generators:
-            kept += [tuple(v for v in scope if v != out) for out in term] if gone.issubset(scope) else [scope]
-        return Model(self.size, tuple(maximal(kept)))
+        gone = set(term)
+
+        def without(near: list[Scope]) -> list[Scope]:
+            faces = [tuple(v for v in scope if v != out) for scope in near if gone.issubset(scope) for out in term]
+            return faces + [scope for scope in near if not gone.issubset(scope)]
+
+        return self._with(gone if len(term) > 1 else set(range(self.size)), without)
+
+    def _with(self, variables: set[int], change: Callable[[list[Scope]], list[Scope]]) -> "Model":
+        """Change the generators that hold any of the variables. A search does so too often to sift all the others."""
+        near = [scope for scope in self.generators if not variables.isdisjoint(scope)]
+        others = [scope for scope in self.generators if variables.isdisjoint(scope)]
+        return Model(self.size, tuple(sorted(others + maximal(change(near)))))
 
     def restrict(self, scope: Scope) -> "Model":
         """The terms within the scope, with its variables renumbered from 0."""

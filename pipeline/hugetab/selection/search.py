@@ -1,4 +1,4 @@
-"""The search step: select a model, refit it by the best engine, and report the path and how stable the edges are."""
+"""The search step: select a model, fit it, and report the path and how stable the edges are."""
 
 import logging
 from collections import Counter
@@ -9,131 +9,117 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from hugetab.fitting import engines
-from hugetab.fitting.problem import Problem
+from hugetab import journal
+from hugetab.fitting.freedom import Freedom
+from hugetab.fitting.problem import Problem, known_terms
 from hugetab.fitting.result import Fit
 from hugetab.fitting.survey import design_effect
 from hugetab.incomplete.dispatch import fit_model, has_gaps
 from hugetab.models.model import Model
 from hugetab.options import SearchOptions
-from hugetab.selection.select import Found, select, space_of
+from hugetab.selection.entropies import Entropies
+from hugetab.selection.final_fit import with_engine
+from hugetab.selection.loop import NO_MOVE_LEFT
+from hugetab.selection.scorers.refits import Likelihoods
+from hugetab.selection.select import criterion_of, select
+from hugetab.selection.selected import Selected
+from hugetab.selection.trace import moves_of, path_frame
 from hugetab.tables.domain import Domain
 from hugetab.tables.sampling import resample
 from hugetab.tables.table import Table
 
 log = logging.getLogger("hugetab")
-SAMPLED_VARIABLES = 100  # beyond this, a pseudo-likelihood search ends in a pseudo-likelihood fit if it cannot be exact
 
 
-def _on_resample(options: SearchOptions, effect: float, table: Table, number: int) -> Model:
-    return select(resample(table, options.seed or 0, number), options, effect).model
+def _on_resample(options: SearchOptions, effect: float, table: Table, number: int) -> Selected:
+    selected = select(resample(table, options.seed or 0, number), options, effect)
+    return Selected(selected.model, selected.scoring, facts=selected.facts)
 
 
-def _on_copy(options: SearchOptions, effect: float, copy: Table) -> Found:
+def _on_copy(options: SearchOptions, effect: float, copy: Table) -> Selected:
     return select(copy, options, effect)
 
 
-def _edge_shares(domain: Domain, models: Sequence[Model], chosen: Model) -> pd.DataFrame:
+def _edge_shares(domain: Domain, searches: Sequence[Selected], chosen: Model) -> pd.DataFrame:
     counts = Counter(dict.fromkeys(chosen.edges, 0))
-    counts.update(edge for model in models for edge in model.edges)
-    rows = [(*domain.named(edge), count / len(models), edge in chosen) for edge, count in counts.most_common()]
+    counts.update(edge for selected in searches for edge in selected.model.edges)
+    rows = [(*domain.named(edge), count / len(searches), edge in chosen) for edge, count in counts.most_common()]
     return pd.DataFrame(rows, columns=["from", "to", "share", "chosen"])
 
 
-def _most_typical(found: Sequence[Found]) -> Found:
+def _most_typical(searches: Sequence[Selected]) -> Selected:
     """The copy's model that differs from the others' in the fewest edges."""
-    edges = [set(own.model.edges) for own in found]
-    return found[int(np.argmin([sum(len(own ^ other) for other in edges) for own in edges]))]
+    graphs = [set(selected.model.edges) for selected in searches]
+    return searches[int(np.argmin([sum(len(graph ^ other) for other in graphs) for graph in graphs]))]
 
 
-def _path(found: Found, fit: Fit, table: Table, options: SearchOptions, effect: float) -> pd.DataFrame:
-    """A row for the start and one for each move. Levels are anchored at the final fit."""
-    steps, domain = found.steps, table.domain
-    signs = np.array([1 if step.move.action == "add" else -1 for step in steps])
-    gained = np.cumsum([0.0, *(signs * [step.change for step in steps])])
-    added = np.cumsum([0.0, *(signs * [float(step.df) for step in steps])])
-    gained, added = gained - gained[found.taken], added - added[found.taken]
-    key, cost = ("aic", 2.0) if options.criterion == "aic" else ("bic", np.log(fit.fitted.total / effect))
-    frame = pd.DataFrame({
-        "round": [0, *(step.round for step in steps)],
-        "action": ["start", *(step.move.action for step in steps)],
-        "term": ["", *("*".join(domain.named(step.move.term)) for step in steps)],
-        "change": [np.nan, *(step.change for step in steps)],
-        "df": [np.nan, *(float(step.df) for step in steps)],
-        "deviance": np.maximum((np.nan if fit.deviance is None else fit.deviance) - gained, 0),
-        key: (fit.summary[key] or np.nan) - gained / effect + cost * added,
-        "chosen": np.arange(len(gained)) == found.taken,
-    })  # fmt: skip
-    if options.criterion == "gradient" and domain.complete:
-        used = [int(np.count_nonzero(counts)) for counts in table.one_way]
-        cells, parameters = np.prod(used, dtype=float), found.model.parameters(used) + added
-        independence = sum(float(n[n > 0] @ np.log(n[n > 0] / table.total)) for n in table.one_way)
-        noise = 2 * (table.saturated_loglik - independence) / max(cells - 1 - sum(n - 1 for n in used), 1)
-        left = cells - 1 - parameters
-        frame = frame.assign(
-            parameters=parameters,
-            df_residual=left,
-            adjusted_r2=1 - frame["deviance"] / np.maximum(left, 1) / (noise or 1),
-        )
-    return frame
+def _fit(table: Table, selected: Selected, options: SearchOptions) -> Fit:
+    problem = Problem(table, selected.model, options.model_copy(update={"bootstrap": 0}), known_terms(table, options))
+    is_usable = selected.scoring == "structural EM" or not has_gaps(table, options)
+    return fit_model(table, selected.model, with_engine(problem), warm=selected.warm if is_usable else None)
+
+
+def _held_loglik(table: Table, selected: Selected, options: SearchOptions) -> float | None:
+    """Of the start, if an approximate scorer went on from it; exact moves cannot have lost anything."""
+    if selected.held is None or selected.scoring == "exact" or not table.domain.complete:
+        return None
+    problem = Problem(table, selected.held.model, options, known_terms(table, options))
+    return Likelihoods(problem, Entropies(table)).of(selected.held.model)
+
+
+def _fit_or_fall_back(
+    table: Table, selected: Selected, held_loglik: float | None, options: SearchOptions, effect: float
+) -> tuple[Selected, Fit]:
+    """The model that was selected, unless its fit fails or shows it to be worse than the start."""
+    fit, held, criterion = _fit(table, selected, options), selected.held, criterion_of(table, options, effect)
+    if held is None or held.model == selected.model or options.asks_for_recipe or not criterion.is_penalised:
+        return selected, fit
+    if fit.converged:
+        problem = fit.problem("search")
+        parameters = Freedom(problem.shape, problem.basis, problem.known).of(held.model)
+        if held_loglik is None or fit.summary[criterion.key] <= criterion.value(held_loglik, parameters):
+            return selected, fit
+    with journal.keeping(journal.section("start")):
+        held_fit = _fit(table, held, options)
+    is_no_better = fit.converged and fit.summary[criterion.key] <= held_fit.summary[criterion.key]
+    if is_no_better or not held_fit.converged:
+        return selected, fit
+    fault = f"has a higher {criterion.key.upper()}" if fit.converged else "could not be fitted to convergence"
+    warning = (
+        f"The search went on to a model of {len(selected.model.edges):,} edges, but that {fault}, so this is the "
+        "model that it started from."
+    )
+    return replace(held, facts=selected.facts, warnings=[*selected.warnings, warning]), held_fit
 
 
 def search(table: Table, options: SearchOptions) -> Fit:
     effect, domain, frames = design_effect(table), table.domain, {}
-    models = space_of(table, options).kind
-    if table.copies:
-        each = table.each_copy(partial(_on_copy, options, effect), "copy")
-        found = _most_typical(each)
-        frames["edge_shares"] = _edge_shares(domain, [own.model for own in each], found.model)
-    else:
-        found = select(table, options, effect)
-    log.info("The search chose %d edges", len(found.model.edges))
-    final = options.model_copy(update={"bootstrap": 0})
-    wide = len(domain) > SAMPLED_VARIABLES and "pseudo" in found.scoring and options.engine == "auto"
-    if wide and engines.choose(Problem(table, found.model, final, [])).engine == "sampled":
-        final = final.model_copy(update={"engine": "pseudo"})
-    usable = found.scoring == "structural EM" or not has_gaps(table, options)
-    fit = fit_model(table, found.model, final, warm=found.warm if usable else None)
+    copies = table.each_copy(partial(_on_copy, options, effect), "copy")
+    selected = _most_typical(copies) if copies else select(table, options, effect)
+    log.info("The search chose %d edges", len(selected.model.edges))
+    held_loglik = _held_loglik(table, selected, options)
+    selected, fit = _fit_or_fall_back(table, selected, held_loglik, options, effect)
+    warnings, resamples = [*selected.warnings, *fit.warnings], []
+    if copies:
+        frames["edge_shares"] = _edge_shares(domain, copies, selected.model)
     if options.bootstrap:
         log.info("Searching %d bootstrap samples", options.bootstrap)
         source = table.copies[0] if table.copies else table
-        frames["edge_stability"] = _edge_shares(
-            domain,
-            source.each(partial(_on_resample, options, effect), range(options.bootstrap), "bootstrap"),
-            found.model,
+        resamples = source.each(partial(_on_resample, options, effect), range(options.bootstrap), "bootstrap")
+        frames["edge_stability"] = _edge_shares(domain, resamples, selected.model)
+    if stopped := sum(other.facts["stopped_by"] != NO_MOVE_LEFT for other in [*copies, *resamples]):
+        warnings.append(
+            f"{stopped:,} of the searches of copies or resamples were stopped early, so the edges' shares may be too "
+            "low. Raise max_seconds, which each of them has in full."
         )
-    moves = [
-        {
-            "action": step.move.action,
-            "term": domain.named(step.move.term),
-            "change": step.change,
-            "df": step.df,
-            "round": step.round,
-            "exact": step.exact,
-        }
-        for step in found.steps
-    ]
     if options.method == "stepwise":
-        frames["path"] = _path(found, fit, table, options, effect)
-        if "adjusted_r2" in frames["path"]:
-            moves = [
-                move | {"adjusted_r2": value}
-                for move, value in zip(moves, frames["path"]["adjusted_r2"][1:], strict=True)
-            ]
-    facts = {
-        "method": options.method,
-        "models": models,
-        "criterion": options.criterion,
-        "scoring": found.scoring,
-        "moves": moves,
-    }
-    warnings = tuple(dict.fromkeys([*found.warnings, *fit.warnings]))
-    frames = {**fit.frames, **found.frames, **frames}
+        frames["path"] = path_frame(selected, held_loglik, fit, table, criterion_of(table, options, effect))
+    facts = {"method": options.method, "criterion": options.criterion, "scoring": selected.scoring}
     return replace(
         fit,
         kind="search",
-        summary={**fit.summary, **facts, **found.facts},
-        frames=frames,
-        warnings=warnings,
+        summary={**fit.summary, **facts, **selected.facts, "moves": moves_of(selected, domain, frames.get("path"))},
+        frames={**fit.frames, **selected.frames, **frames},
+        warnings=tuple(dict.fromkeys(warnings)),
         table=table,
     )

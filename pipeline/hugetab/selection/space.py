@@ -1,20 +1,20 @@
 """The moves that a class of models allows."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from itertools import combinations
 from typing import Any, NamedTuple
 
 from hugetab.errors import InputError
+from hugetab.fitting.freedom import Freedom
 from hugetab.models import graph as graphs
 from hugetab.models.graph import members
 from hugetab.models.model import Model
 from hugetab.models.terms import dimension, maximal, subsets
+from hugetab.selection import limits
 from hugetab.tables.domain import Domain, Scope
-
-MOST_CANDIDATES = 100_000
 
 
 class Move(NamedTuple):
@@ -28,6 +28,10 @@ class Move(NamedTuple):
     def from_json(saved: list[Any]) -> "Move":
         action, term, rest = saved
         return Move(action, tuple(term), tuple(map(tuple, rest)))
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.action == "add" else -1
 
     @property
     def generators(self) -> list[Scope]:
@@ -50,17 +54,40 @@ def _parameters(levels: tuple[int, ...], term: Scope, rest: tuple[Scope, ...]) -
 @dataclass(frozen=True)
 class Space:
     kind: str  # forest, decomposable, pairwise, graphical or hierarchical
-    levels: tuple[int, ...]  # in use
+    freedom: Freedom
     keep: frozenset[Scope]
     forbid: frozenset[Scope]
     direction: str = "both"
 
     @property
+    def levels(self) -> tuple[int, ...]:
+        """Those in use."""
+        return self.freedom.levels
+
+    @cached_property
     def variables(self) -> list[int]:
         return [v for v, levels in enumerate(self.levels) if levels > 1]
 
-    def parameters(self, move: Move) -> int:
-        return _parameters(self.levels, move.term, move.rest)
+    def nominal_parameters(self, move: Move) -> int:
+        return _parameters(self.freedom.levels, move.term, move.rest)
+
+    def parameters(self, move: Move, model: Model | None = None) -> int:
+        """The free parameters that the move adds to the model or takes from it.
+
+        Without the model they are counted among the move's own terms, which is quicker. That is too many only if
+        structural zeros make one of them equal to a term elsewhere.
+        """
+        nominal = self.nominal_parameters(move)
+        if not self.freedom.constrained:
+            return nominal
+        larger = Model(len(self.levels), tuple(move.generators))
+        if model is not None:
+            larger = model.add(move.generators)
+        smaller = larger.drop(move.term)
+        return nominal - self.freedom.removed(larger.generators) + self.freedom.removed(smaller.generators)
+
+    def within(self, kind: str) -> "Space":
+        return replace(self, kind=kind)
 
     def pairs(self) -> list[Scope]:
         return [pair for pair in combinations(self.variables, 2) if pair not in self.forbid]
@@ -76,42 +103,52 @@ class Space:
         return self.kind == "hierarchical" or model.decomposable or (self.kind == "graphical" == model.kind)
 
     def moves(self, model: Model) -> list[Move]:
-        terms: list[tuple[str, Scope]] = []
-        if self.direction != "backward":
-            higher = _next_terms(model) if self.kind == "hierarchical" else []
-            terms += [("add", (u, v)) for u, v in self.pairs() if not model.graph[u] >> v & 1] + [
-                ("add", t) for t in higher
-            ]
-        if self.direction != "forward":
-            terms += [
-                ("drop", t) for t in (model.generators if self.kind == "hierarchical" else model.edges) if len(t) > 1
-            ]
-        parts: dict[int, list[int]] = {}
-        return [move for action, term in terms if (move := self.move(model, action, term, parts))]
+        return self.moves_on(model, [*self.pairs(), *self.higher_terms(model)])
 
-    def move(self, model: Model, action: str, term: Scope, parts: dict[int, list[int]] | None = None) -> Move | None:
-        """The move on a term, or None if it would leave the class. `parts` caches the graph's pieces between calls."""
-        if action == "drop" and term in self.keep:
+    def higher_terms(self, model: Model) -> list[Scope]:
+        """Those of three or more variables that a hierarchical search might add or drop."""
+        if self.kind != "hierarchical":
+            return []
+        following = _next_terms(model) if self.direction != "backward" else []
+        return following + [scope for scope in model.generators if len(scope) > 2]
+
+    def moves_on(self, model: Model, terms: Iterable[Scope]) -> list[Move]:
+        """Those that are allowed, the additions first."""
+        parts: dict[int, list[int]] = {}
+        moves = [move for term in terms if (move := self.move(model, term, parts))]
+        return sorted(moves, key=lambda move: move.action)
+
+    def move(self, model: Model, term: Scope, parts: dict[int, list[int]] | None = None) -> Move | None:
+        """Adding the term, or dropping it if it is in; None if that is not allowed.
+
+        `parts` caches the graph's pieces between calls.
+        """
+        graph, (u, v) = model.graph, term[:2]
+        is_in = bool(graph[u] >> v & 1) and (len(term) == 2 or term in model)
+        action = "drop" if is_in else "add"
+        if self.direction == ("forward" if is_in else "backward") or term in (self.keep if is_in else self.forbid):
             return None
         if self.kind == "hierarchical":
-            legal = term in model.generators if action == "drop" else _is_next(model, term)
-            return Move(action, term) if legal else None
-        graph, (u, v) = model.graph, term
-        if bool(graph[u] >> v & 1) != (action == "drop"):
-            return None
-        if self.kind == "pairwise":
-            return Move(action, term)
+            is_legal = term in model.generators if is_in else _is_next(model, term)
+            return Move(action, term) if is_legal else None
         common = graph[u] & graph[v]
+        if self.kind == "pairwise" or (self.kind == "graphical" and not common):
+            return Move(action, term)
         if self.kind == "graphical":
-            return Move(action, term, tuple(sorted(graphs.cliques(graph, common))))
+            return Move(action, term, _cliques(frozenset(bits & common for bits in model.masks[u])))
         # The graph stays chordal just when the common neighbours separate the ends of a new edge, or are complete.
-        if action == "drop":
-            legal = graphs.is_complete(graph, common)
+        if is_in:
+            is_legal = graphs.is_complete(graph, common)
+        elif common and self.kind == "forest":
+            is_legal = False
         else:
-            legal = not (common and self.kind == "forest") and not _joined(
-                graph, u, v, common, {} if parts is None else parts
-            )
-        return Move(action, term, (members(common),)) if legal else None
+            is_legal = not _joined(graph, u, v, common, {} if parts is None else parts)
+        return Move(action, term, (members(common),)) if is_legal else None
+
+
+@lru_cache(maxsize=1 << 16)
+def _cliques(complete_sets: frozenset[int]) -> tuple[Scope, ...]:
+    return tuple(maximal(map(members, complete_sets)))
 
 
 def _joined(graph: graphs.Graph, u: int, v: int, blocked: int, parts: dict[int, list[int]]) -> bool:
@@ -138,7 +175,7 @@ def _next_terms(model: Model) -> list[Scope]:
                     common &= model.graph[v]
                 yield from ((*term, v) for v in members(common) if v > term[-1])
 
-    if len(model.generators) == 1 or sum(2 ** len(scope) for scope in model.generators) > MOST_CANDIDATES:
+    if len(model.generators) == 1 or sum(2 ** len(scope) for scope in model.generators) > limits.MOST_TERMS:
         if len(maximal(scope for scope in model.generators if len(scope) > 1)) > 1:
             raise InputError(
                 "A hierarchical search cannot add to terms this large. Use direction: backward, or a smaller start."

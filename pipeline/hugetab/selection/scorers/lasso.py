@@ -5,18 +5,16 @@ are independent. That norm does not depend on which level is the reference.
 """
 
 import itertools
-import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from hugetab import journal
 from hugetab.errors import InputError
 from hugetab.fitting.curvature import Curvature, has_room
 from hugetab.fitting.irwls import SampleLikelihood, scored
@@ -28,16 +26,11 @@ from hugetab.models.conditionals import Conditionals
 from hugetab.models.design import Basis, Design, symmetric
 from hugetab.models.factor import Factor, Sum
 from hugetab.models.model import Model
+from hugetab.selection import limits
 from hugetab.selection.space import Space
 from hugetab.tables.cells import Cells
 from hugetab.tables.domain import Scope
 
-log = logging.getLogger("hugetab")
-SHRINK = 0.85  # of the penalty, from one point of the path to the next
-POINTS = 60
-MOST_LEVELS = 4000
-MOST_PARAMETERS = 6000
-TOLERANCE = 1e-3  # of the optimality conditions, relative to the penalty
 Pulls = dict[Scope, float]
 
 
@@ -115,13 +108,27 @@ class Point:
         return Point(saved["penalty"], norms, factors, saved["relaxed"], saved["converged"])
 
 
+class Position(NamedTuple):
+    """Where a path has got to."""
+
+    point: Point
+    pulls: Pulls
+
+    def to_json(self) -> dict[str, Any]:
+        return {"point": self.point.to_json(), "pulls": list(self.pulls.items())}
+
+    @staticmethod
+    def from_json(saved: dict[str, Any]) -> "Position":
+        return Position(Point.from_json(saved["point"]), {tuple(edge): pull for edge, pull in saved["pulls"]})
+
+
 class Lasso:
     def __init__(self, problem: Problem, space: Space, make: Callable[[Design], Any], scale: float) -> None:
         """`make` gives the objective for a design, and `scale` is its size: the total, or twice that if pseudo."""
         self.problem, self.space, self.make, self.scale = problem, space, make, scale
-        if sum(space.levels) > MOST_LEVELS:
+        if sum(space.levels) > limits.LASSO_LEVELS:
             raise InputError(
-                f"A lasso takes {MOST_LEVELS:,} levels in all, and there are {sum(space.levels):,}. "
+                f"A lasso takes {limits.LASSO_LEVELS:,} levels in all, and there are {sum(space.levels):,}. "
                 "Use method: stepwise."
             )
         self.whiteners = []
@@ -180,10 +187,12 @@ class Lasso:
             gaps = norms(slope - np.repeat(bounds / np.maximum(sizes, 1e-300), np.diff(starts)) * theta) - bounds * (
                 sizes == 0
             )
-            if converged := bool(np.max(gaps / bounds) < TOLERANCE and own @ gradient[free] < 1e-3):
+            if converged := bool(np.max(gaps / bounds) < limits.LASSO_TOLERANCE and own @ gradient[free] < 1e-3):
                 break
             target = theta.copy()
-            _descend(matrix, slope.copy(), target, starts, bounds, steps, 0.1 * TOLERANCE * penalty * self.scale)
+            _descend(
+                matrix, slope.copy(), target, starts, bounds, steps, 0.1 * limits.LASSO_TOLERANCE * penalty * self.scale
+            )
             direction = np.zeros(design.size)
             direction[pairs], direction[free] = to_beta @ (target - theta), own - lean @ (target - theta)
             for length in 0.5 ** np.arange(20):
@@ -197,44 +206,26 @@ class Lasso:
         found = {edge: float(norm) for edge, norm in zip(edges, norms(theta), strict=True) if norm}
         return beta, Point(penalty, found, design.factors(beta), value + float(gain), converged)
 
-    def _first(self, start: Callable[[Any], Array], top: float | None) -> tuple[Point, Pulls]:
+    def first(self, start: Callable[[Any], Array]) -> Position:
+        """At the least penalty that keeps every edge out."""
         objective = self.objective([])
-        found = maximise(objective, start(objective), tolerance=1e-6)
-        pulls = self.pulls(objective, found.beta) if self.candidates else {}
-        top = top or max(pulls.values(), default=0.0)
-        return Point(top, {}, objective.design.factors(found.beta), found.value, found.converged), pulls
+        optimum = maximise(objective, start(objective), tolerance=1e-6)
+        pulls = self.pulls(objective, optimum.beta) if self.candidates else {}
+        factors = objective.design.factors(optimum.beta)
+        return Position(Point(max(pulls.values(), default=0.0), {}, factors, optimum.value, optimum.converged), pulls)
 
-    def _next(self, point: Point, pulls: Pulls, penalty: float) -> tuple[Point, Pulls] | None:
+    def following(self, position: Position, penalty: float) -> Position | None:
         """None once the model is too large."""
+        point, pulls = position
         edges = set(point.norms)
         while True:
             edges |= {edge for edge, pull in pulls.items() if pull > 0.97 * penalty}
             if not edges:
-                return replace(point, penalty=penalty), pulls
+                return Position(replace(point, penalty=penalty), pulls)
             objective = self.objective(sorted(edges))
-            if objective.design.size > MOST_PARAMETERS or not has_room(objective.design.size):
+            if objective.design.size > limits.LASSO_PARAMETERS or not has_room(objective.design.size):
                 return None
             beta, point = self.solve(objective, objective.design.beta(point.factors), sorted(edges), penalty)
             pulls = self.pulls(objective, beta)
             if all(pull <= penalty or edge in edges for edge, pull in pulls.items()):
-                log.info("Lasso: %d edges at a penalty of %.3g", len(point.norms), penalty)
-                return point, pulls
-
-    def _once(self, number: int, work: Callable[[], tuple[Point, Pulls] | None]) -> tuple[Point, Pulls] | None:
-        """A point of the path is a round."""
-        if saved := journal.recall(f"lasso-{number}"):
-            return Point.from_json(saved["point"]), dict(zip(self.candidates, saved["pulls"], strict=True))
-        if found := work():
-            journal.record(f"lasso-{number}", {"point": found[0].to_json(), "pulls": list(found[1].values())})
-        return found
-
-    def path(self, start: Callable[[Any], Array], top: float | None = None) -> Iterator[Point]:
-        """From the penalty that keeps every edge out, down until the model is too large."""
-        found = self._once(0, partial(self._first, start, top))
-        top = found[0].penalty if found else 0.0
-        for number in range(1, POINTS + 1):
-            if found is None:
-                return
-            yield found[0]
-            is_last = number == POINTS or top <= 1e-9
-            found = None if is_last else self._once(number, partial(self._next, *found, top * SHRINK**number))
+                return Position(point, pulls)

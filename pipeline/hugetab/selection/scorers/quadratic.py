@@ -13,6 +13,7 @@ from hugetab.fitting.curvature import Curvature
 from hugetab.kernels import Array
 from hugetab.models.design import Design
 from hugetab.models.model import Model
+from hugetab.selection import limits
 from hugetab.selection.space import Move, Space
 
 
@@ -24,24 +25,26 @@ class Quadratic:
         beta: Array,
         gradient: Array,
         information: Array,
-        penalty: float,
         space: Space,
-        moves: list[Move],
+        prices: Mapping[Move, float],
     ) -> None:
-        """`design` holds the model and every term to add; the three arrays are over its coefficients."""
-        self.model, self.space, self.penalty = model, space, penalty
+        """`design` holds the model and every term to add; the three arrays are over its coefficients.
+
+        `prices` gives, for each candidate, the statistic above which its terms belong in the model.
+        """
+        self.model, self.space, self.prices = model, space, prices
         old = design.columns(model.terms)
         new = np.setdiff1d(np.arange(design.size), old)
         inverse = Curvature(information[np.ix_(old, old)]).covariance.matrix
         lean, step = inverse @ information[np.ix_(old, new)], inverse @ gradient[old]
-        blocks = {move: design.columns(move.terms) for move in moves}
+        blocks = {move: design.columns(move.terms) for move in prices}
         place = np.empty(design.size, np.int64)
         place[old], place[new] = np.arange(len(old)), np.arange(len(new))
         estimates = beta[old] + step
         # Only terms that are near to being dropped need to be followed.
-        for move in (move for move in moves if move.action == "drop"):
+        for move in (move for move in prices if move.action == "drop"):
             own = place[blocks[move]]
-            if _statistic(inverse[np.ix_(own, own)], estimates[own]) > 3 * penalty * len(own):
+            if _statistic(inverse[np.ix_(own, own)], estimates[own]) > limits.UNDERSTATEMENT * prices[move]:
                 del blocks[move]
         weak = np.unique(np.concatenate([old[:0], *(block for move, block in blocks.items() if move.action == "drop")]))
         rows = place[weak]
@@ -66,18 +69,18 @@ class Quadratic:
         self.left[new], self.right[new] = rows, np.linalg.solve(rows[:, block], rows)
         self.vector, self.swept = self.vector - self.right[new].T @ self.vector[block], new.stop
 
-    def choose(self, factors: Mapping[Move, float], most: int) -> list[tuple[Move, float]]:
+    def choose(self, factors: Mapping[Move, float], most: int | None) -> list[tuple[Move, float]]:
         """Greedily, the moves that gain, with their statistics. Each statistic is first multiplied by its factor."""
 
         def entry(move: Move) -> tuple[float, Move, float]:
             change = self.statistic(move) * factors.get(move, 1.0)
-            excess = change - self.penalty * len(self.blocks[move])
+            excess = change - self.prices[move]
             return -excess if move.action == "add" else excess, move, change
 
         heap, chosen, model = sorted(map(entry, self.blocks)), list[tuple[Move, float]](), self.model
-        while heap and heap[0][0] < 0 and len(chosen) < most:
+        while heap and heap[0][0] < 0 and len(chosen) != most:
             move = heapq.heappop(heap)[1]
-            if self.space.move(model, move.action, move.term) != move:  # an earlier choice changed its terms
+            if self.space.move(model, move.term) != move:  # an earlier choice changed its terms
                 continue
             loss, _, change = fresh = entry(move)
             if heap and loss > heap[0][0] + 1e-9:

@@ -1,0 +1,56 @@
+"""When a term belongs in the model, and which of two moves is the better."""
+
+import math
+from dataclasses import dataclass
+
+from scipy import special
+
+from hugetab.selection.space import Move
+
+Merit = tuple[float, ...]  # larger is better
+
+
+@dataclass(frozen=True)
+class Criterion:
+    kind: str
+    total: float  # the effective sample size
+    effect: float  # the design effect
+    alpha: float
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether it is one number for each model, which every move lowers."""
+        return self.kind in ("aic", "bic")
+
+    @property
+    def key(self) -> str:
+        """Of the fit's summary: the number that is shown along the path."""
+        return "aic" if self.kind == "aic" else "bic"
+
+    @property
+    def penalty(self) -> float:
+        """For each parameter, on the scale of the likelihood-ratio statistic."""
+        return self.effect * (2.0 if self.kind == "aic" else math.log(self.total))
+
+    def value(self, loglik: float, parameters: int) -> float:
+        return (-2 * loglik + self.penalty * parameters) / self.effect
+
+    def threshold(self, move: Move, df: int) -> float:
+        """The statistic above which a term belongs in the model."""
+        if self.kind == "gradient":
+            return -move.sign * math.inf
+        if self.kind == "test":
+            return self.effect * float(special.chdtri(df, self.alpha)) if df else math.inf
+        return self.penalty * df
+
+    def merit(self, move: Move, statistic: float, df: int) -> Merit | None:
+        """None if the move is not to be made."""
+        if self.kind == "gradient":
+            return (move.sign * statistic / max(df, 1),)
+        gain = move.sign * (statistic - self.threshold(move, df))
+        if gain <= 1e-9:
+            return None
+        if self.kind == "test":  # drops first, the largest p-value first; then additions, the smallest first
+            p_value = float(special.chdtrc(df, statistic / self.effect)) if df else 1.0
+            return -move.sign, -move.sign * p_value, gain
+        return (round(gain, 8),)

@@ -1,0 +1,106 @@
+"""The one loop of every search: propose candidates, pay for them, score them, take the best, and save."""
+
+import logging
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from hugetab import journal
+from hugetab.selection import limits
+
+log = logging.getLogger("hugetab")
+NO_MOVE_LEFT, WORK_BUDGET, MAX_SECONDS = "no move left", "work budget", "max_seconds"
+
+
+class Scorer(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def propose(self) -> Sequence[Any]:
+        """The next round's candidates; none once the search is over. It must leave `state` as it is."""
+
+    def cost(self, candidates: Sequence[Any]) -> float:
+        """The operations that scoring them is expected to take. It depends on neither the cluster nor the clock."""
+
+    def score(self, candidates: Sequence[Any]) -> Any:
+        """The work, which is done on the cluster."""
+
+    def take(self, scores: Any) -> None: ...
+
+    def standing(self) -> str:
+        """The criterion and the edges so far, in words."""
+
+    def state(self) -> Any:
+        """All that later rounds depend on, as JSON can hold it."""
+
+    def restore(self, state: Any) -> None: ...
+
+
+@dataclass
+class Budget:
+    """An operation is about a nanosecond of one core. With `seconds`, the clock is the only bound."""
+
+    operations: float = math.inf
+    seconds: float | None = None
+    spent: float = 0.0
+    reserved: float = 0.0  # for the final fit of the model so far
+    stopped_by: str = NO_MOVE_LEFT
+    began: float = field(default_factory=time.monotonic)
+    inherited: float = 0.0  # of what is spent: by an earlier run that this one goes on from
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self.began
+
+    def has_time_for(self, operations: float) -> bool:
+        """Compiling can make the first rounds slow, so a rate below the usual one is not believed."""
+        if self.seconds is None:
+            return True
+        rate = max((self.spent - self.inherited) / max(self.elapsed, 1.0), limits.OPERATIONS_A_SECOND)
+        return self.elapsed + operations / rate <= self.seconds
+
+    def pay(self, operations: float) -> bool:
+        """False, with nothing spent, if the search must stop instead."""
+        if self.spent + operations > self.operations:
+            self.stopped_by = WORK_BUDGET
+        elif not self.has_time_for(operations + self.reserved):
+            self.stopped_by = MAX_SECONDS
+        else:
+            self.spent += operations
+            return True
+        return False
+
+    def __str__(self) -> str:
+        if self.seconds is not None:
+            return f"{self.elapsed:.0f} of {self.seconds:g} seconds spent"
+        if math.isinf(self.operations):
+            return f"{self.spent:.2g} operations spent"
+        return f"{self.spent / self.operations:.0%} of the work budget spent"
+
+
+def run(scorer: Scorer, budget: Budget, is_quiet: bool = False) -> None:
+    """A round is saved once the next one is paid for, so that a rerun is charged the same as an unbroken one."""
+    entry, told, rounds = f"search-{scorer.name}", time.monotonic(), 0
+
+    def paid_for(candidates: Sequence[Any]) -> Sequence[Any]:
+        return candidates if candidates and budget.pay(scorer.cost(candidates)) else ()
+
+    if saved := journal.recall(entry):
+        scorer.restore(saved["state"])
+        rounds, budget.stopped_by, budget.reserved = saved["rounds"], saved["stopped_by"], saved["reserved"]
+        budget.spent = budget.inherited = saved["spent"]
+        candidates = () if saved["is_over"] else scorer.propose()
+    else:
+        candidates = paid_for(scorer.propose())
+    while candidates:
+        scorer.take(scorer.score(candidates))
+        rounds += 1
+        candidates = paid_for(scorer.propose())
+        if journal.current() is not None:
+            account = {"spent": budget.spent, "reserved": budget.reserved, "stopped_by": budget.stopped_by}
+            journal.record(entry, {"rounds": rounds, "is_over": not candidates, **account, "state": scorer.state()})
+        if not is_quiet and (not candidates or time.monotonic() - told > limits.QUIET_SECONDS):
+            log.info("Search by %s, round %d: %s; %s", scorer.name, rounds, scorer.standing(), budget)
+            told = time.monotonic()

@@ -1,0 +1,123 @@
+"""Which scorers a search runs, and with what budget: a pure function of the table's shape and the options."""
+
+import math
+from typing import NamedTuple
+
+from hugetab.errors import InputError
+from hugetab.incomplete.fit import IMPUTE_INSTEAD
+from hugetab.options import SearchOptions
+from hugetab.selection import limits
+
+ENTROPIES, REFITS, SCREENED_REFITS = "entropies", "refits", "screened-refits"
+CONDITIONALS, SAMPLED = "conditionals", "sampled"
+EM_REFITS, STRUCTURAL_EM = "EM-refits", "structural-EM"
+
+
+class Shape(NamedTuple):
+    variables: int  # with two levels or more in use, as are those of `cells`
+    cells: int
+    occupied: int
+    has_gaps: bool = False
+    has_known_terms: bool = False  # structural zeros or an offset
+
+
+class Stage(NamedTuple):
+    scorer: str
+    models: str
+    batch: int | None = None  # the most moves a round
+    share: float = 0.0  # of a round's best gain, that its other moves must reach
+
+
+class Plan(NamedTuple):
+    stages: tuple[Stage, ...]
+    reason: str
+    operations: float  # the work budget
+    fit_operations: float  # the most that the final fit may be expected to take
+
+    @property
+    def models(self) -> str:
+        return self.stages[-1].models
+
+
+def plan_search(shape: Shape, options: SearchOptions) -> Plan:
+    usual = limits.BASE_WORK + limits.WORK_A_CODE * shape.occupied * shape.variables
+    if options.method != "stepwise":
+        if shape.has_gaps:
+            raise _gaps_refused()
+        models = options.models or ("graphical" if options.method == "stochastic" else "pairwise")
+        return Plan((Stage(options.method, models),), "it was asked for, and has an end of its own", math.inf, usual)
+    stages, reason = _with_gaps(shape, options) if shape.has_gaps else _complete(shape, options)
+    if options.max_seconds is not None:
+        return Plan(stages, reason, math.inf, math.inf)
+    is_default = options.criterion in ("aic", "bic") and not options.asks_for_sampling and not options.batch
+    operations = usual if is_default and stages[-1].scorer != EM_REFITS else limits.ASKED_FOR * usual
+    return Plan(stages, reason, operations, operations)
+
+
+def _gaps_refused() -> InputError:
+    return InputError(
+        f"With missing: model, the search is stepwise, by AIC or BIC, over decomposable models. {IMPUTE_INSTEAD}"
+    )
+
+
+def _is_textbook(shape: Shape) -> bool:
+    return shape.variables <= limits.TEXTBOOK_VARIABLES and shape.cells <= limits.TEXTBOOK_CELLS
+
+
+def _with_gaps(shape: Shape, options: SearchOptions) -> tuple[tuple[Stage, ...], str]:
+    models = options.models or "decomposable"
+    suits_structural = models == "decomposable" and options.criterion in ("aic", "bic")
+    if _is_textbook(shape) or (shape.variables <= limits.TEXTBOOK_VARIABLES and not suits_structural):
+        return (Stage(EM_REFITS, models, options.batch or 1),), "the table has gaps, and few variables"
+    if not suits_structural:
+        raise _gaps_refused()
+    stage = Stage(STRUCTURAL_EM, models, options.batch, limits.COMPLETED_SHARE)
+    return (stage,), "the table has gaps, and is too large to fit every move by EM"
+
+
+def _by_entropies(shape: Shape, options: SearchOptions, models: str) -> Stage:
+    """A decomposable graph cannot undo a poor early choice, so moves come singly while passes are cheap."""
+    if options.batch or options.criterion not in ("aic", "bic"):
+        return Stage(ENTROPIES, models, options.batch or 1)
+    if shape.occupied <= limits.CHEAP_PASS and shape.variables <= limits.MOST_PARTNERS:
+        return Stage(ENTROPIES, models, 1)
+    return Stage(ENTROPIES, models, None, limits.BATCH_SHARE)
+
+
+def _start(shape: Shape, options: SearchOptions, models: str) -> tuple[Stage, ...]:
+    """The best decomposable model, or forest, from which other classes are searched."""
+    is_published = options.zeros.proposal == "uniform" or options.likelihood == "poisson"
+    if options.start != "auto" or options.direction == "backward" or is_published:
+        return ()
+    simpler = "decomposable" if models in ("graphical", "decomposable") else "forest"
+    if shape.has_known_terms and _is_textbook(shape):
+        return (Stage(REFITS, simpler, options.batch or 1),)
+    if shape.has_known_terms and options.direction == "forward":
+        return ()  # entropies take structural zeros for dependence, and nothing would drop those edges again
+    return (_by_entropies(shape, options, simpler),)
+
+
+def _complete(shape: Shape, options: SearchOptions) -> tuple[tuple[Stage, ...], str]:
+    models = options.models or "graphical"
+    singly = Stage(REFITS, models, options.batch or 1)
+    if models == "decomposable" and not shape.has_known_terms:
+        return (_by_entropies(shape, options, models),), "decomposable moves have a closed form"
+    if options.criterion not in ("aic", "bic"):
+        return (singly,), f"criterion {options.criterion} needs exact statistics"
+    start = _start(shape, options, models)
+    if options.asks_for_sampling and models != "decomposable":
+        batch = options.batch or (1 if shape.variables <= limits.TEXTBOOK_VARIABLES else None)
+        return (*start, Stage(SAMPLED, models, batch)), "sampling was asked for"
+    if _is_textbook(shape):
+        stages = (singly,) if models == "decomposable" else (*start, singly)
+        return stages, "the table is small enough to refit every move"
+    is_saturated = options.start == "saturated" or (options.start == "auto" and options.direction == "backward")
+    if is_saturated and models != "pairwise":
+        return (Stage(REFITS, models, options.batch),), "the saturated model is too large for any variable's logit"
+    stages = (*start, Stage(CONDITIONALS, models, options.batch))
+    if shape.variables <= limits.MOST_PARTNERS:
+        stages += (Stage(SCREENED_REFITS, models, options.batch),)
+    return (
+        stages,
+        f"with {shape.variables:,} variables and 10^{math.log10(shape.cells):.1f} cells, refitting every move would cost too much",
+    )

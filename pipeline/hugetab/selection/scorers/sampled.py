@@ -1,0 +1,245 @@
+"""The stepwise search on sampled zeros, as in Vinciotti and Wit. Likelihoods are comparable on one sample only, so
+one is drawn for all.
+
+A round screens every candidate in one pass, gets the information of the best ones in a second, chooses moves on the
+quadratic approximation, refits, and is kept only if the criterion improves.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from hugetab.fitting import ipf
+from hugetab.fitting.curvature import MOST_PARAMETERS, Curvature, parameter_limit, require_room
+from hugetab.fitting.irwls import Sample, SampleLikelihood
+from hugetab.fitting.newton import Penalised, maximise
+from hugetab.fitting.problem import Problem
+from hugetab.fitting.sampled.proposal import chain_of_logits
+from hugetab.fitting.sampled.recipe import kind_of, level, published_condition
+from hugetab.fitting.zeros import Uniform, draw_sample
+from hugetab.kernels import Array
+from hugetab.models.design import Design, symmetric
+from hugetab.models.factor import Factor, ratio
+from hugetab.models.model import Model
+from hugetab.selection import limits
+from hugetab.selection.final_fit import fit_cost
+from hugetab.selection.path import Step, after
+from hugetab.selection.plan import Stage
+from hugetab.selection.scorers.quadratic import Quadratic
+from hugetab.selection.scorers.stepwise import Search, Stepwise
+from hugetab.selection.space import Move
+from hugetab.tables.margins import Stack, size
+
+STREAM = 100  # of random numbers, apart from those of the final fit
+
+
+def search_sample(problem: Problem) -> tuple[Sample, list[Factor] | None]:
+    """The sample, and the factors of a start near the problem's model if the proposal suggests one."""
+    options, table, seed = problem.options, problem.table, problem.options.seed or 0
+    adapted = (
+        None if options.zeros.proposal == "uniform" else chain_of_logits(table, problem.model, seed, anywhere=True)
+    )
+    proposal = adapted.chain if adapted else Uniform(problem.basis)
+    kind = kind_of(table, options)
+    sample = draw_sample(table, proposal, problem.fixed, options.zeros.fixed_ratio, kind, [seed, STREAM])
+    if adapted and problem.has_closed_form:
+        return sample, ipf.closed_form(problem.tree, problem.model.generators, [n + 0.1 for n in problem.margins])
+    return sample, adapted.start if adapted else None
+
+
+def starting_beta(problem: Problem, objective: SampleLikelihood, factors: Sequence[Factor] | None) -> Array:
+    beta = objective.design.beta(factors) if factors else np.zeros(objective.design.size)
+    beta[0] += math.log(problem.table.total) - (0 if factors else sum(math.log(len(used)) for used in problem.basis))
+    return level(objective, beta, problem.options.zeros.fixed_ratio * problem.table.occupied) if factors else beta
+
+
+class Screen(NamedTuple):
+    """What one pass says of a candidate, before its information is known."""
+
+    lower_bound: float  # on its score statistic
+    deflation: float  # turns a statistic of Pearson's form into the deviance's, which rare cells do not inflate
+
+
+class Fit(NamedTuple):
+    beta: Array
+    loglik: float
+
+
+class Accepted(NamedTuple):
+    steps: list[Step]
+    fit: Fit
+    gain: float  # in the criterion, on the scale of the deviance
+
+
+class BySample(Stepwise):
+    def __init__(self, search: Search, stage: Stage) -> None:
+        super().__init__(search, stage)
+        self.problem = replace(self.problem, model=self.path.model)
+        require_room(self.problem.parameters, "A sampled search")
+        self.understatements: dict[Move, float] = {}  # statistic ÷ lower bound, when it was last scored in full
+        self.failed: set[Move] = set()
+        self.gains: list[float] = []  # of each round
+        self.has_untried = False  # whether the last round left a candidate that may yet gain
+
+    @cached_property
+    def _drawn(self) -> tuple[Sample, list[Factor] | None]:
+        return search_sample(self.problem)
+
+    @cached_property
+    def fit(self) -> Fit:
+        objective = self._likelihood(self.path.model)
+        return self._maximise(objective, starting_beta(self.problem, objective, self._drawn[1]))
+
+    def _likelihood(self, model: Model) -> SampleLikelihood:
+        design = Design(self.problem.shape, model, self.problem.basis)
+        return SampleLikelihood(self._drawn[0], design, self.problem.offsets)
+
+    def _penalised(self, objective: SampleLikelihood) -> Penalised:
+        """The ridge keeps the coefficients of empty margins finite, so the sample need not change with the model."""
+        return Penalised(objective, scipy.sparse.diags_array(limits.RIDGE * (np.arange(objective.design.size) > 0)))
+
+    def _maximise(self, objective: SampleLikelihood, start: Array, curvature: Curvature | None = None) -> Fit:
+        optimum = maximise(self._penalised(objective), start, curvature, limits.SAMPLE_TOLERANCE)
+        return Fit(optimum.beta, optimum.value)
+
+    def _price(self, move: Move) -> float:
+        return self.criterion.threshold(move, self.space.parameters(move))
+
+    def propose(self) -> list[Move]:
+        if self.is_over or self._has_faded():
+            return []
+        return [move for move in self.space.moves(self.path.model) if move not in self.failed]
+
+    def _has_faded(self) -> bool:
+        """Whether the last rounds, though free to take more moves, gained less than sampling itself costs."""
+        if not self.gains or sum(step.round == self.path.rounds for step in self.path.steps) == self.stage.batch:
+            return False
+        noise = self.criterion.effect * len(self.fit.beta) / self.problem.options.zeros.fixed_ratio
+        if 0 < self.gains[-1] < min(noise, limits.FADED * sum(self.gains)):
+            return True
+        return len(self.gains) >= 3 and sum(self.gains[-3:]) < noise
+
+    def cost(self, moves: Sequence[Move]) -> float:
+        cells = self.problem.table.occupied * (1 + self.problem.options.zeros.fixed_ratio)
+        generators, parameters = self.path.model.generators, self.path.model.parameters(self.space.levels)
+        a_cell = limits.COUNT_COST * (len(moves) + limits.LOGIT_PASSES * len(generators))
+        return cells * a_cell + parameters**3 / 10 + limits.MOVE_COST * len(moves)
+
+    def _screen(self, objective: SampleLikelihood, moves: Sequence[Move]) -> dict[Move, Screen]:
+        """By Σ (Σ residual)² / Σ weight over a candidate's table."""
+        shape = self.problem.shape
+        moves = [
+            move for move in moves if all(size(shape, scope) <= limits.SCREENED_CELLS for scope in move.generators)
+        ]
+        if not moves:
+            return {}
+        stack = Stack(shape, list(dict.fromkeys(scope for move in moves for scope in move.generators)))
+        residuals, weights = objective.residuals(self.fit.beta, stack)
+        weights += limits.RIDGE
+        observed = np.maximum(weights + residuals, 1e-12)
+        pearson = np.add.reduceat(residuals**2 / weights, stack.offsets[:-1])
+        deviance = np.add.reduceat(2 * (observed * np.log(observed / weights) - observed + weights), stack.offsets[:-1])
+        screens = dict(
+            zip(stack.scopes, map(Screen, deviance.tolist(), ratio(deviance, pearson).tolist()), strict=True)
+        )
+        return {move: max(screens[scope] for scope in move.generators) for move in moves}
+
+    def _optimistic_gain(self, move: Move, screen: Screen) -> float:
+        last = self.understatements.get(move)
+        return screen.lower_bound * (limits.UNDERSTATEMENT if last is None else limits.DOUBT * last) - self._price(move)
+
+    def _shortlist(self, screens: dict[Move, Screen]) -> list[Move]:
+        hopes = {move: self._optimistic_gain(move, screen) for move, screen in screens.items()}
+        hopeful = sorted((move for move in hopes if hopes[move] > 0), key=hopes.__getitem__, reverse=True)
+        sizes, present = [self.space.nominal_parameters(move) for move in hopeful], len(self.fit.beta)
+        usual = max(limits.SAMPLE_SHORTLIST, present // 2)
+        room = parameter_limit(min(present + max([min(sum(sizes), usual), *sizes]), MOST_PARAMETERS)) - present
+        fitting = [move for move, own in zip(hopeful, sizes, strict=True) if own <= room]
+        totals = np.cumsum([self.space.nominal_parameters(move) for move in fitting])
+        count = max(int(np.searchsorted(totals, min(usual, room), side="right")), 1)
+        self.unscored = len(hopeful) - len(fitting)
+        self.has_untried = any(move not in self.understatements for move in fitting[count:])
+        return fitting[:count]
+
+    def score(self, moves: Sequence[Move]) -> Accepted | None:
+        model = self.path.model
+        screens = self._screen(self._likelihood(model), [move for move in moves if move.action == "add"])
+        additions, drops = self._shortlist(screens), [move for move in moves if move.action == "drop"]
+        extended = self._penalised(wide := self._likelihood(model.add(s for m in additions for s in m.generators)))
+        beta = np.zeros(wide.design.size)
+        beta[wide.design.columns(model.terms)] = self.fit.beta
+        gradient, information = extended.evaluate(beta)[1], symmetric(extended.information(beta))
+        prices = {move: self._price(move) for move in additions + drops}
+        quadratic = Quadratic(wide.design, model, beta, gradient, information, self.space, prices)
+        for move in additions:
+            self.understatements[move] = quadratic.statistic(move) * screens[move].deflation / screens[move].lower_bound
+        # A very large coefficient makes the Wald statistic far too small, so such a drop is tried only on its own.
+        extreme = [move for move in drops if np.abs(beta[wide.design.columns(move.terms)]).max() > limits.EXTREME]
+        risky = [move for move in extreme if move in quadratic.blocks and quadratic.statistic(move) < prices[move]]
+        factors = {move: screens[move].deflation for move in additions} | dict.fromkeys(risky, math.inf)
+        chosen = quadratic.choose(factors, self.stage.batch)
+        self.has_untried |= bool(chosen)
+        for attempt in [chosen] if chosen else [[(move, 1.0)] for move in risky]:
+            while attempt:
+                if accepted := self._try(attempt, wide.design, beta, information):
+                    return accepted
+                if len(attempt) == 1:
+                    self.failed.add(attempt[0][0])
+                attempt = attempt[: len(attempt) // 2]
+        return None
+
+    def _try(
+        self, attempt: Sequence[tuple[Move, float]], wide: Design, beta: Array, information: Array
+    ) -> Accepted | None:
+        steps = [Step(move, change + 1e-9, self.space.parameters(move), exact=False) for move, change in attempt]
+        model = after(self.path.model, steps)
+        kept = wide.columns(model.terms)
+        gone = np.setdiff1d(np.arange(wide.size), kept)
+        curvature = Curvature(information[np.ix_(kept, kept)])
+        start = beta[kept] + curvature.solve(information[np.ix_(kept, gone)] @ beta[gone])
+        fit = self._maximise(self._likelihood(model), start, curvature)
+        change = 2 * (fit.loglik - self.fit.loglik)
+        gain = change - sum(step.move.sign * self._price(step.move) for step in steps)
+        if gain <= 2 * limits.SAMPLE_TOLERANCE:
+            return None
+        # The round's true change is shared among its moves in proportion to their approximate statistics.
+        excess = (change - sum(step.move.sign * step.change for step in steps)) / sum(step.change for step in steps)
+        steps = [step._replace(change=max(step.change * (1 + step.move.sign * excess), 0.0)) for step in steps]
+        return Accepted(steps, fit, gain)
+
+    def take(self, accepted: Accepted | None) -> None:
+        self.gains.append(accepted.gain if accepted else 0.0)
+        self.is_over = accepted is None and not self.has_untried
+        if accepted:
+            self.fit = accepted.fit
+            self.path.take_round(accepted.steps, after(self.path.model, accepted.steps))
+            self.search.budget.reserved = fit_cost(self.problem, self.path.model)
+
+    def estimates(self) -> list[Factor] | None:
+        return self._likelihood(self.path.model).design.factors(self.fit.beta) if self.gains else None
+
+    def doubts(self) -> list[str]:
+        if not self.gains:
+            return []
+        eta = self._likelihood(self.path.model).eta(self.fit.beta)
+        return published_condition(self._drawn[0], eta, self.problem.options)
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {
+            "beta": self.fit.beta.tolist(),
+            "loglik": self.fit.loglik,
+            "understatements": list(self.understatements.items()),
+            "failed": sorted(self.failed),
+            "gains": self.gains,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self.fit, self.gains = Fit(np.array(state["beta"]), state["loglik"]), state["gains"]
+        self.understatements = {Move.from_json(move): times for move, times in state["understatements"]}
+        self.failed = set(map(Move.from_json, state["failed"]))

@@ -1,0 +1,23 @@
+"""What a search of one table hands back, before any final fit."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from hugetab.models.factor import Factor
+from hugetab.models.model import Model
+from hugetab.selection.path import Step
+
+
+@dataclass
+class Selected:
+    model: Model
+    scoring: str
+    steps: list[Step] = field(default_factory=list)
+    taken: int = 0  # the steps that lead to the model; a gradient path goes on beyond it
+    held: "Selected | None" = None  # the decomposable start, or the user's, which the answer must not be worse than
+    warm: list[Factor] | None = None  # estimates for the final fit to start from
+    frames: dict[str, pd.DataFrame] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
