@@ -9,6 +9,7 @@ import pyarrow.parquet
 from scipy.special import rel_entr
 
 from harness import SCRATCH
+from hugetab.models.conditionals import Conditionals
 from hugetab.models.factor import Factor
 from hugetab.simulation import Truth
 from hugetab.tables.domain import Domain, Variable
@@ -73,3 +74,44 @@ def with_replicates(truth: Truth, rows: int) -> Path:
                 table = table.append_column(f"replicate{k + 1}", pyarrow.array(weights // 2 * factors))
             pyarrow.parquet.write_table(table, path)
     return folder
+
+
+def _written(path: Path, codes: np.ndarray) -> Path:
+    names = [f"x{v:04}" for v in range(len(codes))]
+    pyarrow.parquet.write_table(pyarrow.table(list(codes.astype(np.int8)), names), path)
+    return path
+
+
+def many_levels(rows: int = 200_000, seed: int = 0) -> Path:
+    """35 variables of 2 to 52 skewed levels, as in a census. Each has up to three earlier ones as the parents of a
+    logit, so the graph is tangled; some pairs of levels never occur, and every seventh variable recodes another."""
+    path, rng = SCRATCH / f"many-levels-{rows}-{seed}.parquet", np.random.default_rng(seed)
+    if path.exists():
+        return path
+    shape = rng.permutation([52, 52, 47, 43, 43, 38, 24, 17, 15, *rng.integers(2, 11, 26)])
+    codes = np.zeros((len(shape), rows), int)
+    for v, levels in enumerate(shape):
+        if v % 7 == 6:
+            codes[v] = codes[rng.integers(v)] % levels
+            continue
+        logits = rng.gumbel(size=(rows, levels)) - 1.2 * np.log1p(np.arange(levels))
+        for parent in rng.permutation(v)[:3]:
+            effect = rng.normal(0, rng.uniform(0.3, 1.3), (shape[parent], levels))
+            logits += (effect - 30 * (rng.random(effect.shape) < 0.05))[codes[parent]]
+        codes[v] = logits.argmax(axis=1)
+    return _written(path, codes)
+
+
+def sparse_ising(variables: int = 1000, rows: int = 100_000) -> tuple[Path, set[tuple[str, str]]]:
+    """Binary variables on a random graph of mean degree 3, which no junction tree holds; and its edges. Each row is
+    a Gibbs chain of its own after 30 sweeps."""
+    path, rng = SCRATCH / f"ising-{variables}-{rows}.parquet", np.random.default_rng(0)
+    edges = sorted({tuple(sorted(rng.choice(variables, 2, replace=False))) for _ in range(3 * variables // 2)})
+    if not path.exists():
+        couplings = rng.choice([-1, 1], len(edges)) * rng.uniform(0.05, 0.4, len(edges))
+        factors = [Factor(edge, j * np.array([[1, -1], [-1, 1]])) for edge, j in zip(edges, couplings, strict=True)]
+        factors += [Factor((v,), np.array([0, rng.normal(0, 0.7)])) for v in range(variables)]
+        codes = rng.integers(0, 2, (variables, rows), np.int32)
+        Conditionals.full((2,) * variables, factors).sweep(codes, rng, times=30)
+        _written(path, codes)
+    return path, {(f"x{u:04}", f"x{v:04}") for u, v in edges}

@@ -24,6 +24,8 @@ from hugetab.models.junction import JunctionTree
 
 MOMENTS_COST = 1e11
 SCALING_WORK = 2e8  # cells swept before Newton's method takes over
+PATIENT_WORK, MOST_SWEEPS = 2e9, 3000  # cells swept, and sweeps, when it cannot
+NEGLIGIBLE = 1e-4  # in deviance a parameter: a hundredth of a standard error
 INFORMATION_DRAWS = 5e5  # when the information has to be sampled
 
 
@@ -123,23 +125,45 @@ def _tree_likelihood(problem: Problem, zeros: Sequence[Factor]) -> TreeLikelihoo
     return _DrawnInformation(problem, totals, fixed)
 
 
+def _scaled_alone(problem: Problem, zeros: list[Factor]) -> Solution:
+    """With no room for Newton's method. On the boundary, what scaling has left to gain falls only as 1 / sweeps, and so
+    is as much as the last half of the sweeps gained. Once the work has mounted, a negligible remainder will do."""
+    tree, generators, margins = problem.tree, problem.model.generators, problem.margins
+    deviances, least_sweeps = list[float](), PATIENT_WORK / tree.work(generators)
+    for sweeps, (effects, distance) in enumerate(ipf.iterate(tree, generators, margins, problem.fixed + zeros), 1):
+        if distance <= ipf.TOLERANCE:
+            return Solution(effects, zeros, True, sweeps)
+        deviances.append(-2 * sum(float(np.vdot(n, f.finite)) for n, f in zip(margins, effects, strict=True)))
+        left = deviances[(sweeps - 1) // 2] - deviances[-1]
+        if sweeps >= np.clip(least_sweeps, 8, MOST_SWEEPS) and left <= NEGLIGIBLE * problem.parameters:
+            note = (
+                f"Proportional fitting was stopped about {max(left, 0):.1g} in deviance short of its limit, which it "
+                "nears slowly, as on the boundary. Very large coefficients may stand for infinite ones."
+            )
+            return Solution(effects, zeros, True, sweeps, warnings=(note,))
+        if sweeps == MOST_SWEEPS:
+            break
+    return Solution(effects, zeros, False, sweeps)
+
+
 def junction_tree(problem: Problem, errors: bool) -> Solution:
     face = find_face(problem)
     zeros = problem.empty_margins + face.zeros
     tree, generators, fixed = problem.tree, problem.model.generators, problem.fixed + zeros
-    roomy, total = has_room(problem.parameters), float(problem.margins[0].sum())
-    effects, converged, steps = list[Factor](), False, 0
+    if not has_room(problem.parameters):
+        return replace(_scaled_alone(problem, zeros), mle_exists=face.settled or None, rank=face.rank)
+    effects, converged, steps, total = list[Factor](), False, 0, float(problem.margins[0].sum())
     if not problem.options.ridge:
-        sweeps = int(np.clip(SCALING_WORK / tree.work(generators), 20, 200)) if roomy else 3000
+        sweeps = int(np.clip(SCALING_WORK / tree.work(generators), 20, 200))
         scaled = ipf.fit(tree, generators, problem.margins, fixed, sweeps=sweeps)
         effects, converged, steps = scaled.factors, scaled.converged, scaled.sweeps
-    if not converged and roomy:  # scaling is slow near the boundary and where terms are nearly aliased
+    if not converged:  # scaling is slow near the boundary and where terms are nearly aliased
         start = scaled_beta(problem, effects, total) if effects else independence_start(problem, fixed)
         found = maximise(penalise(_tree_likelihood(problem, zeros), problem.penalty), start, saved_as="newton")
         effects = _probabilities(problem, found)
         converged, steps = found.converged, steps + found.steps
     solution = Solution(effects, zeros, converged, steps, mle_exists=face.settled or None, rank=face.rank)
-    return _with_errors(problem, solution) if errors and roomy else solution
+    return _with_errors(problem, solution) if errors else solution
 
 
 def _with_errors(problem: Problem, solution: Solution) -> Solution:

@@ -11,6 +11,8 @@ from hugetab.models.factor import Factor, log, ratio, sum_out
 from hugetab.models.junction import JunctionTree
 from hugetab.tables.domain import Scope
 
+TOLERANCE = 1e-13  # of the chi-square distance between the margins and their targets
+
 
 @dataclass(frozen=True)
 class Scaled:
@@ -97,7 +99,7 @@ def fit(
     margins: Sequence[Array],
     fixed: Sequence[Factor] = (),
     start: Sequence[Factor] | None = None,
-    tolerance: float = 1e-13,
+    tolerance: float = TOLERANCE,
     sweeps: int = 200,
 ) -> Scaled:
     for done, (factors, distance) in enumerate(iterate(tree, generators, margins, fixed, start), 1):  # noqa: B007

@@ -1,5 +1,6 @@
 """What an engine is asked to solve: a table, a model, and all that is fixed beforehand."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -53,6 +54,7 @@ class Problem:
     model: Model
     options: EngineOptions
     known: list[Factor]
+    operations: float = math.inf  # a search's work budget for its final fit, which rations a sampled fit's draws
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -126,6 +128,12 @@ class Problem:
 
     def curvature(self, information: Array) -> Curvature:
         return Curvature(information if self.penalty is None else np.asarray(information + self.penalty))
+
+    def of_model(self, model: Model) -> "Problem":
+        """For another model, without working out again what depends on the table alone."""
+        other = Problem(self.table, model, self.options, self.known)
+        other.__dict__.update(basis=self.basis, fixed=self.fixed)
+        return other
 
     def detached(self) -> "Problem":
         """Without the cells, so that it can travel to a worker; the design is kept."""

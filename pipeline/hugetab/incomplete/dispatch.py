@@ -28,15 +28,18 @@ def has_gaps(table: Table, options: EngineOptions) -> bool:
     return not table.domain.complete or bool(options.nuggets)
 
 
-def fit_model(
-    table: Table, model: Model, options: EngineOptions, given: Sequence[int] = (), warm: Sequence[Factor] | None = None
-) -> Fit:
-    problem = Problem(table, model, options, known_terms(table, options))
-    if has_gaps(table, options):
+def fit_problem(problem: Problem, given: Sequence[int] = (), warm: Sequence[Factor] | None = None) -> Fit:
+    if has_gaps(problem.table, problem.options):
         fit = fit_incomplete(problem, given, list(warm) if warm else None)
     else:
         fit = fit_complete(problem, given, warm)
-    return _pooled(replace(fit, table=table), given) if table.copies else fit
+    return _pooled(replace(fit, table=problem.table), given) if problem.table.copies else fit
+
+
+def fit_model(
+    table: Table, model: Model, options: EngineOptions, given: Sequence[int] = (), warm: Sequence[Factor] | None = None
+) -> Fit:
+    return fit_problem(Problem(table, model, options, known_terms(table, options)), given, warm)
 
 
 def _parse(table: Table, options: FitOptions) -> tuple[Scope, Model, list[int]]:

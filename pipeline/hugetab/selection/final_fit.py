@@ -1,6 +1,46 @@
-def fit_cost(problem, model):
-    return 0.0
+"""The fit that ends a search: its engine, and its cost, which the search must know before it takes a move."""
+
+import math
+from dataclasses import replace
+
+from hugetab.errors import InputError
+from hugetab.fitting import engines
+from hugetab.fitting.curvature import MOST_PARAMETERS
+from hugetab.fitting.problem import Problem
+from hugetab.models.model import Model
+from hugetab.options import EngineOptions, SearchOptions
+from hugetab.selection import limits
 
 
-def with_engine(problem):
-    return problem.options
+def final_options(problem: Problem) -> EngineOptions:
+    """Draws from a very wide model cost too much, so one that no junction tree holds gets the pseudo-likelihood."""
+    options = problem.options
+    assert isinstance(options, SearchOptions)
+    most = limits.SAMPLED_VARIABLES if options.method == "stepwise" else limits.SAMPLED_AFTER_PSEUDO
+    is_free = options.engine == "auto" and not options.asks_for_sampling and options.method != "lasso"
+    if is_free and len(problem.shape) > most and problem.table.domain.complete:
+        if engines.choose(problem).engine == "sampled":
+            return options.model_copy(update={"engine": "pseudo"})
+    return options
+
+
+def fit_cost(problem: Problem, model: Model) -> float:
+    """In operations, roughly; infinite if no engine could do it. A sampled fit takes more if it is allowed to."""
+    problem = problem.of_model(model)
+    try:
+        choice = engines.choose(replace(problem, options=final_options(problem)))
+    except InputError:
+        return math.inf
+    if choice.algorithm == "closed form":
+        return 0.0
+    table, terms = problem.table, len(model.terms)
+    has_matrix = problem.parameters <= MOST_PARAMETERS
+    factorising = limits.FACTORISING * problem.parameters**3 if has_matrix else 0.0
+    if choice.engine == "exact":
+        return factorising + (limits.NEWTON_SWEEPS if has_matrix else limits.SCALING_SWEEPS) * problem.tree.work(model.generators)
+    if choice.engine == "irwls":
+        return factorising + limits.LISTED_COST * terms * table.domain.cells
+    if choice.engine == "pseudo":
+        return factorising + limits.PSEUDO_COST * terms * max(table.occupied, limits.FEWEST_UNITS)
+    units = max(min(table.total, 4 * table.occupied), limits.FEWEST_UNITS)
+    return factorising + limits.SAMPLED_COST * terms * units

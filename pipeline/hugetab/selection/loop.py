@@ -54,18 +54,19 @@ class Budget:
     def elapsed(self) -> float:
         return time.monotonic() - self.began
 
-    def has_time_for(self, operations: float) -> bool:
-        """Compiling can make the first rounds slow, so a rate below the usual one is not believed."""
+    @property
+    def time_left(self) -> float:
+        """In operations. Compiling can make the first rounds slow, so a rate below the usual one is not believed."""
         if self.seconds is None:
-            return True
+            return math.inf
         rate = max((self.spent - self.inherited) / max(self.elapsed, 1.0), limits.OPERATIONS_A_SECOND)
-        return self.elapsed + operations / rate <= self.seconds
+        return max(self.seconds - self.elapsed, 0.0) * rate
 
     def pay(self, operations: float) -> bool:
         """False, with nothing spent, if the search must stop instead."""
         if self.spent + operations > self.operations:
             self.stopped_by = WORK_BUDGET
-        elif not self.has_time_for(operations + self.reserved):
+        elif operations + self.reserved > self.time_left:
             self.stopped_by = MAX_SECONDS
         else:
             self.spent += operations

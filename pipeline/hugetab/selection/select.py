@@ -114,6 +114,8 @@ def select(table: Table, options: SearchOptions, effect: float) -> Selected:
         loop.run(scorer, search.budget)
         selected = scorer.selected()
     budget = search.budget
+    if options.method == "stepwise" and not options.asks_for_sampling:
+        selected.fit_operations = min(chosen.fit_operations, budget.time_left)
     selected.facts |= {
         "models": chosen.models,
         "plan": ", then ".join(f"{stage.models} models by {stage.scorer}" for stage in chosen.stages),

@@ -1,5 +1,6 @@
 """What a search of one table hands back, before any final fit."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +19,7 @@ class Selected:
     taken: int = 0  # the steps that lead to the model; a gradient path goes on beyond it
     held: "Selected | None" = None  # the decomposable start, or the user's, which the answer must not be worse than
     warm: list[Factor] | None = None  # estimates for the final fit to start from
+    fit_operations: float = math.inf  # what the final fit may spend
     frames: dict[str, pd.DataFrame] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)

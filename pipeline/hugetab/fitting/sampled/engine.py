@@ -8,7 +8,7 @@ from hugetab.fitting import exact
 from hugetab.fitting.facial import Face, find_face
 from hugetab.fitting.problem import Problem, Solution
 from hugetab.fitting.sampled import check, errors, recipe
-from hugetab.fitting.sampled.progress import WORST_COEFFICIENT
+from hugetab.fitting.sampled.progress import PROMISED, WORST_COEFFICIENT
 from hugetab.fitting.sampled.rounds import Rounds, Verdict
 from hugetab.fitting.sampled.trial import Setting
 from hugetab.models.factor import Factor
@@ -29,14 +29,19 @@ def _failure(verdict: Verdict, starts: int) -> str:
 
 
 def solution_of(verdict: Verdict, starts: int, open_directions: Any, with_errors: bool) -> Solution:
-    trial, excess = verdict.trial, verdict.shortfall.excess
+    trial, excess, problem = verdict.trial, verdict.shortfall.excess, verdict.trial.setting.problem
     warnings = [_failure(verdict, starts)] if not verdict.passed else []
     if verdict.worst > WORST_COEFFICIENT:
         warnings.append(
             f"The draws ran out with a coefficient still about {verdict.worst:.1f} standard errors from its maximum. "
             "Set a high zeros.ratio if single coefficients matter."
         )
-    warnings += check.error_doubts(excess, trial.setting.problem.parameters)
+    if verdict.passed and problem.options.zeros.ratio is None and excess > PROMISED * problem.parameters:
+        warnings.append(
+            f"The search's budget rationed the draws, so sampling adds about {excess / problem.parameters:.0%} to the "
+            "variance of the estimates; their errors allow for that. `fit` the same model for more precision."
+        )
+    warnings += check.error_doubts(excess, problem.parameters)
     warnings += [*check.doubts(trial.normaliser.se), *(verdict.information.warnings if verdict.information else ())]
     facts = {"loglik_se": trial.loglik_se or None, "sampled_zeros": verdict.sampled_zeros, "sampling_deviance": excess}
     return Solution(

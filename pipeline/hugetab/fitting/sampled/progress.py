@@ -10,8 +10,8 @@ from hugetab.fitting.problem import Problem
 from hugetab.fitting.reference import is_drawable
 from hugetab.fitting.sampled.check import Shortfall, is_exact
 
-# In deviance a parameter. The promise is 0.25, and on the boundary the check sees only half of what is left.
-ALLOWED, AIMED_AT = 0.2, 0.1
+# In deviance a parameter. Less is allowed than promised, since on the boundary the check sees only half of what is left.
+PROMISED, ALLOWED, AIMED_AT = 0.25, 0.2, 0.1
 NOTHING_LEFT = 1e-9  # in deviance, as when every cell is in the sample
 PRECISE_TO = 0.05  # the check itself, beyond a share of what it finds
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1 / 4, 1 / 32, 4.0
@@ -23,6 +23,7 @@ LEAST_GROWTH, MOST_GROWTH = 1.25, 4.0
 MOST_EXCUSED = 2.0  # of a step's noise, in deviance a parameter
 # Standard errors from its maximum. Evenly spread noise gives the worst of thousands nearly as much.
 WORST_COEFFICIENT = 2.0
+RATIONED_ROUNDS = 3  # that have all the draws which a budget allows
 MOST_ROUNDS, MOST_IDLE = 40, 4  # an idle round has all the draws that it may, and gains nothing
 
 
@@ -31,6 +32,11 @@ def allowed_excess(ratio: float | None, parameters: int) -> float:
     if ratio is None:
         return ALLOWED * parameters
     return min(max(3 / ratio, 1.0), 10.0) * parameters + 3 * math.sqrt(2 * parameters)
+
+
+def affordable_draws(problem: Problem, annealing_steps: int) -> float:
+    """In one round. On four binary benchmarks a draw took 100 to 150 ns for each term, in all its uses."""
+    return problem.operations / (RATIONED_ROUNDS * len(problem.model.terms) * (100 + annealing_steps))
 
 
 def most_draws(problem: Problem) -> float:
@@ -73,6 +79,7 @@ class Progress:
     is_ranked: bool = False
     idle: int = 0
     steps: int = 0  # Newton's
+    is_rationed: bool = False  # whether a work budget has denied a trial the draws that it needed
 
     @staticmethod
     def begin(problem: Problem) -> "Progress":
@@ -100,7 +107,7 @@ class Progress:
 
     @property
     def allowed_excess(self) -> float:
-        return allowed_excess(self.ratio, self.parameters)
+        return allowed_excess(math.inf if self.is_rationed else self.ratio, self.parameters)
 
     def tolerance(self, excess: float) -> float:
         """Of a round's Newton fit, from the excess of its anchor."""
@@ -122,7 +129,7 @@ class Progress:
 
     def passes(self, shortfall: Shortfall) -> bool:
         allowed, at_most = self.allowed_excess, shortfall.excess + 2 * shortfall.se
-        if self.ratio is None:
+        if self.ratio is None and not self.is_rationed:
             is_precise = 3 * shortfall.se <= PRECISE_TO * self.parameters + shortfall.excess / 3
             return is_precise and at_most <= allowed
         # The draws are fixed, so the rounds go on until they gain no more.
@@ -143,6 +150,12 @@ class Progress:
         """Enough that the noise, which falls as 1 / draws, is no more than the excess that a round can reach."""
         wanted = max(noise / max(AIMED_AT * self.parameters, hoped_excess), (worst / WORST_COEFFICIENT) ** 2)
         self.draws = min(self.draws * min(max(wanted, LEAST_GROWTH), MOST_GROWTH), self.most_draws)
+
+    def ration(self, affordable: float) -> None:
+        """From then on the fit is judged as if the user had fixed the draws."""
+        if self.ratio is None and self.draws > affordable:
+            self.draws = self.most_draws = max(affordable, self.rounds[0].draws)
+            self.is_rationed = True
 
     def adjust_damping(self, shortfall: Shortfall) -> None:
         """As Levenberg and Marquardt do: looser after a good step, and tighter after a bad one."""

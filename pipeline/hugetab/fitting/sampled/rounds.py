@@ -21,7 +21,7 @@ from hugetab.fitting.reference import is_drawable
 from hugetab.fitting.sampled import check
 from hugetab.fitting.sampled.check import Shortfall
 from hugetab.fitting.sampled.pool import pool
-from hugetab.fitting.sampled.progress import GAIN_A_ROUND, LEASH, LEAST_DAMPING, WORST_COEFFICIENT, Progress, Round
+from hugetab.fitting.sampled.progress import GAIN_A_ROUND, LEASH, LEAST_DAMPING, WORST_COEFFICIENT, Progress, Round, affordable_draws
 from hugetab.fitting.sampled.trial import Information, Setting, Trial
 from hugetab.kernels import Array
 
@@ -78,6 +78,7 @@ class Rounds:
         progress.draw_more(
             shortfall.noise * trial.draws / progress.draws, shortfall.excess / GAIN_A_ROUND, anchor.worst
         )
+        progress.ration(affordable_draws(self.problem, trial.tuned.sampler.steps))
         self.try_out(self.step(anchor), progress.damping, shortfall.noise)
         progress.adjust_damping(shortfall)
         return None
@@ -145,7 +146,7 @@ class Rounds:
         shortfall = check.shortfall(scores, information.checking)
         passed = is_eligible and progress.passes(shortfall) and progress.damping == LEAST_DAMPING
         worst = check.worst_coefficient(scores, information.checking) if passed and not progress.ratio else 0.0
-        passed &= is_last or worst <= WORST_COEFFICIENT
+        passed &= is_last or progress.is_rationed or worst <= WORST_COEFFICIENT
         return replace(verdict, passed=passed, shortfall=shortfall, worst=worst, information=information)
 
     def step(self, anchor: Verdict) -> Array:

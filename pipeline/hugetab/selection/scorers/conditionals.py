@@ -24,6 +24,7 @@ from hugetab.models.model import Model
 from hugetab.models.terms import dimension, subsets
 from hugetab.selection import limits
 from hugetab.selection.final_fit import fit_cost
+from hugetab.selection.loop import MAX_SECONDS, NO_MOVE_LEFT, WORK_BUDGET
 from hugetab.selection.path import Step, after
 from hugetab.selection.plan import Stage
 from hugetab.selection.scorers.logit import equations
@@ -177,23 +178,33 @@ class ByConditionals(Stepwise):
         return steps
 
     def _within_reach(self, wanted: Sequence[Step]) -> list[Step]:
-        """Leave out the moves after which the final fit would cost too much."""
-        budget, allowed = self.search.budget, self.search.fit_operations
-        present = fit_cost(self.problem, self.path.model)
+        """Leave out the moves after which the final fit would cost too much.
 
-        def is_too_costly(steps: Sequence[Step], count: int) -> bool:
-            cost = fit_cost(self.problem, after(self.path.model, steps[:count]))
-            return cost > present and (cost > allowed or math.isinf(cost) or not budget.has_time_for(cost))
+        Each cost needs a junction tree. If finding the culprits takes too many, all the remaining additions go too.
+        """
+        budget, costs = self.search.budget, dict[Model, float]()
 
-        for _ in range(limits.REFUSALS_A_ROUND):
-            steps = self._compatible(wanted)
-            if not is_too_costly(steps, len(steps)):
-                break
-            count = bisect_left(range(1, len(steps)), True, key=partial(is_too_costly, steps))
+        def cost_after(steps: Sequence[Step]) -> float:
+            if (model := after(self.path.model, steps)) not in costs:
+                costs[model] = fit_cost(self.problem, model)
+            return costs[model]
+
+        def obstacle(steps: Sequence[Step]) -> str | None:
+            cost = cost_after(steps)
+            if cost < min(self.search.fit_operations, budget.time_left) or cost <= cost_after([]):
+                return None
+            return NO_MOVE_LEFT if cost == math.inf else WORK_BUDGET if budget.seconds is None else MAX_SECONDS
+
+        while (steps := self._compatible(wanted)) and obstacle(steps):
+            count = bisect_left(range(1, len(steps)), True, key=lambda taken: bool(obstacle(steps[:taken])))
             self.refused.add(steps[count].move.term)
-            steps = steps[:count]
-        budget.reserved = fit_cost(self.problem, after(self.path.model, steps))
-        self.unscored = len(self.refused)
+            if (reason := obstacle(steps[: count + 1])) in (WORK_BUDGET, MAX_SECONDS):
+                budget.stopped_by = reason
+            if len(costs) * limits.TREE_COST * len(self.space.levels) ** 2 > limits.ROUND_WORK:
+                self.refused.update(step.move.term for step in wanted if step.move.sign > 0 and step not in steps[:count])
+                steps = steps[:count]
+                break
+        budget.reserved, self.unscored = cost_after(steps), len(self.refused)
         return steps
 
     def estimates(self) -> list[Factor] | None:
