@@ -113,7 +113,7 @@ def test_spilled_cells_shared_constants_and_rounds_saved_by_workers(tmp_path, mo
         with pytest.raises(hugetab.ClusterError, match="this machine cannot see them"):
             hugetab.save(table, "/proc/self/cwd/table")
     assert_same(found, expected)
-    assert {"bootstrap-0-decomposable.json", "bootstrap-1-decomposable.json"} < set(os.listdir(tmp_path / "rounds"))
+    assert {f"bootstrap-{k}-search-entropies.json" for k in (0, 1)} < set(os.listdir(tmp_path / "rounds"))
 
 
 def test_workers_killed_in_tabulation_irwls_and_search_cost_only_time(project, tmp_path):
@@ -127,7 +127,7 @@ def test_workers_killed_in_tabulation_irwls_and_search_cost_only_time(project, t
         stages = [
             lambda: has_begun("with_part"),
             lambda: has_begun("gradient"),
-            lambda: list(tmp_path.glob("out/.progress/rounds/*/decomposable.json")),
+            lambda: list(tmp_path.glob("out/.progress/rounds/*/search-entropies.json")),
         ]
         for stage in stages:
             wait_for(stage)
@@ -163,7 +163,7 @@ def test_a_stopped_driver_leaves_no_process_and_the_next_run_goes_on(project, tm
         env=environment,
         start_new_session=True,
     )
-    wait_for(lambda: list(tmp_path.glob("out/.progress/rounds/*/decomposable.json")))
+    wait_for(lambda: list(tmp_path.glob("out/.progress/rounds/*/search-entropies.json")))
     children = psutil.Process(run.pid).children(recursive=True)
     listening = [
         c.laddr.ip for p in [psutil.Process(run.pid), *children] for c in p.net_connections() if c.status == "LISTEN"

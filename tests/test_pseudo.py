@@ -1,4 +1,4 @@
-from itertools import islice
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,14 +10,13 @@ import hugetab
 from helpers import edge_set, from_counts, published, simulated, terms, true_edges
 from hugetab import simulation
 from hugetab.fitting.irwls import SampleLikelihood
-from hugetab.fitting.problem import Problem
 from hugetab.fitting.pseudo import PseudoLikelihood
 from hugetab.models.design import Design
 from hugetab.models.model import Model
 from hugetab.options import SearchOptions
-from hugetab.selection import penalty
-from hugetab.selection.sampled import search_sample
-from hugetab.selection.select import space_of
+from hugetab.selection.scorers import penalty
+from hugetab.selection.scorers.sampled import search_sample
+from hugetab.selection.select import prepare
 
 
 def test_the_pseudo_likelihood_is_logistic_regressions_with_tied_slopes():
@@ -46,17 +45,18 @@ def test_bootstrap_errors_agree_with_the_sandwich():
 @pytest.mark.parametrize("method", ["lasso", "pseudo-lasso"])
 def test_the_lasso_meets_its_optimality_conditions(method):
     table, options = hugetab.tabulate(simulation.census(6).rows(4000, 0)), SearchOptions(method=method)
-    problem, space = Problem(table, Model.of(6), options, []), space_of(table, options)
+    search = prepare(table, options, 1.0)[0]
+    problem, space = search.problem, search.space
     design = Design(problem.shape, space.of_graph(space.pairs()), problem.basis)
     if method == "lasso":
-        path, objective, scale = (
-            penalty.sampled_path(problem, space),
-            SampleLikelihood(search_sample(problem)[0], design),
-            4000,
-        )
+        drawn = search_sample(problem)
+        step, objective = partial(penalty.sampled_step, problem, space, drawn), SampleLikelihood(drawn[0], design)
     else:
-        path, objective, scale = penalty.pseudo_path(problem, space, table), PseudoLikelihood(table, design, []), 8000
-    for point in islice(path, 3, 13, 3):
+        step, objective = partial(penalty.pseudo_step, problem, space, table), PseudoLikelihood(table, design, [])
+    scale, positions = 4000 if method == "lasso" else 8000, [step(None, np.inf)]
+    for _ in range(12):
+        positions.append(step(positions[-1], 0.85 * positions[-1].point.penalty))
+    for point, _ in positions[3::3]:
         beta = design.beta(point.factors)
         gradient = objective.evaluate(beta)[1] / scale
         assert point.norms and len(point.norms) < 15

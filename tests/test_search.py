@@ -9,11 +9,22 @@ from hypothesis import strategies as st
 
 import brute
 import hugetab
-from helpers import Interrupted, Notebook, assert_same, edge_set, from_counts, names, published, simulated, true_edges
+from helpers import (
+    Interrupted,
+    Notebook,
+    assert_same,
+    edge_set,
+    from_counts,
+    hide,
+    names,
+    published,
+    simulated,
+    true_edges,
+)
 from hugetab import InputError, journal, simulation
 
 
-def textbook(counts, models, possible=None):
+def textbook(counts, models, possible):
     """Stepwise BIC from independence, refitting every neighbour of the current graph."""
 
     def bic(edges):
@@ -26,10 +37,8 @@ def textbook(counts, models, possible=None):
             if models == "pairwise"
             else [tuple(sorted(c)) for c in nx.find_cliques(graph)]
         )
-        return (
-            brute.fit(counts, generators, possible)[1]
-            + np.log(counts.sum()) * brute.design(counts.shape, generators)[0].shape[1]
-        )
+        rank = np.linalg.matrix_rank(brute.design(counts.shape, generators)[0][possible.ravel()])
+        return brute.fit(counts, generators, possible)[1] + np.log(counts.sum()) * rank
 
     edges = set()
     while bic(best := min((edges ^ {pair} for pair in combinations(range(counts.ndim), 2)), key=bic)) < bic(edges):
@@ -132,6 +141,7 @@ def test_a_start_that_is_too_large_is_refused_at_once():
     ("step", "options", "rounds"),
     [
         (hugetab.search, {}, 4),
+        (hugetab.search, {"models": "pairwise", "start": "independence"}, 2),
         (hugetab.search, {"engine": "sampled", "start": "independence", "batch": 4}, 2),
         (hugetab.search, {"method": "lasso", "zeros": {"ratio": 2}}, 6),
         (hugetab.search, {"method": "pseudo-lasso", "criterion": "cv"}, 9),
@@ -143,6 +153,7 @@ def test_a_start_that_is_too_large_is_refused_at_once():
 )
 def test_an_interrupted_step_goes_on_to_the_same_result(step, options, rounds, monkeypatch):
     monkeypatch.setattr("hugetab.tables.table.PORTABLE_CELLS", 0)  # jobs then run in turn, so rounds can be counted
+    monkeypatch.setattr("hugetab.selection.limits.STRETCH_WORK", 1e7)
     size = (5, 3) if "method" in options else (8, 4)
     table, notebook = hugetab.tabulate(simulation.census(*size).rows(20_000, 0)), Notebook()
     notebook.rounds = rounds
@@ -161,18 +172,27 @@ def test_an_interrupted_step_goes_on_to_the_same_result(step, options, rounds, m
     assert notebook.keys() == counter.keys()
 
 
-def test_a_resumed_search_remembers_what_its_screens_had_learnt(monkeypatch):
-    monkeypatch.setattr("hugetab.selection.atoms.CHEAP_WORK", 0)
-    table, notebook, whole = hugetab.tabulate(simulation.census(11, 3).rows(20_000, 0)), Notebook(), Notebook()
-    options = {"engine": "exact", "start": "independence", "batch": 6}
-    notebook.rounds = 2
-    with journal.keeping(notebook), pytest.raises(Interrupted):
-        hugetab.search(table, **options)
-    for own in (notebook, whole):
-        with journal.keeping(own):
-            hugetab.search(table, **options)
-    assert whole["exact"]["learnt"]["ratios"]
-    assert_same(notebook["exact"], whole["exact"])
+@pytest.mark.parametrize("scorer", ["entropies", "conditionals", "screened-refits", "structural-EM", "EM-refits"])
+def test_every_scorer_goes_on_from_its_first_round(scorer):
+    class Stopping(Notebook):
+        def record(self, name, state):
+            is_first = name == f"search-{scorer}" and name not in self
+            super().record(name, state)
+            if is_first:
+                raise Interrupted
+
+    frame = simulated(simulation.census(4 if scorer == "EM-refits" else 12, 3), 6000)
+    table = hugetab.tabulate(hide(frame, 0.1), missing="model") if "EM" in scorer else hugetab.tabulate(frame)
+    broken, whole = Stopping(), Notebook()
+    with journal.keeping(broken), pytest.raises(Interrupted):
+        hugetab.search(table)
+    results = []
+    for notebook in (broken, whole):
+        with journal.keeping(notebook):
+            results.append(hugetab.search(table))
+    assert_same(results[0].moves, results[1].moves)
+    assert results[0].bic == pytest.approx(results[1].bic)
+    assert broken[f"search-{scorer}"]["spent"] == whole[f"search-{scorer}"]["spent"]
 
 
 def test_edge_stability():

@@ -42,7 +42,7 @@ def choose(problem: Problem) -> Choice:
     options, tree, cells = problem.options, problem.tree, problem.table.domain.cells
     engine = "sampled" if options.asks_for_sampling else options.engine
     tangle = f"the junction tree has {_size(tree.cells)} cells"
-    reason = "asked for" if engine != "auto" else ""
+    reason = problem.engine_reason
     if engine in ("auto", "exact") and problem.has_closed_form:
         if max(tree.sizes) > MARGIN_CELLS:
             require_exact(tree, "a closed form", "Use terms of fewer variables, or merge levels.")

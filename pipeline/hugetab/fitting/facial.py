@@ -29,6 +29,7 @@ MOST_DIRECTIONS = 2000
 MOST_CUTS = 20_000
 CUTS_A_ROUND = 1000
 SLACK = 1e-6
+PROGRAMME_ENTRIES = 1e6  # constraints × directions, which take seconds; eight times as many took minutes
 
 
 @dataclass(frozen=True)
@@ -63,8 +64,8 @@ def open_directions(table: Table, design: Design) -> Any:
     return scipy.sparse.csr_array(np.where(np.abs(null) < 1e-8, 0, null)) if null.shape[1] else None
 
 
-def find_face(problem: Problem, most_entries: float = math.inf) -> Face:
-    """`most_entries` bounds the linear programme, for a caller that can do without its answer."""
+def find_face(problem: Problem, is_bounded: bool = False) -> Face:
+    """The linear programme is bounded for a caller that can do without its answer, and under a work budget."""
     if problem.options.ridge or problem.options.flatten or problem.table.occupied == problem.table.domain.cells:
         return Face([], True, None if problem.known else problem.parameters)
     if not has_room(problem.parameters):
@@ -81,6 +82,7 @@ def find_face(problem: Problem, most_entries: float = math.inf) -> Face:
     directions = scipy.sparse.csr_array(null)
     if problem.tree.cells > TREE_CELLS or null.shape[1] > MOST_DIRECTIONS:
         return Face([], False, open_directions=directions)
+    most_entries = PROGRAMME_ENTRIES if is_bounded or problem.operations < math.inf else math.inf
     face = _Programme(problem, directions).solve(occupied.rank, most_entries)
     return face if face.settled else replace(face, open_directions=directions)
 

@@ -55,6 +55,7 @@ class Problem:
     options: EngineOptions
     known: list[Factor]
     operations: float = math.inf  # a search's work budget for its final fit, which rations a sampled fit's draws
+    engine_reason: str = "asked for"  # if the options name an engine
 
     @property
     def shape(self) -> tuple[int, ...]:

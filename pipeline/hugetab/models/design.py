@@ -44,7 +44,8 @@ class Features:
     @staticmethod
     def of_terms(shape: Sequence[int], terms: Sequence[Scope], basis: Basis) -> tuple["Features", list[range]]:
         """Those of the cells with no reference or unused level; and each term's span of them."""
-        stack, masks = Stack(shape, terms), {(): np.ones((), bool)}
+        stack = Stack(shape, terms)
+        masks: dict[Scope, Array] = {(): np.ones((), bool)}
         is_free = [np.zeros(levels, bool) for levels in shape]
         for free, used in zip(is_free, basis, strict=True):
             free[list(used[1:])] = True

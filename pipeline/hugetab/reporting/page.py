@@ -36,11 +36,12 @@ CAPTIONS = {
 }
 STATISTICS = {
     "algorithm": "Fitted by", "engine_reason": "Why", "converged": "Converged", "mle_exists": "Estimate exists",
-    "identified": "Identified", "parameters": "Parameters", "loglik": "Log-likelihood",
-    "loglik_se": "Its Monte Carlo error",
+    "identified": "Identified", "parameters": "Parameters", "free_parameters": "Free parameters",
+    "loglik": "Log-likelihood", "loglik_se": "Its Monte Carlo error",
     "sampling_deviance": "Deviance lost to sampling", "deviance": "Deviance", "pearson": "Pearson's statistic",
     "df": "Degrees of freedom", "p_value": "p-value", "aic": "AIC", "bic": "BIC", "design_effect": "Design effect",
     "no_answer": "Records with no answer", "loss": "Loss", "independence_deviance": "Deviance of independence",
+    "plan": "Searched", "plan_reason": "Why so",
     "stopped_by": "Stopped by", "cells": "Cells", "occupied": "Occupied cells", "cells_of_1": "Cells of 1 unit",
     "cells_of_2": "Cells of 2 units", "concentration": "Concentration", "greedy_gap": "Greedy's largest excess loss",
     "method": "Method", "acceptance_rate": "Acceptance rate", "rhat": "Worst R-hat",

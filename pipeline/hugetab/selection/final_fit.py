@@ -8,27 +8,28 @@ from hugetab.fitting import engines
 from hugetab.fitting.curvature import MOST_PARAMETERS
 from hugetab.fitting.problem import Problem
 from hugetab.models.model import Model
-from hugetab.options import EngineOptions, SearchOptions
+from hugetab.options import SearchOptions
 from hugetab.selection import limits
 
 
-def final_options(problem: Problem) -> EngineOptions:
+def with_final_engine(problem: Problem) -> Problem:
     """Draws from a very wide model cost too much, so one that no junction tree holds gets the pseudo-likelihood."""
     options = problem.options
     assert isinstance(options, SearchOptions)
     most = limits.SAMPLED_VARIABLES if options.method == "stepwise" else limits.SAMPLED_AFTER_PSEUDO
     is_free = options.engine == "auto" and not options.asks_for_sampling and options.method != "lasso"
-    if is_free and len(problem.shape) > most and problem.table.domain.complete:
-        if engines.choose(problem).engine == "sampled":
-            return options.model_copy(update={"engine": "pseudo"})
-    return options
+    is_wide = len(problem.shape) > most and problem.table.domain.complete
+    if not (is_free and is_wide and engines.choose(problem).engine == "sampled"):
+        return problem
+    reason = f"no junction tree holds the model, and draws of over {most} variables would take too long"
+    return replace(problem, options=options.model_copy(update={"engine": "pseudo"}), engine_reason=reason)
 
 
 def fit_cost(problem: Problem, model: Model) -> float:
     """In operations, roughly; infinite if no engine could do it. A sampled fit takes more if it is allowed to."""
     problem = problem.of_model(model)
     try:
-        choice = engines.choose(replace(problem, options=final_options(problem)))
+        choice = engines.choose(with_final_engine(problem))
     except InputError:
         return math.inf
     if choice.algorithm == "closed form":
@@ -37,7 +38,9 @@ def fit_cost(problem: Problem, model: Model) -> float:
     has_matrix = problem.parameters <= MOST_PARAMETERS
     factorising = limits.FACTORISING * problem.parameters**3 if has_matrix else 0.0
     if choice.engine == "exact":
-        return factorising + (limits.NEWTON_SWEEPS if has_matrix else limits.SCALING_SWEEPS) * problem.tree.work(model.generators)
+        return factorising + (limits.NEWTON_SWEEPS if has_matrix else limits.SCALING_SWEEPS) * problem.tree.work(
+            model.generators
+        )
     if choice.engine == "irwls":
         return factorising + limits.LISTED_COST * terms * table.domain.cells
     if choice.engine == "pseudo":

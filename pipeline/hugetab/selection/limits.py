@@ -1,84 +1,109 @@
-QUIET_SECONDS = 2
-OPERATIONS_A_SECOND = 1.5e9
-MOST_TERMS = 100_000
-DENSE_CELLS = 1 << 21
-COUNT_COST = 2
-MOVE_COST = 2e4
-REFIT_WORK = 5e7
-MOST_SWEEPS = 500
-USUAL_SWEEPS = 10
-COMPONENT_WORK = 3e7
-RANKED_PARAMETERS = 2000
-TASKS = 16
-TASK_WORK = 1e7
-RIDGE = 0.02
-LOGIT_STEPS = 40
-DOUBT = 1.3
-RARE_VARIANCE = 0.25
-UNDERSTATEMENT = 4.0
-SHORTLIST_COLUMNS = 48
-SHORTEST_LIST = 4
-MOST_PARTNERS = 200
-MOST_DROPS = 2
-ROUND_WORK = 1e10
-LOGIT_ENTRIES = 1 << 22
-ADDITIONS_A_ROUND = 3
-LOGIT_PASSES = 30
-LOGIT_TOLERANCE = 0.02
+"""Every constant that picks a search's algorithm or ends one of its loops, and what set it.
 
+    timed       from timings on two cores of the networks, the binary sets, GSS, ACS and the simulated files
+    compared    from the criterion and the held-out score that other values gave on those files
+    memory      so that one task's arrays fit a small worker
+    guard       a bound that a sound search does not reach
+    judged      by reasoning alone; no measurement stands behind it
 
-def task_groups(costs):
-    order = sorted(costs, key=costs.__getitem__, reverse=True)
-    count = min(TASKS, len(order), 1 + int(sum(costs.values()) / TASK_WORK))
-    return [order[k::count] for k in range(count)]
+Work is counted in operations, each about a nanosecond of one core.
+"""
 
+# The plan
+TEXTBOOK_VARIABLES = 10  # judged: the published tables have at most 8
+TEXTBOOK_CELLS = 1 << 16  # timed: up to here, refitting every move takes seconds
+CHEAP_PASS = 200_000  # timed: occupied cells up to which a pass for each decomposable move is affordable
+BATCH_SHARE = 0.6  # judged: of a round's best gain, that its other decomposable moves must reach
+MOST_PARTNERS = 200  # timed: with more variables, each is screened against half this many and its near neighbours
+SAMPLED_VARIABLES = 200  # timed: the widest tangled model whose final fit is sampled; `dna` has 180 and takes 25 s
+SAMPLED_AFTER_PSEUDO = 100  # the same after a pseudo-lasso or a stochastic search, as it was released
 
-LOGIT_BLOCK = 1 << 14
-PROJECTED = 4
-BASE_WORK = 1e11
-WORK_A_CODE = 5000
-ASKED_FOR = 10
-TEXTBOOK_VARIABLES = 10
-TEXTBOOK_CELLS = 1 << 16
-COMPLETED_SHARE = 0.8
-BATCH_SHARE = 0.6
-CHEAP_PASS = 200_000
-DRAWS_A_UNIT = 2
-MOST_DRAWS = 1 << 17
-SCREENED_WORK = 1e6
-OVERSHOOT = 2
-SCREENED_MOVES = 16
-SCREEN_SWEEPS = 20
-SCREENED_CELLS = 1 << 16
-DETERMINED = 0.02
-RECORD_WORK = 100
+# The budget
+BASE_WORK = 1e11  # timed: about a minute, in which the binary sets and the surveys run out of moves
+WORK_A_CODE = 2e4  # timed: more for each variable of each occupied cell, so that 1,000 variables end by themselves
+ASKED_FOR = 10  # judged: times the budget, for a slower way that the user chose
+ROUND_WORK = 1e10  # judged: a round of logits, so that progress is saved and shown every few seconds
+STRETCH_WORK = 1e9  # judged: the same for one chain of a stochastic search
+OPERATIONS_A_SECOND = 1.5e9  # timed: of two cores; the least rate at which `max_seconds` counts the time left
+QUIET_SECONDS = 2  # judged: between lines of progress
+
+# What scorers expect their work to cost: all timed, and right to within about three times
+COUNT_COST = 2  # to add a cell to a margin
+MOVE_COST = 2e4  # of the Python that handles one candidate
+TREE_COST = 2e4  # to triangulate and cost a model, for each pair of variables
+USUAL_SWEEPS = 10  # of scaling, in a refit
+LOGIT_PASSES = 30  # over the cells, to answer for one variable
 USUAL_EM_STEPS = 30
-EM_TREE_CELLS = 1 << 21
-COMPLETED_CELLS = 100_000
-MOST_COMPLETIONS = 10
-MOST_EM_ROUNDS = 12
-ROUND_EM_STEPS = 60
-SAMPLE_TOLERANCE = 1e-2
-FADED = 0.01
-SAMPLE_SHORTLIST = 900
-EXTREME = 4.0
-SHRINK = 0.85
-LASSO_POINTS = 60
-LASSO_LEVELS = 4000
-LASSO_PARAMETERS = 6000
-LASSO_TOLERANCE = 1e-3
-FOLDS = 5
-PATIENCE = 3
-NEIGHBOURHOOD_CELLS = 1 << 17
-STRETCH_WORK = 1e9
-SAMPLED_VARIABLES = 200
-SAMPLED_AFTER_PSEUDO = 100
-FACTORISING = 1/30
-NEWTON_SWEEPS = 400
-SCALING_SWEEPS = 600
-LISTED_COST = 30
-PSEUDO_COST = 1000
-SAMPLED_COST = 2000
-FEWEST_UNITS = 10_000
-WORK_A_CODE = 2e4
-TREE_COST = 2e4
+RECORD_WORK = 100  # of an E-step, for each variable of a record
+
+# What the final fit is expected to cost: likewise
+FACTORISING = 1 / 30  # for each cube of the parameters
+NEWTON_SWEEPS = 400  # of the junction tree, with standard errors
+SCALING_SWEEPS = 600  # without, since scaling alone must then go all the way
+LISTED_COST = 30  # for each term and cell of the whole table
+PSEUDO_COST = 1000  # for each term and occupied cell
+SAMPLED_COST = 2000  # for each term and unit
+FEWEST_UNITS = 10_000  # a smaller table takes as many draws as this one
+
+# Sharing a round among workers. It depends on the work alone, so any cluster gives the same answer.
+TASKS = 16  # judged: enough to even out two to eight workers
+TASK_WORK = 1e7  # timed: below this, sending a task costs more than doing it
+
+# Sizes
+DENSE_CELLS = 1 << 21  # memory: a larger margin is counted sparsely
+SCREENED_CELLS = 1 << 16  # memory: of one candidate's table in a screen
+NEIGHBOURHOOD_CELLS = 1 << 17  # memory: of a variable and its neighbours in a stochastic search
+LOGIT_ENTRIES = 1 << 22  # memory: of one logit's information
+LOGIT_BLOCK = 1 << 14  # timed: cells at a time, which then stay in the cache
+PROJECTED = 4  # timed: a logit works on its own margin if that has at most this many times the occupied cells
+RANKED_PARAMETERS = 2000  # timed: up to here a test's df are an exact rank
+MOST_TERMS = 100_000  # guard: of a hierarchical model whose next terms are listed
+
+# Screens and shortlists. They can lose a good move, but cannot let a bad one in.
+UNDERSTATEMENT = 4.0  # compared: how far a screen may fall short of the statistic
+DOUBT = 1.3  # compared: how far a score or Wald statistic may be from the refit's
+RARE_VARIANCE = 0.25  # compared: added to each cell's, so that one stray unit does not lead the shortlist
+SHORTLIST_COLUMNS = 48  # timed: that the candidates of one variable add to its design
+SHORTEST_LIST = 4  # judged: candidates, however many columns they have
+SCREENED_MOVES = 16  # timed: additions, and drops, that a round of screened refits fits
+DRAWS_A_UNIT = 2  # judged: from the model, to screen those additions
+MOST_DRAWS = 1 << 17  # timed
+SCREEN_SWEEPS = 20  # judged: of scaling, for the model that is drawn from
+
+# Conditional logits
+RIDGE = 0.02  # judged: a prior SD of 7 keeps the coefficients of empty cells finite, and barely moves the rest
+LOGIT_TOLERANCE = 0.02  # judged: of one parameter's price
+LOGIT_STEPS = 40  # guard
+ADDITIONS_A_ROUND = 3  # compared: for one variable
+MOST_DROPS = 2  # guard: a term that has gone this often does not come back
+DETERMINED = 0.02  # judged: a logit that leaves less than this share of the entropy can judge no drop
+
+# Exact refits
+COMPONENT_WORK = 3e7  # timed: cells a sweep, of the largest prime component that is refitted
+REFIT_WORK = 5e7  # timed: cells swept, after which a log-likelihood within 1 of its limit will do
+MOST_SWEEPS = 500  # guard
+SCREENED_WORK = 1e6  # timed: cells a sweep, up to which screened refits follow the logits
+OVERSHOOT = 2  # judged: times that, for the model after one of their moves
+
+# With gaps
+EM_TREE_CELLS = 1 << 21  # memory
+COMPLETED_CELLS = 100_000  # judged: that a small table's completions are drawn up to
+MOST_COMPLETIONS = 10  # judged: of each record
+COMPLETED_SHARE = 0.8  # judged: as BATCH_SHARE, on a completed table
+ROUND_EM_STEPS = 60  # guard
+MOST_EM_ROUNDS = 12  # guard
+
+# The paper's sampled search
+SAMPLE_SHORTLIST = 900  # timed: parameters whose information a round takes
+SAMPLE_TOLERANCE = 1e-2  # judged: in deviance
+EXTREME = 4.0  # judged: beyond this, a coefficient makes its Wald statistic far too small
+FADED = 0.01  # judged: of all the rounds' gains; a round that gains less, and less than the noise, is the last
+
+# The lasso
+SHRINK = 0.85  # judged: of the penalty, from one point to the next
+PATIENCE = 3  # judged: models past the best, after which the path stops
+FOLDS = 5  # judged: the custom
+LASSO_TOLERANCE = 1e-3  # judged: of the optimality conditions, relative to the penalty
+LASSO_POINTS = 60  # guard
+LASSO_LEVELS = 4000  # memory: the gradient of every pair is one matrix
+LASSO_PARAMETERS = 6000  # memory

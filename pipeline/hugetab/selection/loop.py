@@ -3,31 +3,31 @@
 import logging
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 from hugetab import journal
 from hugetab.selection import limits
 
 log = logging.getLogger("hugetab")
 NO_MOVE_LEFT, WORK_BUDGET, MAX_SECONDS = "no move left", "work budget", "max_seconds"
+Job = TypeVar("Job")
 
 
 class Scorer(Protocol):
-    @property
-    def name(self) -> str: ...
+    name: str
 
     def propose(self) -> Sequence[Any]:
         """The next round's candidates; none once the search is over. It must leave `state` as it is."""
 
-    def cost(self, candidates: Sequence[Any]) -> float:
+    def cost(self, candidates: Sequence[Any], /) -> float:
         """The operations that scoring them is expected to take. It depends on neither the cluster nor the clock."""
 
-    def score(self, candidates: Sequence[Any]) -> Any:
+    def score(self, candidates: Sequence[Any], /) -> Any:
         """The work, which is done on the cluster."""
 
-    def take(self, scores: Any) -> None: ...
+    def take(self, scores: Any, /) -> None: ...
 
     def standing(self) -> str:
         """The criterion and the edges so far, in words."""
@@ -105,3 +105,10 @@ def run(scorer: Scorer, budget: Budget, is_quiet: bool = False) -> None:
         if not is_quiet and (not candidates or time.monotonic() - told > limits.QUIET_SECONDS):
             log.info("Search by %s, round %d: %s; %s", scorer.name, rounds, scorer.standing(), budget)
             told = time.monotonic()
+
+
+def task_groups(costs: Mapping[Job, float]) -> list[list[Job]]:
+    """A round's jobs, dealt into tasks of about equal cost."""
+    order = sorted(costs, key=costs.__getitem__, reverse=True)
+    count = min(limits.TASKS, len(order), 1 + int(sum(costs.values()) / limits.TASK_WORK))
+    return [order[k::count] for k in range(count)]

@@ -117,7 +117,5 @@ def _complete(shape: Shape, options: SearchOptions) -> tuple[tuple[Stage, ...], 
     stages = (*start, Stage(CONDITIONALS, models, options.batch))
     if shape.variables <= limits.MOST_PARTNERS:
         stages += (Stage(SCREENED_REFITS, models, options.batch),)
-    return (
-        stages,
-        f"with {shape.variables:,} variables and 10^{math.log10(shape.cells):.1f} cells, refitting every move would cost too much",
-    )
+    size = f"{shape.variables:,} variables and 10^{math.log10(shape.cells):.1f} cells"
+    return stages, f"with {size}, refitting every move would cost too much"

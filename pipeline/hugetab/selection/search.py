@@ -18,7 +18,7 @@ from hugetab.incomplete.dispatch import fit_problem, has_gaps
 from hugetab.models.model import Model
 from hugetab.options import SearchOptions
 from hugetab.selection.entropies import Entropies
-from hugetab.selection.final_fit import final_options
+from hugetab.selection.final_fit import with_final_engine
 from hugetab.selection.loop import NO_MOVE_LEFT
 from hugetab.selection.scorers.refits import Likelihoods
 from hugetab.selection.select import criterion_of, select
@@ -56,7 +56,7 @@ def _most_typical(searches: Sequence[Selected]) -> Selected:
 def _fit(table: Table, selected: Selected, options: SearchOptions) -> Fit:
     problem = Problem(table, selected.model, options.model_copy(update={"bootstrap": 0}), known_terms(table, options))
     is_usable = selected.scoring == "structural EM" or not has_gaps(table, options)
-    problem = replace(problem, options=final_options(problem), operations=selected.fit_operations)
+    problem = replace(with_final_engine(problem), operations=selected.fit_operations)
     return fit_problem(problem, warm=selected.warm if is_usable else None)
 
 

@@ -13,8 +13,6 @@ from hugetab.fitting.sampled.rounds import Rounds, Verdict
 from hugetab.fitting.sampled.trial import Setting
 from hugetab.models.factor import Factor
 
-PROGRAMME_ENTRIES = 1e6  # constraints × directions, which take seconds; eight times as many took minutes
-
 
 def _failure(verdict: Verdict, starts: int) -> str:
     number, problem = verdict.trial.number, verdict.trial.setting.problem
@@ -74,7 +72,7 @@ def _by_rounds(setting: Setting, face: Face, with_errors: bool, warm: Sequence[F
 
 def sampled(problem: Problem, with_errors: bool, warm: Sequence[Factor] | None = None) -> Solution:
     problem.refuse_flatten("sampled")
-    face = find_face(problem, PROGRAMME_ENTRIES)
+    face = find_face(problem, is_bounded=True)
     setting = Setting(problem, problem.empty_margins + face.zeros)
     solution = recipe.follow(setting, with_errors, warm) if problem.options.asks_for_recipe else None
     if solution is None:

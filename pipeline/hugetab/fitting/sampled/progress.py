@@ -10,7 +10,7 @@ from hugetab.fitting.problem import Problem
 from hugetab.fitting.reference import is_drawable
 from hugetab.fitting.sampled.check import Shortfall, is_exact
 
-# In deviance a parameter. Less is allowed than promised, since on the boundary the check sees only half of what is left.
+# In deviance a parameter. Less is allowed than promised, since on the boundary the check sees only half the excess.
 PROMISED, ALLOWED, AIMED_AT = 0.25, 0.2, 0.1
 NOTHING_LEFT = 1e-9  # in deviance, as when every cell is in the sample
 PRECISE_TO = 0.05  # the check itself, beyond a share of what it finds

@@ -21,7 +21,15 @@ from hugetab.fitting.reference import is_drawable
 from hugetab.fitting.sampled import check
 from hugetab.fitting.sampled.check import Shortfall
 from hugetab.fitting.sampled.pool import pool
-from hugetab.fitting.sampled.progress import GAIN_A_ROUND, LEASH, LEAST_DAMPING, WORST_COEFFICIENT, Progress, Round, affordable_draws
+from hugetab.fitting.sampled.progress import (
+    GAIN_A_ROUND,
+    LEASH,
+    LEAST_DAMPING,
+    WORST_COEFFICIENT,
+    Progress,
+    Round,
+    affordable_draws,
+)
 from hugetab.fitting.sampled.trial import Information, Setting, Trial
 from hugetab.kernels import Array
 

@@ -24,7 +24,7 @@ from hugetab.models.model import Model
 from hugetab.models.terms import dimension, subsets
 from hugetab.selection import limits
 from hugetab.selection.final_fit import fit_cost
-from hugetab.selection.loop import MAX_SECONDS, NO_MOVE_LEFT, WORK_BUDGET
+from hugetab.selection.loop import MAX_SECONDS, NO_MOVE_LEFT, WORK_BUDGET, task_groups
 from hugetab.selection.path import Step, after
 from hugetab.selection.plan import Stage
 from hugetab.selection.scorers.logit import equations
@@ -79,7 +79,7 @@ class ByConditionals(Stepwise):
             near = model.graph[v] | self.partners[v]
             for u in graphs.members(model.graph[v]):
                 near |= model.graph[u]
-            terms = [(min(u, v), max(u, v)) for u in graphs.members(near & ~(1 << v))]
+            terms: list[Scope] = [(min(u, v), max(u, v)) for u in graphs.members(near & ~(1 << v))]
             terms += [term for term in higher_terms if v in term]
             questions.append(self._question(v, self.space.moves_on(model, (t for t in terms if t not in barred))))
             work += self._cost(questions[-1])
@@ -127,7 +127,7 @@ class ByConditionals(Stepwise):
     def score(self, questions: Sequence[Question]) -> dict[int, Answer | None]:
         """None for a variable whose logit is too large."""
         asked = {question.variable: question for question in questions if question.contexts}
-        groups = limits.task_groups({v: self._cost(question) for v, question in asked.items()})
+        groups = task_groups({v: self._cost(question) for v, question in asked.items()})
         setting = Setting(self.problem.basis, self.problem.known, limits.LOGIT_TOLERANCE * self.criterion.penalty)
         answers = self.problem.table.each(partial(answer_all, setting), [[asked[v] for v in group] for group in groups])
         by_variable = {v: answer for pair in zip(groups, answers, strict=True) for v, answer in zip(*pair, strict=True)}
@@ -156,8 +156,8 @@ class ByConditionals(Stepwise):
         model, steps = self.path.model, []
         for move in sorted({move for drops in self.spared.values() for move in drops}):
             judges = [v for v in move.term if self._room(v, model) >= 0]
-            statistics = [self.spared.get(v, {}).get(move) for v in judges]
-            if None not in statistics and not self.determined.issuperset(judges):
+            statistics = [self.spared[v][move] for v in judges if move in self.spared.get(v, ())]
+            if len(statistics) == len(judges) and not self.determined.issuperset(judges):
                 steps.append(Step(move, max(statistics), self.space.parameters(move), exact=False))
         return steps
 
@@ -201,7 +201,9 @@ class ByConditionals(Stepwise):
             if (reason := obstacle(steps[: count + 1])) in (WORK_BUDGET, MAX_SECONDS):
                 budget.stopped_by = reason
             if len(costs) * limits.TREE_COST * len(self.space.levels) ** 2 > limits.ROUND_WORK:
-                self.refused.update(step.move.term for step in wanted if step.move.sign > 0 and step not in steps[:count])
+                self.refused.update(
+                    step.move.term for step in wanted if step.move.sign > 0 and step not in steps[:count]
+                )
                 steps = steps[:count]
                 break
         budget.reserved, self.unscored = cost_after(steps), len(self.refused)

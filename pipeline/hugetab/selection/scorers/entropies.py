@@ -40,7 +40,7 @@ class ByEntropies(Exact):
             return self.space.pairs()
         if any(old & ~new for old, new in zip(before, graph, strict=True)):  # a drop may allow any edge again
             return self.space.pairs() if self.bridges is None else self._near_pairs(graph)
-        pairs = set()
+        pairs = set[Scope]()
         for u, (old, new) in enumerate(zip(before, graph, strict=True)):
             for joined in graphs.members(new & ~old) if old != new else ():
                 near = graphs.members((graph[joined] | 1 << joined) & ~(1 << u))

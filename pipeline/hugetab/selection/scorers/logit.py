@@ -55,7 +55,7 @@ class Regression:
         numbers = np.zeros(features.stack.shape[self.response], np.uint32)
         numbers[self.used] = np.arange(len(self.used))
         known = self.known.probabilities(0, codes)[self.used] if self.known else np.empty((len(self.used), 0))
-        ones = _ones(codes, features.stack.arrays, features.slots, features.size)
+        ones: tuple[Array, Array, Array, Array] = _ones(codes, features.stack.arrays, features.slots, features.size)
         return Rows(*ones, numbers[codes[self.response]], block.counts, known)
 
     def blocks(self, cells: Cells) -> Iterator[Rows]:

@@ -21,6 +21,7 @@ from hugetab.models.junction import triangulate
 from hugetab.models.model import Model
 from hugetab.selection import limits
 from hugetab.selection.entropies import Entropies
+from hugetab.selection.loop import task_groups
 from hugetab.selection.plan import Stage
 from hugetab.selection.scorers.stepwise import Exact, Search
 from hugetab.selection.space import Move
@@ -155,7 +156,7 @@ class Likelihoods:
 
     def _fit_components(self, targets: dict[Component, float]) -> None:
         self.counts([*(scope for part in targets for scope in part.generators), *(f.scope for f in self.problem.known)])
-        groups = limits.task_groups({part: limits.USUAL_SWEEPS * self._work(part) for part in targets})
+        groups = task_groups({part: limits.USUAL_SWEEPS * self._work(part) for part in targets})
         jobs = ([self._job(part, targets[part]) for part in group] for group in groups)
         for group, reached in zip(groups, tasks.run(partial(_fit_all, group) for group in jobs), strict=True):
             self.fits |= zip(group, reached, strict=True)

@@ -111,7 +111,7 @@ class ByScreenedRefits(ByRefits):
     def _hopes_of_drops(self, factors: Sequence[Factor], moves: Sequence[Move]) -> dict[Move, float]:
         """A term of three or more variables has no screen."""
         table, drops = self.problem.table, [move for move in moves if move.action == "drop"]
-        edges = [move.term for move in drops if len(move.term) == 2]
+        edges: list[Scope] = [move.term for move in drops if len(move.term) == 2]
         nats = dict(zip(edges, strengths(self.problem.shape, factors, edges, thin(table, RECORDS)), strict=True))
         return {m: limits.DOUBT * self._threshold(m) - 2 * table.total * nats.get(m.term, 0.0) for m in drops}
 

@@ -1,6 +1,7 @@
 """What the stepwise scorers share: a path that they extend by rounds of moves."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -36,13 +37,27 @@ class Search:
         return f"{key} {level} with {len(self.path.model.edges):,} edges"
 
 
-class Stepwise:
+class Stepwise(ABC):
+    """A `loop.Scorer` whose rounds are moves."""
+
     def __init__(self, search: Search, stage: Stage) -> None:
         self.search, self.stage, self.name = search, stage, stage.scorer
         self.problem, self.criterion, self.path = search.problem, search.criterion, search.path
         self.space = search.space.within(stage.models)
         self.is_over = False
         self.unscored = 0  # candidates that were too large, when they last came up
+
+    @abstractmethod
+    def propose(self) -> Sequence[Any]: ...
+
+    @abstractmethod
+    def cost(self, candidates: Sequence[Any], /) -> float: ...
+
+    @abstractmethod
+    def score(self, candidates: Sequence[Any], /) -> Any: ...
+
+    @abstractmethod
+    def take(self, scores: Any, /) -> None: ...
 
     def estimates(self) -> list[Factor] | None:
         """Of the model reached, if the scorer has any for the final fit to start from."""
@@ -68,9 +83,9 @@ Ranked = list[tuple[Merit, Step]]
 class Exact(Stepwise):
     """The textbook search, for a scorer that gives exact likelihood-ratio statistics."""
 
+    @abstractmethod
     def statistics(self, model: Model, moves: Sequence[Move], thresholds: Sequence[float]) -> list[float | None]:
         """None for a move that is out of reach. A statistic on the losing side of its threshold may be rough."""
-        raise NotImplementedError
 
     def parameters(self, model: Model, move: Move) -> int:
         return self.space.parameters(move, model)
@@ -79,10 +94,10 @@ class Exact(Stepwise):
         """A test's df allow for empty margins too, if the scorer can tell how."""
         return None
 
-    def propose(self) -> list[Move]:
+    def propose(self) -> Sequence[Any]:
         return [] if self.is_over else self.space.moves(self.path.model)
 
-    def score(self, moves: Sequence[Move]) -> Ranked:
+    def score(self, moves: Sequence[Any]) -> Ranked:
         ranked, self.unscored = self.rank(self.path.model, moves)
         return ranked
 

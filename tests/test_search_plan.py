@@ -1,0 +1,146 @@
+"""What a search chooses to run, and how it ends."""
+
+import logging
+import math
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import hugetab
+from helpers import edge_set, hide, published, said, simulated
+from hugetab import InputError, simulation
+from hugetab.options import SearchOptions
+from hugetab.selection import limits, loop
+from hugetab.selection.plan import Shape, plan_search
+
+SMALL, SURVEY, WIDE = Shape(5, 32, 32), Shape(70, 3**70, 20_000), Shape(1000, 2**1000, 100_000)
+LARGE = ["entropies", "conditionals", "screened-refits"]
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "scorers"),
+    [
+        (SMALL, {}, ["entropies", "refits"]),
+        (SMALL, {"start": "independence"}, ["refits"]),
+        (SMALL, {"direction": "backward"}, ["refits"]),
+        (SMALL._replace(has_known_terms=True), {}, ["refits", "refits"]),
+        (SMALL._replace(has_known_terms=True), {"models": "decomposable"}, ["refits"]),
+        (SMALL._replace(has_gaps=True), {}, ["EM-refits"]),
+        (Shape(7, 49_000_000, 600_000), {}, LARGE),
+        (SURVEY, {}, LARGE),
+        (SURVEY, {"models": "pairwise", "criterion": "aic"}, LARGE),
+        (SURVEY, {"models": "decomposable"}, ["entropies"]),
+        (SURVEY, {"criterion": "test"}, ["refits"]),
+        (SURVEY, {"engine": "sampled"}, ["entropies", "sampled"]),
+        (SURVEY, {"zeros": {"proposal": "uniform"}}, ["sampled"]),
+        (SURVEY, {"method": "pseudo-lasso"}, ["pseudo-lasso"]),
+        (SURVEY._replace(has_gaps=True), {}, ["structural-EM"]),
+        (WIDE, {}, ["entropies", "conditionals"]),
+    ],
+)
+def test_the_plan_follows_the_shape_and_the_options(shape, options, scorers):
+    assert [stage.scorer for stage in plan_search(shape, SearchOptions(**options)).stages] == scorers
+
+
+@given(
+    st.integers(0, 1000),
+    st.integers(2, 60),
+    st.integers(1, 10**9),
+    st.booleans(),
+    st.sampled_from(["graphical", "decomposable", "pairwise", "hierarchical"]),
+    st.sampled_from(["both", "forward", "backward"]),
+)
+def test_every_stepwise_plan_ends_in_its_class_within_one_bound(variables, levels, occupied, known, models, direction):
+    shape = Shape(variables, levels**variables, min(occupied, levels**variables), False, known)
+    by_work, by_clock = (
+        plan_search(shape, SearchOptions(models=models, direction=direction, max_seconds=seconds))
+        for seconds in (None, 60)
+    )
+    assert by_work.models == models
+    assert by_work.stages == by_clock.stages
+    assert math.isfinite(by_work.operations) and math.isinf(by_clock.operations)
+
+
+@pytest.mark.parametrize("options", [{"models": "pairwise"}, {"criterion": "test"}, {"method": "stochastic"}])
+def test_what_gaps_rule_out_is_refused(options):
+    with pytest.raises(InputError, match="With missing: model"):
+        plan_search(SURVEY._replace(has_gaps=True), SearchOptions(**options))
+
+
+@pytest.fixture(scope="module")
+def census():
+    return hugetab.tabulate(simulation.census(12, 3).rows(20_000, 0))
+
+
+def test_the_result_says_what_ran_and_why(census, caplog):
+    with caplog.at_level(logging.INFO, "hugetab"):
+        large, small = hugetab.search(census), hugetab.search(published("dayton"))
+    assert "conditionals" in large.plan and "12 variables" in large.plan_reason
+    assert small.plan == "decomposable models by entropies, then graphical models by refits"
+    assert large.stopped_by == small.stopped_by == "no move left"
+    assert any(f"BIC {small.bic:,.0f} with {len(small.edges)} edges; 0% of the work" in m for m in caplog.messages)
+
+
+def test_a_work_budget_returns_the_best_model_so_far(census, monkeypatch):
+    whole, stopped = hugetab.search(census), []
+    monkeypatch.setattr(limits, "WORK_A_CODE", 0)
+    for operations in (1, 3e6, 1e8):
+        monkeypatch.setattr(limits, "BASE_WORK", operations)
+        stopped.append(hugetab.search(census))
+    assert all(fit.stopped_by == "work budget" and fit.converged and said(fit, "max_seconds") for fit in stopped)
+    assert stopped[0].edges == []
+    assert stopped[0].bic > stopped[1].bic > stopped[2].bic > whole.bic
+    assert hugetab.search(census, max_seconds=3600).model == whole.model
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"engine": "sampled", "start": "independence", "batch": 1},
+        {"method": "pseudo-lasso"},
+        {"method": "lasso", "zeros": {"ratio": 2}},
+        {"method": "stochastic", "iterations": 10**6},
+        {"missing": "model"},
+    ],
+)
+def test_the_clock_stops_every_method(options, monkeypatch):
+    """Each round takes a minute of a clock that stands still otherwise."""
+    clock, pay = SimpleNamespace(now=0.0), loop.Budget.pay
+
+    def pay_slowly(budget, operations):
+        is_paid = pay(budget, operations)
+        clock.now += 60
+        return is_paid
+
+    monkeypatch.setattr(loop.Budget, "elapsed", property(lambda _: clock.now))
+    monkeypatch.setattr(loop.Budget, "pay", pay_slowly)
+    frame, options = simulated(simulation.census(11, 3), 4000), dict(options)
+    table = (
+        hugetab.tabulate(hide(frame, 0.1), missing="model") if options.pop("missing", 0) else hugetab.tabulate(frame)
+    )
+    fit = hugetab.search(table, max_seconds=230, **options)
+    assert fit.stopped_by == "max_seconds" and said(fit, "stopped by max_seconds")
+    assert fit.converged and fit.edges
+    assert clock.now <= 360
+
+
+def test_a_model_that_proves_worse_gives_way_to_the_start(census, monkeypatch):
+    monkeypatch.setattr(limits, "SCREENED_WORK", 0)
+    start = hugetab.search(census, models="decomposable")
+    # The logits now take any edge that they see, and claim that it pays.
+    monkeypatch.setattr(
+        "hugetab.selection.scorers.neighbourhood.Neighbourhood._shortlist", lambda _, screens: list(screens)[:1]
+    )
+    monkeypatch.setattr(
+        "hugetab.selection.scorers.neighbourhood.Neighbourhood._additions",
+        lambda self, _, best: {c.move: 2 * c.threshold for c in best if len(self.question.contexts) < 12},
+    )
+    monkeypatch.setattr("hugetab.selection.scorers.neighbourhood.Neighbourhood._drops", lambda *_: {})
+    fit = hugetab.search(census)
+    assert edge_set(fit.edges) == edge_set(start.edges)
+    assert fit.bic == pytest.approx(start.bic)
+    assert said(fit, "has a higher BIC")
+    assert len(fit.moves) == len(start.moves)
