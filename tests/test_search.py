@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.stats import chi2
 
 import brute
 import hugetab
@@ -18,6 +19,7 @@ from helpers import (
     hide,
     names,
     published,
+    said,
     simulated,
     true_edges,
 )
@@ -202,3 +204,11 @@ def test_edge_stability():
     assert shares[tuple(found.dependences.iloc[0][["from", "to"]])] > 0.9
     assert all(share < 0.3 for edge, share in shares.items() if frozenset(edge) not in true_edges(truth))
     assert ((shares > 0) & (shares < 1)).any()
+
+
+def test_edges_that_chance_alone_would_give_are_told():
+    noise = pd.DataFrame(np.random.default_rng(0).integers(0, 2, (200, 40))).add_prefix("x")
+    fit = hugetab.search(hugetab.tabulate(noise), models="decomposable")
+    assert said(fit, f"about {780 * chi2.sf(np.log(200), 1):.0f} edges")
+    assert 10 < len(fit.edges) < 30
+    assert not said(hugetab.search(published("dayton"), criterion="aic"), "even if no variable")

@@ -86,7 +86,7 @@ def test_the_result_says_what_ran_and_why(census, caplog):
 def test_a_work_budget_returns_the_best_model_so_far(census, monkeypatch):
     whole, stopped = hugetab.search(census), []
     monkeypatch.setattr(limits, "WORK_A_CODE", 0)
-    for operations in (1, 3e6, 1e8):
+    for operations in (1, 6e6, 1e8):
         monkeypatch.setattr(limits, "BASE_WORK", operations)
         stopped.append(hugetab.search(census))
     assert all(fit.stopped_by == "work budget" and fit.converged and said(fit, "max_seconds") for fit in stopped)

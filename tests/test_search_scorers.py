@@ -84,7 +84,7 @@ def test_a_cycle_among_variables_that_others_determine_is_found(as_if_large):
 
 
 def test_a_wide_table_is_screened_against_its_strongest_partners(monkeypatch):
-    table = hugetab.tabulate(simulation.census(30, 2).rows(60_000, 0))
+    table = hugetab.tabulate(simulation.census(30, 3).rows(60_000, 0))
     against_all = hugetab.search(table)
     monkeypatch.setattr(limits, "MOST_PARTNERS", 8)
     fit = hugetab.search(table)

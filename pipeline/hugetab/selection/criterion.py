@@ -1,6 +1,8 @@
 """When a term belongs in the model, and which of two moves is the better."""
 
 import math
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from scipy import special
@@ -42,6 +44,18 @@ class Criterion:
         if self.kind == "test":
             return self.effect * float(special.chdtri(df, self.alpha)) if df else math.inf
         return self.penalty * df
+
+    def chance_edges(self, levels: Sequence[int]) -> float:
+        """The edges that would pay for their two-way terms if variables with these levels were all independent."""
+        kinds = Counter(count - 1 for count in levels if count > 1)
+        return sum(
+            many
+            * (more - (df == other))
+            / 2
+            * float(special.chdtrc(df * other, self.penalty / self.effect * df * other))
+            for df, many in kinds.items()
+            for other, more in kinds.items()
+        )
 
     def merit(self, move: Move, statistic: float, df: int) -> Merit | None:
         """None if the move is not to be made."""

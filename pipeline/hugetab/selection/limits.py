@@ -17,6 +17,7 @@ BATCH_SHARE = 0.6  # judged: of a round's best gain, that its other decomposable
 MOST_PARTNERS = 200  # timed: with more variables, each is screened against half this many and its near neighbours
 SAMPLED_VARIABLES = 200  # timed: the widest tangled model whose final fit is sampled; `dna` has 180 and takes 25 s
 SAMPLED_AFTER_PSEUDO = 100  # the same after a pseudo-lasso or a stochastic search, as it was released
+NOTABLE_CHANCE = 0.1  # judged: of the edges (or of 100), that chance alone may explain before a warning says so
 
 # The budget
 BASE_WORK = 1e11  # timed: about a minute, in which the binary sets and the surveys run out of moves

@@ -13,7 +13,7 @@ from hugetab.incomplete.fit import IMPUTE_INSTEAD, without_blanks
 from hugetab.models.beliefs import require_exact
 from hugetab.models.design import basis_of
 from hugetab.options import SearchOptions
-from hugetab.selection import loop, plan
+from hugetab.selection import limits, loop, plan
 from hugetab.selection.criterion import Criterion
 from hugetab.selection.entropies import Entropies
 from hugetab.selection.path import Path, after
@@ -97,6 +97,12 @@ def _stepwise(search: Search, stages: tuple[Stage, ...]) -> Selected:
         selected.warnings.append(
             f"{unscored:,} candidate move(s) were too large to score or to fit, so a better model may exist. "
             "Merge levels with `collapse`, or use fewer variables."
+        )
+    chance = criterion.chance_edges(search.space.levels) if criterion.is_penalised else 0.0
+    if chance > limits.NOTABLE_CHANCE * max(len(path.model.edges), 100):
+        selected.warnings.append(
+            f"Among so many pairs, {criterion.key.upper()} would let in about {chance:,.0f} edges even if no variable "
+            "depended on another, so doubt the weakest ones in `dependences`."
         )
     selected.steps, selected.taken, selected.model = path.steps, len(path.steps), path.model
     if criterion.kind == "gradient":

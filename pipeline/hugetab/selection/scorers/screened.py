@@ -27,6 +27,7 @@ from hugetab.selection.plan import Stage
 from hugetab.selection.scorers.refits import ByRefits
 from hugetab.selection.scorers.stepwise import Ranked, Search
 from hugetab.selection.space import Move
+from hugetab.tables.domain import Scope
 from hugetab.tables.margins import Stack, join, size
 from hugetab.tables.sampling import generator, thin
 
