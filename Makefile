@@ -20,6 +20,7 @@ lint: $(VENV)/installed-test
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/search.py
 
 studies: $(VENV)/installed
 	$(BIN)/python benchmarks/studies.py

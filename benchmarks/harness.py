@@ -71,11 +71,14 @@ def _timed(contender: Callable[..., Any], arguments: Sequence[Any], repeats: int
         start = time.perf_counter()
         answer = work()
         times.append(time.perf_counter() - start)
-    return statistics.median(times[1:] or times), answer
+    return statistics.median(times[1:] or times), answer() if callable(answer) else answer
 
 
 def measure(contender: Callable[..., Any], *arguments: Any, repeats: int = 3) -> Measured:
-    """`contender` sets up and returns the work. The time is the median after a warm-up; with no repeats, of one run."""
+    """`contender` sets up and returns the work. The time is the median after a warm-up; with no repeats, of one run.
+
+    The work may return a function for its answer, which is called after the clock has stopped.
+    """
     with (
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
         peak_memory(pool.submit(os.getpid).result()) as peaks,

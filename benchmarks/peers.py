@@ -52,3 +52,19 @@ def glm(library: str, path: Path) -> Work:
     import statsmodels.api as sm
 
     return lambda: sm.GLM(counts, sm.add_constant(dense), sm.families.Poisson()).fit().params[1:]
+
+
+def pyagrum(path: Path) -> Work:
+    """Hill climbing by BIC, with the reading and the parameters. Returns the edges of the moral graph."""
+    import pandas as pd
+    import pyagrum
+
+    def work() -> list[tuple[str, str]]:
+        learner = pyagrum.BNLearner(pd.read_csv(path, dtype=str))
+        learner.useGreedyHillClimbing()
+        learner.useScoreBIC()
+        learner.useSmoothingPrior(1e-3)
+        network = learner.learnBN()
+        return [(network.variable(u).name(), network.variable(v).name()) for u, v in network.moralGraph().edges()]
+
+    return work

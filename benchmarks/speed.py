@@ -85,16 +85,6 @@ def poisson() -> None:
         show(library, replace(found, answer=f"slopes within {abs(found.answer - ours.answer).max():.0e}"), _best_glm())
 
 
-def _search() -> Work:
-    table = _gss()[0]
-    return lambda: f"{len((found := hugetab.search(table)).edges)} edges, BIC {found.bic:,.0f}"
-
-
-def search() -> None:
-    """The whole default search on those items; ratio to one fit by the faster peer."""
-    show("hugetab", measure(_search, repeats=1), _best_glm())
-
-
 def _collapse(path: Path) -> Work:
     table = hugetab.tabulate(path)
     return lambda: f"{len((found := hugetab.collapse(table)).merges)} merges lose {found.share_lost:.6%}"
@@ -177,4 +167,4 @@ def waiting() -> None:
 
 
 if __name__ == "__main__":
-    main([tabulate, poisson, search, collapse, loglin, scaling, waiting])
+    main([tabulate, poisson, collapse, loglin, scaling, waiting])

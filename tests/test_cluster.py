@@ -57,7 +57,8 @@ def test_one_seed_gives_one_result_on_threads_one_worker_and_two():
         gaps = hugetab.fit(hugetab.tabulate(hide(frame.iloc[:800, :3], 0.2), missing="model"), ".^2")
         found = hugetab.search(table, engine="sampled", zeros={"ratio": 2}, seed=1)
         draws = hugetab.posterior(gaps, draws=20, burn_in=20, chains=3, seed=1)
-        return found.model, cells(hugetab.impute(draws, copies=2).table), found.coefficients["estimate"], draws.betas
+        models = found.model, hugetab.search(table).model
+        return models, cells(hugetab.impute(draws, copies=2).table), found.coefficients["estimate"], draws.betas
 
     expected = everything()
     for size in (1, 2):

@@ -4,6 +4,7 @@ import logging
 import math
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -29,6 +30,8 @@ LARGE = ["entropies", "conditionals", "screened-refits"]
         (SMALL._replace(has_known_terms=True), {"models": "decomposable"}, ["refits"]),
         (SMALL._replace(has_gaps=True), {}, ["EM-refits"]),
         (Shape(7, 49_000_000, 600_000), {}, LARGE),
+        (Shape(16, 2**16, 3000), {"direction": "backward"}, LARGE),
+        (Shape(16, 2**16, 3000, has_known_terms=True), {"direction": "backward"}, ["refits"]),
         (SURVEY, {}, LARGE),
         (SURVEY, {"models": "pairwise", "criterion": "aic"}, LARGE),
         (SURVEY, {"models": "decomposable"}, ["entropies"]),
@@ -144,3 +147,27 @@ def test_a_model_that_proves_worse_gives_way_to_the_start(census, monkeypatch):
     assert fit.bic == pytest.approx(start.bic)
     assert said(fit, "has a higher BIC")
     assert len(fit.moves) == len(start.moves)
+
+
+def test_backward_elimination_of_many_variables_only_drops():
+    table = hugetab.tabulate(simulated(simulation.census(11, 2), 20_000))
+    fit = hugetab.search(table, direction="backward")
+    assert {move["action"] for move in fit.moves} == {"drop"}
+    assert fit.stopped_by == "no move left"
+    assert fit.bic <= hugetab.search(table, direction="backward", models="decomposable").bic + 1e-6
+
+
+def test_variables_of_very_many_levels_do_not_stop_the_search_of_the_rest():
+    frame, rng = simulated(simulation.census(12, 3), 20_000), np.random.default_rng(0)
+    wide = frame.assign(serial=rng.integers(0, 15_000, len(frame)), amount=rng.integers(0, 2000, len(frame)))
+    fit = hugetab.search(hugetab.tabulate(wide))
+    assert fit.stopped_by == "no move left" and said(fit, "serial, amount have too many levels")
+    assert edge_set(fit.edges) == edge_set(hugetab.search(hugetab.tabulate(frame)).edges)
+
+
+def test_more_constant_variables_than_an_array_has_axes():
+    frame = simulated(simulation.census(3, 2), 2000)
+    fit = hugetab.search(hugetab.tabulate(frame.assign(**{f"constant{k}": "same" for k in range(70)})))
+    plain = hugetab.search(hugetab.tabulate(frame))
+    assert (fit.bic, fit.p_value) == pytest.approx((plain.bic, plain.p_value))
+    assert np.allclose(fit.residuals["fitted"], plain.residuals["fitted"])

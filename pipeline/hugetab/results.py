@@ -90,4 +90,7 @@ def cell_frame(domain: Domain, scope: Scope, codes: Array, **columns: Any) -> pd
 
 def grid(shape: tuple[int, ...]) -> Array:
     """The codes of every cell of a small table, in C order."""
-    return np.indices(shape, np.int32).reshape(len(shape), math.prod(shape))
+    codes = np.zeros((len(shape), math.prod(shape)), np.int32)
+    varying = [v for v, levels in enumerate(shape) if levels != 1]  # NumPy allows only 64 axes
+    codes[varying] = np.indices([shape[v] for v in varying], np.int32).reshape(len(varying), codes.shape[1])
+    return codes

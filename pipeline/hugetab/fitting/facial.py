@@ -29,7 +29,7 @@ MOST_DIRECTIONS = 2000
 MOST_CUTS = 20_000
 CUTS_A_ROUND = 1000
 SLACK = 1e-6
-PROGRAMME_ENTRIES = 1e6  # constraints × directions, which take seconds; eight times as many took minutes
+PROGRAMME_ENTRIES = 1.5e6  # constraints × directions, over all rounds; they take seconds, and 8 million minutes
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ class _Programme:
             self.cuts = np.concatenate([self.cuts, new])
         return bool(rows)
 
-    def solve(self, occupied_rank: int, most_entries: float) -> Face:
+    def solve(self, occupied_rank: int, entries_left: float) -> Face:
         from scipy.optimize import linprog
 
         # First gather cells until every direction that moves some cell moves one of these.
@@ -126,7 +126,8 @@ class _Programme:
             return Face([], True, occupied_rank)
         for _ in range(100):
             cuts, directions = self.cuts.shape
-            if cuts > MOST_CUTS or cuts * directions > most_entries:
+            entries_left -= cuts * directions
+            if cuts > MOST_CUTS or entries_left < 0:
                 break
             # Maximise Σ s subject to Xd + s ≤ 0 and 0 ≤ s ≤ 1, which sends as many cells to zero as can go.
             matrix = scipy.sparse.hstack([scipy.sparse.csr_array(self.cuts), scipy.sparse.eye_array(cuts)])

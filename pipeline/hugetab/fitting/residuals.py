@@ -65,6 +65,7 @@ def against(table: Table, factors: Sequence[Factor]) -> tuple[float, float, pd.D
     loglik, squares, worst = table.reduce(partial(_sums, eta), partial(_combine, eta))
     codes, counts = worst.codes(), worst.counts
     if domain.cells <= LISTED_CELLS:
-        codes, counts = grid(domain.shape), table.margins([tuple(range(len(domain)))])[0].ravel()
+        varying = tuple(v for v, levels in enumerate(domain.shape) if levels > 1)
+        codes, counts = grid(domain.shape), table.margins([varying])[0].ravel()
     residuals = frame(domain, codes, counts, eta(codes))
     return loglik - table.total * np.log(table.total), max(squares - table.total, 0.0), residuals

@@ -50,7 +50,7 @@ def plan_search(shape: Shape, options: SearchOptions) -> Plan:
     if options.max_seconds is not None:
         return Plan(stages, reason, math.inf, math.inf)
     is_default = options.criterion in ("aic", "bic") and not options.asks_for_sampling and not options.batch
-    operations = usual if is_default and stages[-1].scorer != EM_REFITS else limits.ASKED_FOR * usual
+    operations = usual if is_default and stages[-1].scorer not in (REFITS, EM_REFITS) else limits.SLOWER_WAY * usual
     return Plan(stages, reason, operations, operations)
 
 
@@ -113,7 +113,9 @@ def _complete(shape: Shape, options: SearchOptions) -> tuple[tuple[Stage, ...], 
         return stages, "the table is small enough to refit every move"
     is_saturated = options.start == "saturated" or (options.start == "auto" and options.direction == "backward")
     if is_saturated and models != "pairwise":
-        return (Stage(REFITS, models, options.batch),), "the saturated model is too large for any variable's logit"
+        if shape.has_known_terms or options.forbid:
+            return (Stage(REFITS, models, options.batch),), "the saturated model is too large for any variable's logit"
+        start = (_by_entropies(shape, options, "decomposable"),)
     stages = (*start, Stage(CONDITIONALS, models, options.batch))
     if shape.variables <= limits.MOST_PARTNERS:
         stages += (Stage(SCREENED_REFITS, models, options.batch),)

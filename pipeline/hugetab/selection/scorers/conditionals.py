@@ -91,6 +91,8 @@ class ByConditionals(Stepwise):
 
     def _room(self, v: int, model: Model) -> int:
         """The columns that the variable's logit could still take; negative if it is too large to fit."""
+        if self.space.levels[v] > limits.LOGIT_LEVELS:
+            return -1
         return math.isqrt(limits.LOGIT_ENTRIES // equations(self.space.levels[v])) - self._columns(v, model)
 
     def _question(self, v: int, moves: Sequence[Move]) -> Question:
@@ -208,6 +210,15 @@ class ByConditionals(Stepwise):
                 break
         budget.reserved, self.unscored = cost_after(steps), len(self.refused)
         return steps
+
+    def doubts(self) -> list[str]:
+        unasked = [v for v in self.space.variables if self._room(v, self.path.model) < 0]
+        if len(unasked) < 2:
+            return []
+        return [
+            f"{', '.join(self.problem.table.domain.named(unasked))} have too many levels or terms for the whole "
+            "search, so edges among them may be missing. Give them `bins`, or merge levels with `collapse`."
+        ]
 
     def estimates(self) -> list[Factor] | None:
         """Each term's coefficients, averaged over its variables' logits."""

@@ -171,7 +171,9 @@ class ByRefits(Exact):
         """As if each move refitted the whole of the present model."""
         generators = self.path.model.generators
         sweep = min(triangulate(self.problem.shape, generators).work(generators), limits.COMPONENT_WORK)
-        refit = limits.USUAL_SWEEPS * (sweep + limits.MOVE_COST * len(generators))
+        refit = limits.USUAL_SWEEPS * (limits.SWEPT_COST * sweep + limits.SCALING_COST * len(generators))
+        if self.criterion.kind == "test":  # the df are a rank
+            refit += min(self.path.model.parameters(self.problem.shape), limits.RANKED_PARAMETERS) ** 3
         return len(moves) * (refit + limits.COUNT_COST * self.problem.table.occupied)
 
     def statistics(self, model: Model, moves: Sequence[Move], thresholds: Sequence[float]) -> list[float | None]:
