@@ -117,7 +117,9 @@ def test_gibbs_sampling_agrees_with_exact_messages(berkeley, request):
     assert (
         np.abs(found.probabilities["probability"] - exact["probability"]) < 4 * found.probabilities["monte_carlo_se"]
     ).all()
-    assert np.allclose(found.probabilities["se"], exact["se"], rtol=0.05)
+    without_draws = np.sqrt(found.probabilities["se"] ** 2 - found.probabilities["monte_carlo_se"] ** 2)
+    assert np.allclose(without_draws, exact["se"], rtol=0.03)
+    assert np.allclose(found.probabilities["se"], exact["se"], rtol=0.1)
     rows = hugetab.synthesize(fit, 50_000)
     assert rows.sampler == "Gibbs"
     again = hugetab.fit(hugetab.tabulate(rows.synthetic.to_pandas()), ".^2")
