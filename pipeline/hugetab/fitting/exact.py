@@ -130,20 +130,20 @@ def _scaled_alone(problem: Problem, zeros: list[Factor]) -> Solution:
     is as much as the last half of the sweeps gained. Once the work has mounted, a negligible remainder will do."""
     tree, generators, margins = problem.tree, problem.model.generators, problem.margins
     deviances, least_sweeps = list[float](), PATIENT_WORK / tree.work(generators)
-    for sweeps, (effects, distance) in enumerate(ipf.iterate(tree, generators, margins, problem.fixed + zeros), 1):
-        if distance <= ipf.TOLERANCE:
-            return Solution(effects, zeros, True, sweeps)
-        deviances.append(-2 * sum(float(np.vdot(n, f.finite)) for n, f in zip(margins, effects, strict=True)))
+    for sweeps, sweep in enumerate(ipf.iterate(tree, generators, margins, problem.fixed + zeros), 1):
+        if sweep.distance <= ipf.TOLERANCE:
+            return Solution(sweep.factors, zeros, True, sweeps)
+        deviances.append(-2 * sweep.loglik)
         left = deviances[(sweeps - 1) // 2] - deviances[-1]
         if sweeps >= np.clip(least_sweeps, 8, MOST_SWEEPS) and left <= NEGLIGIBLE * problem.parameters:
             note = (
                 f"Proportional fitting was stopped about {max(left, 0):.1g} in deviance short of its limit, which it "
                 "nears slowly, as on the boundary. Very large coefficients may stand for infinite ones."
             )
-            return Solution(effects, zeros, True, sweeps, warnings=(note,))
+            return Solution(sweep.factors, zeros, True, sweeps, warnings=(note,))
         if sweeps == MOST_SWEEPS:
             break
-    return Solution(effects, zeros, False, sweeps)
+    return Solution(sweep.factors, zeros, False, sweeps)
 
 
 def junction_tree(problem: Problem, errors: bool) -> Solution:

@@ -1,17 +1,41 @@
 """Iterative proportional fitting on a junction tree, and the closed form that it reaches at once if decomposable."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hugetab.kernels import Array, kernel
-from hugetab.models.beliefs import Projection, calibrate, links, projection
+from hugetab.models.beliefs import Projection, calibrate, links, multiply, project, projection
 from hugetab.models.factor import Factor, log, ratio, sum_out
 from hugetab.models.junction import JunctionTree
 from hugetab.tables.domain import Scope
+from hugetab.tables.margins import Stack, join
 
 TOLERANCE = 1e-13  # of the chi-square distance between the margins and their targets
+
+
+class Sweep(NamedTuple):
+    """Where a sweep through the generators has left the fit."""
+
+    stack: Stack
+    logs: Array  # the factors, side by side
+    distance: float  # chi-square, of the margins as they were met
+    loglik: float  # Σ n × factors: the fixed ones' part is left out
+
+    @property
+    def factors(self) -> list[Factor]:
+        return list(map(Factor, self.stack.scopes, self.stack.split(self.logs)))
+
+
+class _Scaling(NamedTuple):
+    """Scale one margin of a clique. A message is the same: its target is that margin of the clique it comes from."""
+
+    clique: int
+    onto: Projection
+    target: int = -1  # where the observed margin starts in the stack; -1 for a message
 
 
 @dataclass(frozen=True)
@@ -31,31 +55,72 @@ def closed_form(tree: JunctionTree, generators: Sequence[Scope], margins: Sequen
     return factors
 
 
-@kernel
-def _step(target: Array, fitted: Array) -> tuple[Array, float]:
-    """The ratios that bring a margin to its target, and the chi-square distance between the two."""
-    ratios, distance = np.zeros(len(target)), 0.0
-    for k in range(len(target)):
-        if fitted[k] > 0:
-            ratios[k] = target[k] / fitted[k]
-            distance += (target[k] - fitted[k]) ** 2 / fitted[k]
-    return ratios, distance
+def _tour(tree: JunctionTree, stack: Stack) -> list[_Scaling]:
+    """A walk round the tree that scales each generator where it is first met. A message is two entries: the margin
+    that is read, then the one that is scaled to it."""
+    observed: list[list[_Scaling]] = [[] for _ in tree.cliques]
+    for scope, start in zip(stack.scopes, stack.offsets.tolist(), strict=False):
+        home = tree.home(scope)
+        observed[home].append(_Scaling(home, projection(tree.shape, tree.cliques[home], scope), start))
+    separators, walk, path = links(tree), list[_Scaling](), list[int]()
 
+    def upwards(child: int) -> list[_Scaling]:
+        from_child, from_parent = separators[child]
+        return [_Scaling(child, from_child), _Scaling(tree.parents[child], from_parent)]
 
-def _tour(tree: JunctionTree) -> list[tuple[int, int, Projection, Projection] | int]:
-    """A walk round the tree: each clique where it is first met, and each crossing with its two projections."""
-    walk: list[tuple[int, int, Projection, Projection] | int] = []
-    path: list[int] = []
     for c, parent in [*enumerate(tree.parents), (-1, -1)]:
         while path and path[-1] != parent:
             left = path.pop()
-            if path:
-                walk.append((left, path[-1], *links(tree)[left]))
-        if parent >= 0:
-            walk.append((parent, c, *links(tree)[c][::-1]))
-        walk += [c] if c >= 0 else []
+            walk += upwards(left) if path else []
+        walk += reversed(upwards(c)) if parent >= 0 else []
+        walk += observed[c] if c >= 0 else []
         path.append(c)
     return walk
+
+
+def _packed(tree: JunctionTree, walk: Sequence[_Scaling]) -> tuple[Array, Array]:
+    """The walk as the kernel takes it: a row of positions for each entry, and all the projections' lists."""
+    starts = np.cumsum([0, *tree.sizes]).tolist()
+    rows, lists, outer = [], [], 0
+    for clique, onto, target in walk:
+        inner = outer + len(onto.outer)
+        end = inner + len(onto.inner)
+        rows.append((starts[clique], outer, inner, end, math.prod(onto.shape), target))
+        lists += [onto.outer, onto.inner]
+        outer = end
+    return np.array(rows, np.int64), np.concatenate(lists)
+
+
+@kernel
+def _sweep(tables: Array, walk: Array, lists: Array, shares: Array, logs: Array) -> float:
+    """Each step multiplies a clique by target ÷ margin (Jiroušek and Přeučil, 1995). Returns the distance."""
+    distance, target, has_message = 0.0, shares, False
+    for k in range(len(walk)):
+        first, outer, inner, end, size, start = walk[k]
+        fitted = project(tables[first:], lists[outer:inner], lists[inner:end], size)
+        if start >= 0:
+            target = shares[start : start + size]
+        elif not has_message:
+            target, has_message = fitted, True
+            continue
+        ratios, has_message = np.zeros(size), False
+        for cell in range(size):
+            if fitted[cell] > 0:
+                ratios[cell] = target[cell] / fitted[cell]
+                distance += (start >= 0) * (target[cell] - fitted[cell]) ** 2 / fitted[cell]
+        multiply(tables[first:], lists[outer:inner], lists[inner:end], ratios)
+        if start >= 0:
+            logs[start : start + size] += np.log(ratios)
+    return distance
+
+
+@kernel
+def _loglik(counts: Array, logs: Array) -> float:
+    total = 0.0
+    for k in range(len(counts)):
+        if logs[k] > -np.inf:
+            total += counts[k] * logs[k]
+    return total
 
 
 def iterate(
@@ -64,33 +129,18 @@ def iterate(
     margins: Sequence[Array],
     fixed: Sequence[Factor] = (),
     start: Sequence[Factor] | None = None,
-) -> Iterator[tuple[list[Factor], float]]:
-    """After each sweep: the factors, and the chi-square distance of the margins met in it."""
-    total = float(margins[0].sum())
-    targets = [counts.ravel() / counts.sum() for counts in margins]
-    start = start or [
-        Factor(scope, np.where(n > 0, 0.0, -np.inf)) for scope, n in zip(generators, margins, strict=True)
-    ]
+) -> Iterator[Sweep]:
+    stack, total, counts = Stack(tree.shape, generators), float(margins[0].sum()), join(margins)
+    shares = counts / np.repeat(np.add.reduceat(counts, stack.offsets[:-1]), np.diff(stack.offsets))
+    start = start or list(map(Factor, generators, stack.split(np.where(counts > 0, 0.0, -np.inf))))
     beliefs = calibrate(tree, [*start, *fixed])
-    logs = [factor.values - beliefs.log_total / len(start) for factor in start]
-    owned: list[list[tuple[int, Projection]]] = [[] for _ in tree.cliques]
-    for g, scope in enumerate(generators):
-        home = tree.home(scope)
-        owned[home].append((g, projection(tree.shape, tree.cliques[home], scope)))
-    tables, walk = beliefs.tables, _tour(tree)
+    logs = join([factor.values for factor in start]) - beliefs.log_total / len(start)
+    tables = np.concatenate(beliefs.tables)
+    del beliefs  # or a large tree would be held twice
+    walk, lists = _packed(tree, _tour(tree, stack))
     while True:
-        distance = 0.0
-        for stop in walk:
-            if isinstance(stop, int):
-                for g, onto in owned[stop]:
-                    ratios, apart = _step(targets[g], onto.sum(tables[stop]))
-                    onto.multiply(tables[stop], ratios)
-                    logs[g] = logs[g] + log(ratios).reshape(logs[g].shape)
-                    distance += apart
-            else:  # passing a message is scaling the next clique to this one's margin
-                source, sink, out, into = stop
-                into.multiply(tables[sink], _step(out.sum(tables[source]), into.sum(tables[sink]))[0])
-        yield list(map(Factor, generators, logs)), total * distance
+        distance = _sweep(tables, walk, lists, shares, logs)
+        yield Sweep(stack, logs.copy(), total * distance, _loglik(counts, logs))
 
 
 def fit(
@@ -102,7 +152,7 @@ def fit(
     tolerance: float = TOLERANCE,
     sweeps: int = 200,
 ) -> Scaled:
-    for done, (factors, distance) in enumerate(iterate(tree, generators, margins, fixed, start), 1):  # noqa: B007
-        if distance <= tolerance or done == sweeps:
+    for done, sweep in enumerate(iterate(tree, generators, margins, fixed, start), 1):  # noqa: B007
+        if sweep.distance <= tolerance or done == sweeps:
             break
-    return Scaled(factors, distance <= tolerance, done)
+    return Scaled(sweep.factors, sweep.distance <= tolerance, done)

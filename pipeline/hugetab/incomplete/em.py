@@ -117,10 +117,8 @@ class EM:
         if not math.isfinite(expected.value):
             return expected, effects, math.inf
         if problem.penalty is None:
-            following, distance = next(
-                ipf.iterate(problem.tree, problem.model.generators, expected.margins, problem.fixed, effects)
-            )
-            return expected, following, distance
+            sweep = next(ipf.iterate(problem.tree, problem.model.generators, expected.margins, problem.fixed, effects))
+            return expected, sweep.factors, sweep.distance
         complete = TreeLikelihood(problem.tree, problem.design, problem.design.totals(expected.margins), problem.fixed)
         objective, beta = penalise(complete, problem.penalty), scaled_beta(problem, effects, self.total)
         beta[0] -= expected.beliefs.log_total

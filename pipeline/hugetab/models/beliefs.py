@@ -23,10 +23,10 @@ class Projection:
     shape: tuple[int, ...]
 
     def sum(self, table: Array) -> Array:
-        return _project(table, self.outer, self.inner, math.prod(self.shape))
+        return project(table, self.outer, self.inner, math.prod(self.shape))
 
     def multiply(self, table: Array, by: Array) -> None:
-        _multiply(table, self.outer, self.inner, by)
+        multiply(table, self.outer, self.inner, by)
 
     def indices(self) -> Array:
         return (self.outer[:, None] + self.inner).ravel()
@@ -47,7 +47,7 @@ def _projection(lengths: tuple[int, ...], kept: tuple[bool, ...]) -> Projection:
 
 
 @kernel
-def _project(table: Array, outer: Array, inner: Array, size: int) -> Array:
+def project(table: Array, outer: Array, inner: Array, size: int) -> Array:
     sums = np.zeros(size)
     # Add up the rows that fall in the same place first: that loop is vectorised, and the scatter is not.
     order, row = np.argsort(outer, kind="mergesort"), np.zeros(len(inner))
@@ -63,7 +63,7 @@ def _project(table: Array, outer: Array, inner: Array, size: int) -> Array:
 
 
 @kernel
-def _multiply(table: Array, outer: Array, inner: Array, by: Array) -> None:
+def multiply(table: Array, outer: Array, inner: Array, by: Array) -> None:
     order, row = np.argsort(outer, kind="mergesort"), np.empty(len(inner))
     for k in range(len(order)):
         if k == 0 or outer[order[k - 1]] != outer[order[k]]:

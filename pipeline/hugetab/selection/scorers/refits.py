@@ -65,8 +65,8 @@ class _Job:
 def _fit(job: _Job) -> Reached:
     tree = triangulate(job.shape, [*job.generators, *(factor.scope for factor in job.known)])
     logliks, work = list[float](), tree.work(job.generators)
-    for factors, _ in ipf.iterate(tree, job.generators, job.margins, job.known):
-        loglik = job.constant + sum(float((n * f.finite).sum()) for n, f in zip(job.margins, factors, strict=True))
+    for sweep in ipf.iterate(tree, job.generators, job.margins, job.known):
+        loglik = job.constant + sweep.loglik
         logliks.append(loglik)
         if len(logliks) < 3:
             continue
