@@ -175,6 +175,19 @@ def test_sampled_information_is_close_and_says_so(monkeypatch):
     )
 
 
+def test_a_direction_that_the_drawn_information_misses_is_still_climbed(monkeypatch):
+    table = hugetab.tabulate(simulated(simulation.census(7), 60))
+    model = "age*sex + sex*marital + marital*education + education*age + age*marital + sex*education + ."
+    exact = hugetab.fit(table, model)
+    monkeypatch.setattr("hugetab.fitting.exact.MOMENTS_COST", 0)
+    monkeypatch.setattr("hugetab.fitting.exact.SCALING_WORK", 0)
+    monkeypatch.setattr("hugetab.fitting.exact.INFORMATION_DRAWS", 100)
+    monkeypatch.setattr("hugetab.fitting.facial.TREE_CELLS", 0)
+    drawn = hugetab.fit(table, model)
+    assert drawn.converged
+    assert drawn.loglik == pytest.approx(exact.loglik, abs=1e-6)
+
+
 def test_engines_are_chosen_by_cost_and_refuse_what_is_too_big():
     table = hugetab.tabulate(simulated(simulation.banded(32, 2), 3000))
     assert hugetab.fit(table, ".").algorithm == "closed form"

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hugetab.fitting import ipf, likelihood
-from hugetab.fitting.curvature import Covariance, has_room
+from hugetab.fitting.curvature import Covariance, Curvature, has_room
 from hugetab.fitting.facial import find_face
 from hugetab.fitting.irwls import SampleLikelihood
 from hugetab.fitting.newton import Optimum, maximise, penalise
@@ -111,6 +111,14 @@ class _DrawnInformation(TreeLikelihood):
         self.problem = problem
 
     def information(self, beta: Array) -> Array:
+        """To steer by. Draws can miss a direction that moves only rare empty cells, and no step would then be taken
+        along it. Its score is minus their fitted total, which is about its information too."""
+        information = self.estimate(beta)
+        drawn = Curvature(information)
+        information[drawn.aliased, drawn.aliased] += np.abs(drawn.null().T @ self.evaluate(beta)[1])
+        return information
+
+    def estimate(self, beta: Array) -> Array:
         problem = self.problem
         chain = Conditionals.chain(calibrate(self.tree, self.design.factors(beta) + self.fixed))
         ratio, seeds = INFORMATION_DRAWS / problem.table.occupied, [problem.options.seed or 0]
@@ -169,12 +177,13 @@ def junction_tree(problem: Problem, errors: bool) -> Solution:
 def _with_errors(problem: Problem, solution: Solution) -> Solution:
     objective = _tree_likelihood(problem, solution.zeros)
     beta = scaled_beta(problem, solution.effects, float(problem.margins[0].sum()))
-    covariance, rank = inference(problem, objective.information(beta))
     if isinstance(objective, _DrawnInformation):
+        covariance, _ = inference(problem, objective.estimate(beta))
         note = (
             "The estimates are exact, but the standard errors come from drawn cells and may be off by a few per cent."
         )
         return replace(solution, covariance=covariance, warnings=(note,))
+    covariance, rank = inference(problem, objective.information(beta))
     return replace(solution, covariance=covariance, rank=solution.rank or rank)
 
 

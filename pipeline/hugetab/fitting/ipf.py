@@ -152,7 +152,7 @@ def fit(
     tolerance: float = TOLERANCE,
     sweeps: int = 200,
 ) -> Scaled:
-    for done, sweep in enumerate(iterate(tree, generators, margins, fixed, start), 1):  # noqa: B007
+    for done, sweep in enumerate(iterate(tree, generators, margins, fixed, start), 1):
         if sweep.distance <= tolerance or done == sweeps:
             break
     return Scaled(sweep.factors, sweep.distance <= tolerance, done)
