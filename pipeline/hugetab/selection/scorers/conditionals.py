@@ -202,7 +202,8 @@ class ByConditionals(Stepwise):
             self.refused.add(steps[count].move.term)
             if (reason := obstacle(steps[: count + 1])) in (WORK_BUDGET, MAX_SECONDS):
                 budget.stopped_by = reason
-            if len(costs) * limits.TREE_COST * len(self.space.levels) ** 2 > limits.ROUND_WORK:
+            spare = min(limits.ROUND_WORK, budget.time_left - cost_after(steps[:count]))
+            if len(costs) * limits.TREE_COST * len(self.space.levels) ** 2 > spare:
                 self.refused.update(
                     step.move.term for step in wanted if step.move.sign > 0 and step not in steps[:count]
                 )
