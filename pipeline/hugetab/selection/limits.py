@@ -25,7 +25,7 @@ WORK_A_CODE = 2e4  # timed: more for each variable of each occupied cell, so tha
 SLOWER_WAY = 10  # judged: times the budget, for a way that the user chose, or one that refits every move
 ROUND_WORK = 1e10  # judged: a round of logits, so that progress is saved and shown every few seconds
 STRETCH_WORK = 1e9  # judged: the same for one chain of a stochastic search
-OPERATIONS_A_SECOND = 1e9  # timed: an exact fit uses one core; the least rate at which `max_seconds` counts the time left
+OPERATIONS_A_SECOND = 1e9  # timed: of one core, as in an exact fit; the least that `max_seconds` counts on
 QUIET_SECONDS = 2  # judged: between lines of progress
 
 # What scorers expect their work to cost: all timed, and right to within about three times
