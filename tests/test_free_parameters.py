@@ -1,6 +1,7 @@
 """One count of parameters for AIC and BIC, in fit, search and compare."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -51,3 +52,25 @@ def test_a_triangular_table_keeps_an_edge_that_pays_for_its_free_parameters():
     assert (small.free_parameters, large.free_parameters) == (8, 14)
     assert 6 < small.deviance / np.log(table.total) < 16
     assert hugetab.search(table).edges == [["A", "B"]]
+
+
+@pytest.mark.parametrize("models", ["graphical", "decomposable"])
+def test_a_skip_pattern_among_many_variables_is_no_dependence(models):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({f"B{k}": rng.choice(["0", "1"], 3000) for k in range(12)})
+    rows["G"], zeros = rng.choice(["y", "n"], 3000), []
+    for question in "PQR":
+        rows[question] = np.where(rows["G"] == "y", rng.choice(["0", "1", "2"], 3000), "skipped")
+        zeros += [{"G": ["y"], question: ["skipped"]}, {"G": ["n"], question: ["0", "1", "2"]}]
+    table = hugetab.tabulate(rows, structural_zeros=zeros)
+    found = hugetab.search(table, models=models)
+    independence = hugetab.fit(table, " + ".join(rows.columns))
+    assert not any("G" in move["term"] for move in found.summary["moves"])
+    assert found.path["bic"].iloc[0] == pytest.approx(independence.bic, abs=0.01)
+
+
+def test_a_term_with_no_free_parameter_is_never_added():
+    rows = pd.DataFrame([("0", "0", "1")] * 290 + [("1", "1", "0")] * 564, columns=["A", "B", "C"])
+    zeros = [{"B": "0", "C": "0"}, {"A": "1", "C": "1"}]
+    found = hugetab.search(hugetab.tabulate(rows, structural_zeros=zeros))
+    assert [move for move in found.summary["moves"] if move["action"] == "add" and not move["df"]] == []

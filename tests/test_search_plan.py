@@ -5,6 +5,7 @@ import math
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -33,6 +34,7 @@ LARGE = ["entropies", "conditionals", "screened-refits"]
         (Shape(16, 2**16, 3000), {"direction": "backward"}, LARGE),
         (Shape(16, 2**16, 3000, has_known_terms=True), {"direction": "backward"}, ["refits"]),
         (SURVEY, {}, LARGE),
+        (SURVEY._replace(has_known_terms=True), {}, LARGE[1:]),
         (SURVEY, {"models": "pairwise", "criterion": "aic"}, LARGE),
         (SURVEY, {"models": "decomposable"}, ["entropies"]),
         (SURVEY, {"criterion": "test"}, ["refits"]),
@@ -171,3 +173,9 @@ def test_more_constant_variables_than_an_array_has_axes():
     plain = hugetab.search(hugetab.tabulate(frame))
     assert (fit.bic, fit.p_value) == pytest.approx((plain.bic, plain.p_value))
     assert np.allclose(fit.residuals["fitted"], plain.residuals["fitted"])
+
+
+def test_keep_does_not_reshape_a_start_of_the_wrong_class():
+    rows = pd.DataFrame(np.random.default_rng(0).choice(["0", "1"], (200, 5)), columns=list("ABCDE"))
+    with pytest.raises(InputError, match="not a pairwise model"):
+        hugetab.search(hugetab.tabulate(rows), models="pairwise", start="A*B*C", keep=[["D", "E"]])

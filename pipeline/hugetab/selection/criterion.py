@@ -61,6 +61,8 @@ class Criterion:
         """None if the move is not to be made."""
         if self.kind == "gradient":
             return (move.sign * statistic / max(df, 1),)
+        if move.sign > 0 and not df:
+            return None  # the model is the same, so any statistic is the error of a fit on the boundary
         gain = move.sign * (statistic - self.threshold(move, df))
         if gain <= 1e-9:
             return None

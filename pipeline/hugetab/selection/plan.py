@@ -92,8 +92,8 @@ def _start(shape: Shape, options: SearchOptions, models: str) -> tuple[Stage, ..
     simpler = "decomposable" if models in ("graphical", "decomposable") else "forest"
     if shape.has_known_terms and _is_textbook(shape):
         return (Stage(REFITS, simpler, options.batch or 1),)
-    if shape.has_known_terms and options.direction == "forward":
-        return ()  # entropies take structural zeros for dependence, and nothing would drop those edges again
+    if shape.has_known_terms:
+        return ()  # entropies would take structural zeros and offsets for dependence
     return (_by_entropies(shape, options, simpler),)
 
 

@@ -131,6 +131,7 @@ def select(table: Table, options: SearchOptions, effect: float) -> Selected:
     if budget.stopped_by != loop.NO_MOVE_LEFT:
         selected.warnings.append(
             f"The search was stopped by {'its ' * (budget.stopped_by == loop.WORK_BUDGET)}{budget.stopped_by}, so "
-            f"this is the best model that it had reached, and edges may be missing. {CURES[budget.stopped_by]}"
+            "this is the best model that it had reached, and its edges may be too few or too many. "
+            f"{CURES[budget.stopped_by]}"
         )
     return selected

@@ -26,7 +26,7 @@ def _given_start(domain: Domain, space: Space, options: SearchOptions) -> Model:
     model = Model.of(len(domain), ([v for v in scope if space.levels[v] > 1] for scope in generators))
     if clash := space.forbid & set(model.edges):
         raise InputError(f"start has the forbidden edge {domain.named(min(clash))}. Remove it from one of them.")
-    if space.keep <= set(model.edges):
+    if space.keep <= set(model.edges) or not space.holds(model):  # the latter is refused, and not reshaped
         return model
     return model.add(space.keep) if space.kind == "hierarchical" else space.of_graph([*model.edges, *space.keep])
 
