@@ -179,3 +179,37 @@ def test_keep_does_not_reshape_a_start_of_the_wrong_class():
     rows = pd.DataFrame(np.random.default_rng(0).choice(["0", "1"], (200, 5)), columns=list("ABCDE"))
     with pytest.raises(InputError, match="not a pairwise model"):
         hugetab.search(hugetab.tabulate(rows), models="pairwise", start="A*B*C", keep=[["D", "E"]])
+
+
+@pytest.mark.parametrize("variables", [5, 12])
+@pytest.mark.parametrize("prior", [{"flatten": 500}, {"ridge": 20}])
+def test_priors_leave_the_path_as_it_is(variables, prior):
+    table = hugetab.tabulate(simulated(simulation.census(variables, 2), 3000))
+    plain, shrunk = hugetab.search(table), hugetab.search(table, **prior)
+    assert shrunk.bic > plain.bic + 1
+    assert np.allclose(shrunk.path[["deviance", "bic"]], plain.path[["deviance", "bic"]], atol=0.1)
+
+
+def test_the_path_of_structural_em_starts_at_the_fit_of_independence():
+    frame = hide(simulated(simulation.census(11, 3), 2000), 0.1)
+    table = hugetab.tabulate(frame, missing="model")
+    fit = hugetab.search(table)
+    assert fit.path["bic"].iloc[0] == pytest.approx(hugetab.fit(table, model=" + ".join(frame)).bic)
+    assert fit.path["bic"].iloc[-1] == pytest.approx(fit.bic)
+
+
+def test_refits_take_no_move_whose_final_fit_would_overrun(monkeypatch):
+    table = published("dayton")
+    monkeypatch.setattr("hugetab.selection.scorers.refits.fit_cost", lambda _, model: 1e15 * (len(model.edges) > 1))
+    fit = hugetab.search(table, start="independence", max_seconds=600)
+    assert (len(fit.edges), fit.stopped_by) == (1, "max_seconds")
+
+
+def test_an_offset_does_not_pass_for_dependence_in_a_large_table(tmp_path):
+    rng, names = np.random.default_rng(0), list("ABCDEFGHIJKL")
+    rows = pd.DataFrame(rng.choice(["0", "1"], (4000, 12)), columns=names)
+    rows["B"] = rows["A"].where(rng.random(4000) < 0.5, rows["B"])  # they agree three times as often as not
+    rows["D"] = rows["C"].where(rng.random(4000) < 0.5, rows["D"])
+    (tmp_path / "offset.csv").write_text("A,B,exposure\n0,0,3\n0,1,1\n1,0,1\n1,1,3\n")
+    fit = hugetab.search(hugetab.tabulate(rows), offset=tmp_path / "offset.csv")
+    assert edge_set(fit.edges) == edge_set([("C", "D")])

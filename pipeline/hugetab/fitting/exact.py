@@ -25,6 +25,7 @@ from hugetab.models.junction import JunctionTree
 MOMENTS_COST = 1e11
 SCALING_WORK = 2e8  # cells swept before Newton's method takes over
 PATIENT_WORK, MOST_SWEEPS = 2e9, 3000  # cells swept, and sweeps, when it cannot
+PATIENT_SHARE = 0.05  # cells swept for each operation that a search allows the fit, if that is fewer
 NEGLIGIBLE = 1e-4  # in deviance a parameter: a hundredth of a standard error
 INFORMATION_DRAWS = 5e5  # when the information has to be sampled
 
@@ -137,7 +138,8 @@ def _scaled_alone(problem: Problem, zeros: list[Factor]) -> Solution:
     """With no room for Newton's method. On the boundary, what scaling has left to gain falls only as 1 / sweeps, and so
     is as much as the last half of the sweeps gained. Once the work has mounted, a negligible remainder will do."""
     tree, generators, margins = problem.tree, problem.model.generators, problem.margins
-    deviances, least_sweeps = list[float](), PATIENT_WORK / tree.work(generators)
+    deviances = list[float]()
+    least_sweeps = min(PATIENT_WORK, PATIENT_SHARE * problem.operations) / tree.work(generators)
     for sweeps, sweep in enumerate(ipf.iterate(tree, generators, margins, problem.fixed + zeros), 1):
         if sweep.distance <= ipf.TOLERANCE:
             return Solution(sweep.factors, zeros, True, sweeps)

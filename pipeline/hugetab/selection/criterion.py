@@ -41,8 +41,10 @@ class Criterion:
         """The statistic above which a term belongs in the model."""
         if self.kind == "gradient":
             return -move.sign * math.inf
+        if not df:  # the model is the same, so any statistic is the error of a fit on the boundary
+            return math.inf if move.sign > 0 or self.kind == "test" else 0.0
         if self.kind == "test":
-            return self.effect * float(special.chdtri(df, self.alpha)) if df else math.inf
+            return self.effect * float(special.chdtri(df, self.alpha))
         return self.penalty * df
 
     def chance_edges(self, levels: Sequence[int]) -> float:
@@ -61,8 +63,6 @@ class Criterion:
         """None if the move is not to be made."""
         if self.kind == "gradient":
             return (move.sign * statistic / max(df, 1),)
-        if move.sign > 0 and not df:
-            return None  # the model is the same, so any statistic is the error of a fit on the boundary
         gain = move.sign * (statistic - self.threshold(move, df))
         if gain <= 1e-9:
             return None

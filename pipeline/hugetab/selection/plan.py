@@ -90,10 +90,8 @@ def _start(shape: Shape, options: SearchOptions, models: str) -> tuple[Stage, ..
     if options.start != "auto" or options.direction == "backward" or is_published:
         return ()
     simpler = "decomposable" if models in ("graphical", "decomposable") else "forest"
-    if shape.has_known_terms and _is_textbook(shape):
-        return (Stage(REFITS, simpler, options.batch or 1),)
-    if shape.has_known_terms:
-        return ()  # entropies would take structural zeros and offsets for dependence
+    if shape.has_known_terms:  # entropies would take structural zeros and offsets for dependence
+        return (Stage(REFITS, simpler, options.batch or 1),) if _is_textbook(shape) else ()
     return (_by_entropies(shape, options, simpler),)
 
 

@@ -15,15 +15,17 @@ from hugetab.fitting.problem import Problem, known_terms
 from hugetab.fitting.result import Fit
 from hugetab.fitting.survey import design_effect
 from hugetab.incomplete.dispatch import fit_problem, has_gaps
+from hugetab.incomplete.fit import without_blanks
 from hugetab.models.model import Model
 from hugetab.options import SearchOptions
 from hugetab.selection.entropies import Entropies
 from hugetab.selection.final_fit import with_final_engine
 from hugetab.selection.loop import NO_MOVE_LEFT
+from hugetab.selection.scorers.gaps import observed_loglik
 from hugetab.selection.scorers.refits import Likelihoods
-from hugetab.selection.select import criterion_of, select
+from hugetab.selection.select import criterion_of, select, without_priors
 from hugetab.selection.selected import Selected
-from hugetab.selection.trace import moves_of, path_frame
+from hugetab.selection.trace import Anchors, moves_of, path_frame
 from hugetab.tables.domain import Domain
 from hugetab.tables.sampling import resample
 from hugetab.tables.table import Table
@@ -60,12 +62,24 @@ def _fit(table: Table, selected: Selected, options: SearchOptions) -> Fit:
     return fit_problem(problem, warm=selected.warm if is_usable else None)
 
 
+def _greatest_loglik(table: Table, model: Model, options: SearchOptions) -> float | None:
+    """With no prior; None if the model is too tangled."""
+    problem = Problem(table, model, without_priors(options), known_terms(table, options))
+    if table.domain.complete:
+        return Likelihoods(problem, Entropies(table)).of(model)
+    return observed_loglik(problem, without_blanks(table), model)
+
+
 def _held_loglik(table: Table, selected: Selected, options: SearchOptions) -> float | None:
     """Of the start, if an approximate scorer went on from it; exact moves cannot have lost anything."""
-    if selected.held is None or selected.scoring == "exact" or not table.domain.complete:
+    if selected.held is None or selected.scoring == "exact":
         return None
-    problem = Problem(table, selected.held.model, options, known_terms(table, options))
-    return Likelihoods(problem, Entropies(table)).of(selected.held.model)
+    return _greatest_loglik(table, selected.held.model, options)
+
+
+def _anchors(table: Table, selected: Selected, held_loglik: float | None, fit: Fit, options: SearchOptions) -> Anchors:
+    has_priors = options != without_priors(options)
+    return Anchors(held_loglik, _greatest_loglik(table, selected.model, options) if has_priors else fit.loglik)
 
 
 def _fit_or_fall_back(
@@ -114,7 +128,8 @@ def search(table: Table, options: SearchOptions) -> Fit:
             "low. Raise max_seconds, which each of them has in full."
         )
     if options.method == "stepwise":
-        frames["path"] = path_frame(selected, held_loglik, fit, table, criterion_of(table, options, effect))
+        anchors = _anchors(table, selected, held_loglik, fit, options)
+        frames["path"] = path_frame(selected, anchors, fit, table, criterion_of(table, options, effect))
     facts = {"method": options.method, "criterion": options.criterion, "scoring": selected.scoring}
     return replace(
         fit,

@@ -52,6 +52,11 @@ def criterion_of(table: Table, options: SearchOptions, effect: float) -> Criteri
     return Criterion(options.criterion, max(table.total / effect, math.e), effect, options.alpha)
 
 
+def without_priors(options: SearchOptions) -> SearchOptions:
+    """Priors shape the final fit; the search itself compares likelihoods."""
+    return options.model_copy(update={"ridge": 0.0, "flatten": 0.0, "nuggets": []})
+
+
 def prepare(table: Table, options: SearchOptions, effect: float) -> tuple[Search, Plan]:
     if any(variable.latent for variable in table.domain.variables):
         raise InputError("A search cannot place latent variables. Use `fit`, or search after `impute`.")
@@ -64,8 +69,7 @@ def prepare(table: Table, options: SearchOptions, effect: float) -> tuple[Search
     budget.operations = chosen.operations
     space, criterion = space_of(domain, freedom, chosen.models, options), criterion_of(table, options, effect)
     start, entropies = start_of(domain, space, options), Entropies(table)
-    # Priors shape the final fit; the search itself compares likelihoods.
-    problem = Problem(table, start, options.model_copy(update={"ridge": 0.0, "flatten": 0.0, "nuggets": []}), known)
+    problem = Problem(table, start, without_priors(options), known)
     if shape.has_gaps:
         require_exact(problem.tree, "missing values", IMPUTE_INSTEAD)
     has_closed_form = problem.has_closed_form and not shape.has_gaps

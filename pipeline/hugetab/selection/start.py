@@ -21,13 +21,22 @@ def space_of(domain: Domain, freedom: Freedom, models: str, options: SearchOptio
     return Space(models, freedom, keep, forbid, direction)
 
 
+def _require_in_space(start: Model, space: Space) -> None:
+    if not space.holds(start):
+        raise InputError(
+            f"The start, with `keep` and `forbid`, is not a {space.kind} model. "
+            "Give another `start`, or other `models`."
+        )
+
+
 def _given_start(domain: Domain, space: Space, options: SearchOptions) -> Model:
     generators = formula.parse(options.start, domain.names)[0]
     model = Model.of(len(domain), ([v for v in scope if space.levels[v] > 1] for scope in generators))
     if clash := space.forbid & set(model.edges):
         raise InputError(f"start has the forbidden edge {domain.named(min(clash))}. Remove it from one of them.")
-    if space.keep <= set(model.edges) or not space.holds(model):  # the latter is refused, and not reshaped
+    if space.keep <= set(model.edges):
         return model
+    _require_in_space(model, space)  # or adding `keep` would reshape it
     return model.add(space.keep) if space.kind == "hierarchical" else space.of_graph([*model.edges, *space.keep])
 
 
@@ -45,9 +54,5 @@ def start_of(domain: Domain, space: Space, options: SearchOptions) -> Model:
             f"The search would start from a term of {brief(cells)} cells, past the limit of {MARGIN_CELLS:,}. "
             "Search forward, or give a smaller `start`."
         )
-    if not space.holds(model):
-        raise InputError(
-            f"The start, with `keep` and `forbid`, is not a {space.kind} model. "
-            "Give another `start`, or other `models`."
-        )
+    _require_in_space(model, space)
     return model

@@ -1,6 +1,6 @@
 """A stepwise search's moves, as the result shows them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,24 +13,39 @@ from hugetab.tables.domain import Domain
 from hugetab.tables.table import Table
 
 
-def _falls_in_deviance(selected: Selected, held_loglik: float | None, fit: Fit) -> Array:
+class Anchors(NamedTuple):
+    """Greatest log-likelihoods, with no prior, where they are known."""
+
+    held: float | None
+    chosen: float | None
+
+
+def _falls_in_deviance(selected: Selected, anchors: Anchors) -> Array:
     """By each move. What approximate statistics missed between the start and the final fit is shared among them."""
     steps = selected.steps
     falls = np.array([step.move.sign * step.change for step in steps])
     approximate = np.array([0.0 if step.exact else step.change for step in steps])
-    if selected.held is None or held_loglik is None or not approximate.any():
+    if selected.held is None or anchors.held is None or anchors.chosen is None or not approximate.any():
         return falls
-    missed = 2 * (fit.loglik - held_loglik) - falls[selected.held.taken :].sum()
+    missed = 2 * (anchors.chosen - anchors.held) - falls[selected.held.taken :].sum()
     return falls + missed * approximate / approximate.sum()
 
 
-def path_frame(
-    selected: Selected, held_loglik: float | None, fit: Fit, table: Table, criterion: Criterion
-) -> pd.DataFrame:
-    """A row for the start and one for each move. Levels are anchored at the final fit."""
+def _shrinkage(selected: Selected, anchors: Anchors, falls: Array, fit: Fit) -> float:
+    """What priors add to the deviance of the final fit."""
+    if anchors.chosen is not None:
+        return 2 * (anchors.chosen - fit.loglik)
+    if selected.held is None or anchors.held is None:
+        return 0.0
+    return 2 * (anchors.held - fit.loglik) + float(falls[selected.held.taken :].sum())
+
+
+def path_frame(selected: Selected, anchors: Anchors, fit: Fit, table: Table, criterion: Criterion) -> pd.DataFrame:
+    """A row for the start and one for each move. Levels are those of maximum-likelihood fits."""
     steps, domain = selected.steps, table.domain
-    fallen = np.cumsum([0.0, *_falls_in_deviance(selected, held_loglik, fit)])
-    fallen -= fallen[selected.taken]
+    falls = _falls_in_deviance(selected, anchors)
+    fallen = np.cumsum([0.0, *falls])
+    fallen += _shrinkage(selected, anchors, falls, fit) - fallen[selected.taken]  # below the final fit's deviance
     added = np.cumsum([0.0, *(step.move.sign * float(step.df) for step in steps)])
     added -= added[selected.taken]
     frame = pd.DataFrame({

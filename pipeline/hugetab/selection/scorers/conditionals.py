@@ -24,7 +24,7 @@ from hugetab.models.model import Model
 from hugetab.models.terms import dimension, subsets
 from hugetab.selection import limits
 from hugetab.selection.final_fit import fit_cost
-from hugetab.selection.loop import MAX_SECONDS, NO_MOVE_LEFT, WORK_BUDGET, task_groups
+from hugetab.selection.loop import MAX_SECONDS, WORK_BUDGET, task_groups
 from hugetab.selection.path import Step, after
 from hugetab.selection.plan import Stage
 from hugetab.selection.scorers.logit import equations
@@ -192,10 +192,7 @@ class ByConditionals(Stepwise):
             return costs[model]
 
         def obstacle(steps: Sequence[Step]) -> str | None:
-            cost = cost_after(steps)
-            if cost < min(self.search.fit_operations, budget.time_left) or cost <= cost_after([]):
-                return None
-            return NO_MOVE_LEFT if cost == math.inf else WORK_BUDGET if budget.seconds is None else MAX_SECONDS
+            return self.search.obstacle(cost_after([]), cost_after(steps))
 
         while (steps := self._compatible(wanted)) and obstacle(steps):
             count = bisect_left(range(1, len(steps)), True, key=lambda taken: bool(obstacle(steps[:taken])))

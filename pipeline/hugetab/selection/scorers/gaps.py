@@ -39,7 +39,7 @@ def em_cost(problem: Problem) -> float:
     return limits.USUAL_EM_STEPS * (a_step + problem.tree.cells + limits.MOVE_COST * len(problem.model.generators))
 
 
-def _loglik(template: Problem, table: Table, model: Model) -> float | None:
+def observed_loglik(template: Problem, table: Table, model: Model) -> float | None:
     problem = replace(template, table=table, model=model)
     if problem.tree.cells > limits.EM_TREE_CELLS:
         return None
@@ -57,7 +57,9 @@ class ByEMRefits(Exact):
     def statistics(self, model: Model, moves: Sequence[Move], thresholds: Sequence[float]) -> list[float | None]:
         models = [move.apply(model) for move in moves]
         new = [other for other in [model, *models] if other not in self.logliks]
-        self.logliks |= zip(new, self.problem.table.each(partial(_loglik, self.problem.detached()), new), strict=True)
+        self.logliks |= zip(
+            new, self.problem.table.each(partial(observed_loglik, self.problem.detached()), new), strict=True
+        )
         current, logliks = self.logliks[model], [self.logliks[other] for other in models]
         return [None if current is None or loglik is None else 2 * abs(loglik - current) for loglik in logliks]
 

@@ -21,9 +21,10 @@ from hugetab.models.junction import triangulate
 from hugetab.models.model import Model
 from hugetab.selection import limits
 from hugetab.selection.entropies import Entropies
-from hugetab.selection.loop import task_groups
+from hugetab.selection.final_fit import fit_cost
+from hugetab.selection.loop import NO_MOVE_LEFT, task_groups
 from hugetab.selection.plan import Stage
-from hugetab.selection.scorers.stepwise import Exact, Search
+from hugetab.selection.scorers.stepwise import Exact, Ranked, Search
 from hugetab.selection.space import Move
 from hugetab.tables.domain import Scope
 
@@ -172,9 +173,26 @@ class ByRefits(Exact):
         generators = self.path.model.generators
         sweep = min(triangulate(self.problem.shape, generators).work(generators), limits.COMPONENT_WORK)
         refit = limits.USUAL_SWEEPS * (limits.SWEPT_COST * sweep + limits.SCALING_COST * len(generators))
+        parameters, occupied = self.path.model.parameters(self.problem.shape), self.problem.table.occupied
+        if parameters > occupied:  # the fits are on the boundary, and take all the sweeps that they may
+            refit += limits.SWEPT_COST * min(limits.MOST_SWEEPS * sweep, limits.REFIT_WORK)
         if self.criterion.kind == "test":  # the df are a rank
-            refit += min(self.path.model.parameters(self.problem.shape), limits.RANKED_PARAMETERS) ** 3
-        return len(moves) * (refit + limits.COUNT_COST * self.problem.table.occupied)
+            refit += min(parameters, limits.RANKED_PARAMETERS) ** 3
+        return len(moves) * (refit + limits.COUNT_COST * occupied)
+
+    def is_allowed(self, model: Model, move: Move) -> bool:
+        if not super().is_allowed(model, move):
+            return False
+        obstacle = self.search.obstacle(fit_cost(self.problem, model), fit_cost(self.problem, move.apply(model)))
+        if obstacle == NO_MOVE_LEFT:
+            self.unscored += 1
+        elif obstacle:
+            self.search.budget.stopped_by = obstacle
+        return not obstacle
+
+    def take(self, ranked: Ranked) -> None:
+        super().take(ranked)
+        self.search.budget.reserved = fit_cost(self.problem, self.path.model)
 
     def statistics(self, model: Model, moves: Sequence[Move], thresholds: Sequence[float]) -> list[float | None]:
         if (current := self.likelihoods.of(model)) is None:

@@ -11,7 +11,7 @@ from hugetab.models.factor import Factor
 from hugetab.models.model import Model
 from hugetab.selection.criterion import Criterion, Merit
 from hugetab.selection.entropies import Entropies
-from hugetab.selection.loop import Budget
+from hugetab.selection.loop import MAX_SECONDS, NO_MOVE_LEFT, WORK_BUDGET, Budget
 from hugetab.selection.path import Path, Step
 from hugetab.selection.plan import Stage
 from hugetab.selection.space import Move, Space
@@ -29,6 +29,14 @@ class Search:
     entropies: Entropies
     fit_operations: float = math.inf  # the most that the final fit may be expected to take
     origin: float | None = None  # the start's AIC or BIC, if that is cheap to know
+
+    def obstacle(self, cost_before: float, cost_after: float) -> str | None:
+        """What forbids a move, given the cost of the final fit before and after it."""
+        if cost_after < min(self.fit_operations, self.budget.time_left) or cost_after <= cost_before:
+            return None
+        if cost_after == math.inf:
+            return NO_MOVE_LEFT
+        return WORK_BUDGET if self.budget.seconds is None else MAX_SECONDS
 
     def standing(self) -> str:
         key, gain = self.criterion.key.upper(), sum(step.gain(self.criterion) for step in self.path.steps)
