@@ -25,8 +25,8 @@ bench: $(VENV)/installed-bench
 studies: $(VENV)/installed
 	$(BIN)/python benchmarks/studies.py
 
-reference: $(VENV)/installed
-	$(BIN)/python docs/reference.py > docs/options.md
+reference: $(VENV)/installed-test
+	$(BIN)/python tools/reference.py
 
 $(VENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

@@ -13,7 +13,7 @@ import numpy as np
 
 import hugetab
 from harness import SURVEYS, Skipped, run_jobs, survey
-from hugetab.models.junction import triangulate
+from hugetab.models.junction.tree import triangulate
 from hugetab.models.model import Model
 from hugetab.tables.table import Table
 
@@ -31,7 +31,7 @@ ROLES = {
 def as_if_tangled() -> Iterator[None]:
     """Deny the engine all but a spanning forest, so that a model with a known maximum is fitted as one without."""
     with ExitStack() as stack:
-        stack.enter_context(mock.patch("hugetab.fitting.reference.DRAWABLE_CELLS", -math.inf))
+        stack.enter_context(mock.patch("hugetab.fitting.engines.sampled.reference.DRAWABLE_CELLS", -math.inf))
         for limit in ("reference.SPARE_CELLS", "sampled.check.EXACT_CELLS"):
             stack.enter_context(mock.patch(f"hugetab.fitting.{limit}", 0))
         yield

@@ -60,12 +60,12 @@ def _glm(library: str) -> Measured:
     import numpy as np
     import scipy.sparse
 
-    from hugetab.fitting import likelihood
-    from hugetab.fitting.zeros import Uniform, draw_sample
+    from hugetab.fitting.likelihoods import cellwise
+    from hugetab.fitting.likelihoods.empty_cells import Uniform, draw_sample
 
     table, model = _gss()
     design, path = hugetab.fit(table, model, **PUBLISHED).fitted.design, SCRATCH / "design.npz"
-    cells = draw_sample(table, Uniform(design.basis), [], 10, likelihood.POISSON, [0, 0]).cells.collect()
+    cells = draw_sample(table, Uniform(design.basis), [], 10, cellwise.POISSON, [0, 0]).cells.collect()
     scipy.sparse.save_npz(path, design.rows(cells.codes()), compressed=False)
     np.save(path.with_suffix(".npy"), cells.counts)
     return measure(peers.glm, library, path, repeats=0 if library == "statsmodels" else 1)
@@ -116,9 +116,9 @@ def _pass(kind: str, workers: int) -> Work:
 
     from hugetab import simulation
     from hugetab.cluster.connection import local_cluster
-    from hugetab.fitting import likelihood
-    from hugetab.fitting.irwls import SampleLikelihood
-    from hugetab.fitting.zeros import Uniform, draw_sample
+    from hugetab.fitting.likelihoods import cellwise
+    from hugetab.fitting.likelihoods.empty_cells import Uniform, draw_sample
+    from hugetab.fitting.likelihoods.sample import SampleLikelihood
     from hugetab.models.design import Design, basis_of
     from hugetab.models.model import Model
     from hugetab.tables.margins import Stack
@@ -128,7 +128,7 @@ def _pass(kind: str, workers: int) -> Work:
     truth = simulation.census(70, 3)
     table = hugetab.tabulate(truth.rows(200_000, 0))
     design = Design(table.domain.shape, Model.of(70, truth.edges), basis_of(table.one_way))
-    objective = SampleLikelihood(draw_sample(table, Uniform(design.basis), [], 10, likelihood.CONDITIONAL, [0]), design)
+    objective = SampleLikelihood(draw_sample(table, Uniform(design.basis), [], 10, cellwise.CONDITIONAL, [0]), design)
     beta, pairs, runs = design.beta(truth.expecting(200_000)), Stack(design.shape, list(combinations(range(70), 2))), []
 
     def work() -> str:

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import hugetab_flows  # noqa: F401 - it turns Prefect's telemetry off
+from hugetab.results import Key, Result
 from hugetab.tables import partition
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
@@ -19,25 +20,38 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+@pytest.fixture(autouse=True)
+def every_key_is_declared(monkeypatch):
+    """Whatever result any test makes, an editor must know each of its keys as an attribute."""
+    made = Result.__post_init__
+
+    def checked(result):
+        made(result)
+        keys = [*result.summary, *result.frames, *(name for name in result.datasets if not name.startswith("copy_"))]
+        assert not [key for key in keys if not isinstance(getattr(type(result), key, None), Key)]
+
+    monkeypatch.setattr(Result, "__post_init__", checked)
+
+
 @pytest.fixture
 def tiny_chunks(monkeypatch):
     """Small data then takes the paths of a census: many blocks, parts, chunks and shuffle stages."""
     monkeypatch.setattr(partition, "CHUNK_CELLS", 16)
-    monkeypatch.setattr("hugetab.reading.text.BLOCK_BYTES", 200)
-    monkeypatch.setattr("hugetab.reading.text.PART_BLOCKS", 2)
-    monkeypatch.setattr("hugetab.reading.text.STREAM_PART_BLOCKS", 3)
-    monkeypatch.setattr("hugetab.reading.columnar.PART_ROWS", 20)
+    monkeypatch.setattr("hugetab.reading.formats.text.BLOCK_BYTES", 200)
+    monkeypatch.setattr("hugetab.reading.formats.text.PART_BLOCKS", 2)
+    monkeypatch.setattr("hugetab.reading.formats.text.STREAM_PART_BLOCKS", 3)
+    monkeypatch.setattr("hugetab.reading.formats.columnar.PART_ROWS", 20)
     monkeypatch.setattr("hugetab.reading.source.BATCH_ROWS", 17)
     monkeypatch.setattr("hugetab.reading.pieces.UNCOUNTED_BYTES", 400)
-    monkeypatch.setattr("hugetab.reading.frames.BATCH_ROWS", 40)
+    monkeypatch.setattr("hugetab.reading.formats.frames.BATCH_ROWS", 40)
 
 
 @pytest.fixture
 def tangled(monkeypatch):
     """Small models then take the paths of those that have no junction tree."""
-    monkeypatch.setattr("hugetab.fitting.reference.DRAWABLE_CELLS", -math.inf)
-    monkeypatch.setattr("hugetab.fitting.reference.SPARE_CELLS", 0)
-    monkeypatch.setattr("hugetab.fitting.sampled.check.EXACT_CELLS", 0)
-    monkeypatch.setattr("hugetab.fitting.draws.TREE_CELLS", 0)
-    monkeypatch.setattr("hugetab.fitting.facial.TREE_CELLS", 0)
-    monkeypatch.setattr("hugetab.fitting.sampled.batches.SCOUT_STEPS", 60)
+    monkeypatch.setattr("hugetab.fitting.engines.sampled.reference.DRAWABLE_CELLS", -math.inf)
+    monkeypatch.setattr("hugetab.fitting.engines.sampled.reference.SPARE_CELLS", 0)
+    monkeypatch.setattr("hugetab.fitting.engines.sampled.check.EXACT_CELLS", 0)
+    monkeypatch.setattr("hugetab.fitting.inference.draws.TREE_CELLS", 0)
+    monkeypatch.setattr("hugetab.fitting.inference.facial.TREE_CELLS", 0)
+    monkeypatch.setattr("hugetab.models.drawing.annealing.SCOUT_STEPS", 60)

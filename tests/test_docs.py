@@ -1,10 +1,10 @@
 import doctest
 import re
-import runpy
 import shlex
 
 import pytest
 
+import reference
 from helpers import ROOT, command
 from hugetab_flows import analysis
 
@@ -34,8 +34,9 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, tmp_path, monkeypat
         assert (page.parent / target).exists()
 
 
-def test_the_reference_is_up_to_date():
-    assert runpy.run_path(str(ROOT / "docs/reference.py"))["reference"]() == (ROOT / "docs/options.md").read_text()
+def test_what_is_written_from_the_records_is_up_to_date():
+    for path, text in reference.written().items():
+        assert (ROOT / path).read_text() == text, "run `make reference`"
 
 
 @pytest.mark.parametrize("name", ["berkeley", "crime", "hiv-latent"])

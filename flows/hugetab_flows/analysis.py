@@ -9,7 +9,9 @@ from pydantic import BeforeValidator, Field, ValidationError, create_model, mode
 
 from hugetab import files
 from hugetab.errors import InputError, redact, suggest
-from hugetab.options import STEP_OPTIONS, Options, StepOptions, TableOptions, faults
+from hugetab.options import Chosen, Options, StepOptions, TableOptions, faults
+from hugetab.steps.catalogue import STEPS
+from hugetab.steps.step import Sources, Step
 from hugetab_flows import yaml_text
 from hugetab_flows.yaml_text import Document, Place
 
@@ -51,7 +53,7 @@ class Report(Options):
     min_count: int = Field(0, ge=0, description="Leave cells with fewer units than this out of the page.")
 
 
-def _one_step(entry: Any) -> Any:
+def _one_step(entry: object) -> dict[str, object]:
     entry = {entry: None} if isinstance(entry, str) else entry
     if not isinstance(entry, dict) or len(entry) != 1:
         raise ValueError(
@@ -60,7 +62,7 @@ def _one_step(entry: Any) -> Any:
     return {kind: {} if options is None else options for kind, options in entry.items()}
 
 
-_kinds: dict[str, Any] = {kind: (options | None, None) for kind, options in STEP_OPTIONS.items()}
+_kinds: dict[str, Any] = {kind: (step.options | None, None) for kind, step in STEPS.items()}
 StepEntry: Any = create_model("Step", __base__=Options, **_kinds)
 
 
@@ -74,57 +76,53 @@ class Settings(TableOptions):
 
     @model_validator(mode="before")
     @classmethod
-    def _input_may_come_later(cls, given: Any) -> Any:
+    def _input_may_come_later(cls, given: object) -> object:
         if isinstance(given, dict) and not isinstance(given.get("input"), dict):
             return {**given, "input": {"path": given.get("input")}}
         return given
 
 
 @dataclass(frozen=True)
-class Step:
+class Planned:
+    """A step as the file asks for it."""
+
     kind: str
     name: str
-    options: Any
+    options: StepOptions
     needs: tuple[str, ...]  # the earlier steps whose results it takes
     table: str | None  # the step that handed on its table, if any did
     place: Place
+
+    @property
+    def record(self) -> Step[Any, Any]:
+        return STEPS[self.kind]
 
 
 @dataclass(frozen=True)
 class Analysis:
     document: Document
     settings: Settings
-    steps: list[Step]
+    steps: list[Planned]
 
     def fault(self, place: Place, text: object) -> str:
         return f"{self.document.at(place)}: {text}"
 
 
-def _needs(kind: str, options: Any, earlier: list[Step]) -> tuple[str, ...]:
-    fits = [step.name for step in earlier if step.kind in ("fit", "search")]
-    posteriors = [step for step in earlier if step.kind == "posterior"]
-    named = getattr(options, "fits", None) or [
-        name for key in ("fit", "warm_start") if (name := getattr(options, key, None))
-    ]
+def _needs(kind: str, sources: Sources, earlier: list[Planned]) -> tuple[str, ...]:
+    fits = [step.name for step in earlier if step.record.provides == "fit"]
+    posteriors = {step.name: step.needs for step in earlier if step.record.provides == "posterior"}
+    named = [name for name in sources.named if name]
     for name in named:
-        if name not in fits and (
-            kind in ("compare", "fit", "posterior") or name not in [step.name for step in posteriors]
-        ):
+        if name not in fits and (sources.posterior == "refused" or name not in posteriors):
             raise InputError(f"{kind}: no earlier fit or search is named {name!r}. {suggest(name, fits)}")
     if len(set(named)) < len(named):
-        raise InputError("compare: a fit is listed twice. List different fits, smallest first.")
-    unneeded = {
-        "collapse": getattr(options, "within", None) == "table",
-        "impute": getattr(options, "method", None) == "chained",
-    }
-    if kind == "search" or unneeded.get(kind):
-        return ()
-    if not named and kind != "fit":
-        if not fits and (kind != "impute" or options.method == "model"):
-            raise InputError(f"{kind} needs a model. Put a `fit` or a `search` before it.")
+        raise InputError(f"{kind}: a fit is listed twice. List different fits, smallest first.")
+    if not named and sources.otherwise == "latest fit" and not fits:
+        raise InputError(f"{kind} needs a model. Put a `fit` or a `search` before it.")
+    if not named and sources.otherwise != "none":
         named = fits[-1:]
-    if kind == "impute" or (kind == "synthesize" and options.parameters == "posterior"):
-        named = [step.name for step in posteriors if list(step.needs) == named][-1:] or named
+    if sources.posterior == "preferred":
+        named = [name for name, drawn_for in posteriors.items() if list(drawn_for) == named][-1:] or named
     return tuple(named)
 
 
@@ -137,10 +135,10 @@ def _path(path: str, base: str) -> str:
     return files.absolute(path, base)
 
 
-def _located(options: Any, base: str, *keys: str) -> Any:
-    found = {key: value for key in keys if (value := getattr(options, key, None))}
+def _located(options: Chosen, base: str, *keys: str) -> Chosen:
+    given = {key: value for key in keys if (value := getattr(options, key, None))}
     return options.model_copy(
-        update={k: [_path(p, base) for p in x] if isinstance(x, list) else _path(x, base) for k, x in found.items()}
+        update={k: [_path(p, base) for p in x] if isinstance(x, list) else _path(x, base) for k, x in given.items()}
     )
 
 
@@ -155,7 +153,7 @@ def read(path: str, inputs: list[str] | None = None, output: str | None = None) 
             for place, text in faults(error)
         ]
         raise InputError(redact("\n".join(lines))) from None
-    steps: list[Step] = []
+    steps: list[Planned] = []
     place: Place = ("input",)
     try:
         given = (
@@ -175,16 +173,16 @@ def read(path: str, inputs: list[str] | None = None, output: str | None = None) 
             }
         )
         for number, entry in enumerate(settings.steps):
-            kind = next(kind for kind in STEP_OPTIONS if getattr(entry, kind) is not None)
-            options: StepOptions = _located(getattr(entry, kind), base, "offset", "data")
+            kind = next(kind for kind in STEPS if getattr(entry, kind) is not None)
+            options: StepOptions = _located(getattr(entry, kind), base, *STEPS[kind].options.file_options())
             place, name = ("steps", number, kind), (options.name or kind).strip()
             if name.casefold() in (*RESERVED, *(step.name.casefold() for step in steps)):
                 raise InputError(f"the name {name!r} is taken. Give this step another with `name`.")
             options = options.model_copy(
                 update={"name": None, "seed": settings.seed if options.seed is None else options.seed}
             )
-            table = next((step.name for step in reversed(steps) if step.kind in ("collapse", "impute")), None)
-            steps.append(Step(kind, name, options, _needs(kind, options, steps), table, place))
+            table = next((step.name for step in reversed(steps) if step.record.hands_on), None)
+            steps.append(Planned(kind, name, options, _needs(kind, STEPS[kind].sources(options), steps), table, place))
     except InputError as error:
         raise InputError(f"{document.at(place)}: {error}") from None
     return Analysis(document, settings, steps)

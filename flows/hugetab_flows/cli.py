@@ -52,15 +52,15 @@ def run(analysis: str, inputs: tuple[str, ...], **options: Any) -> None:
         raise click.UsageError("Give --workers or --scheduler, not both.")
     request = Request(analysis, list(inputs), **options)
     settings = analyses.read(analysis, request.inputs, request.output)
-    found = validate(settings)
+    checked = validate(settings)
     with showing_progress():
         from hugetab.kernels import is_compiled
-        from hugetab.reporting import findings
+        from hugetab.reporting.overview import overview
         from hugetab_flows import run as running
 
         if not is_compiled():
             log.warning("Compiling kernels. This takes up to a minute, and each is compiled once per installation.")
-        with running.Run(request, settings, found).opened() as current:
+        with running.Run(request, settings, checked).opened() as current:
             if request.direct:
                 running.direct(current)
             else:
@@ -71,9 +71,9 @@ def run(analysis: str, inputs: tuple[str, ...], **options: Any) -> None:
                 from hugetab_flows.flow import run_as_flow
 
                 run_as_flow(current)
-    click.echo(paragraph("table", findings.of_table(current.summary["table"])))
-    for name, result in current.results.items():
-        click.echo(paragraph(name, findings.of_step(result)))
+    click.echo(paragraph("table", overview(current.summary["table"])))
+    for name, finding in current.findings.items():
+        click.echo(paragraph(name, finding))
     for text in current.summary["warnings"]:
         click.echo(paragraph("warning", text))
     click.echo(paragraph("report", f"{current.folder}/report.html"))
@@ -143,7 +143,7 @@ def schema() -> None:
     click.echo(json.dumps(analysis_schema(), indent=1))
 
 
-def _stop(number: int, _: Any) -> None:
+def _stop(number: int, _: object) -> None:
     deadline = threading.Timer(STOP_SECONDS, _leave)
     deadline.daemon = True
     deadline.start()

@@ -17,7 +17,7 @@ from prefect.runtime import flow_run
 
 from hugetab import files
 from hugetab.errors import ClusterError, ClusterLost, InputError, redact
-from hugetab.results import brief
+from hugetab.wording import brief
 from hugetab_flows import analysis as analyses
 from hugetab_flows.request import Request
 from hugetab_flows.run import Run
@@ -64,7 +64,7 @@ def _forwarding() -> Iterator[None]:
         logger.removeHandler(handler)
 
 
-def _guarded(work: Callable[[], Any], faults: list[Exception]) -> None:
+def _guarded(work: Callable[[], object], faults: list[Exception]) -> None:
     try:
         work()
         return
@@ -87,11 +87,11 @@ def _guarded(work: Callable[[], Any], faults: list[Exception]) -> None:
     )
 
 
-def _is_passing(_task: Any, _run: Any, state: Any) -> bool:
+def _is_passing(_task: object, _run: object, state: Any) -> bool:
     return bool(getattr(state.result(raise_on_failure=False), "passing", False))
 
 
-def _stage(name: str, work: Callable[[], Any], faults: list[Exception]) -> None:
+def _stage(name: str, work: Callable[[], object], faults: list[Exception]) -> None:
     """The task takes no arguments, which Prefect would walk and hash."""
 
     @task(

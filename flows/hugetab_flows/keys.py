@@ -4,16 +4,18 @@ from hugetab.options import InputOptions, TableOptions
 from hugetab.reading.discover import discover
 from hugetab.reading.stored import FileSource
 from hugetab.reading.tabulate import source_key
-from hugetab_flows.analysis import Analysis, Step
-from hugetab_flows.progress import key_of
+from hugetab.saved import key_of
+from hugetab_flows.analysis import Analysis, Planned
 
 
-def _own_files(step: Step, options: TableOptions) -> list[FileSource]:
-    """An offset, or the rows to predict for or to score."""
-    paths = list(filter(None, [getattr(step.options, "offset", None), *getattr(step.options, "data", [])]))
-    reading = options.input if step.kind in ("predict", "score") else InputOptions()
-    found = discover(reading.model_copy(update={"path": paths}), list(options.variables or ())) if paths else []
-    return [source for source in found if isinstance(source, FileSource)]
+def _own_files(step: Planned, options: TableOptions) -> list[FileSource]:
+    """Such as an offset, or the rows to score."""
+    sources = []
+    for key, mark in step.options.file_options().items():
+        if paths := step.options.paths(key):
+            reading = options.input if mark.read_like_input else InputOptions()
+            sources += discover(reading.model_copy(update={"path": paths}), list(options.variables or ()))
+    return [source for source in sources if isinstance(source, FileSource)]
 
 
 class Keys(dict[str, str]):
@@ -34,4 +36,4 @@ class Keys(dict[str, str]):
         for step in self.steps:
             if {step.table, *step.needs} & set(names):
                 names.append(step.name)
-        return [self[own] for own in names]
+        return [self[step_name] for step_name in names]

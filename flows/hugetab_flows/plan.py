@@ -3,12 +3,11 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from hugetab.errors import redact, some
-from hugetab.models import formula
-from hugetab.models.terms import dimension
+from hugetab.errors import redact
 from hugetab.options import VariableOptions
 from hugetab.reading.stored import FileSource
-from hugetab_flows.analysis import Analysis, Step
+from hugetab.wording import magnitude, some
+from hugetab_flows.analysis import Analysis, Planned
 from hugetab_flows.validation import Input
 
 
@@ -23,31 +22,17 @@ def _levels(variable: VariableOptions, texts: set[str], missing: Sequence[str], 
     return max(len({recode.get(text, text) for text in texts - gaps - set(variable.coarse)}) + extra, 1)
 
 
-def _size(number: int) -> str:
-    return f"{number:,}" if number < 10**9 else f"10^{math.log10(number):.1f}"
+def _describe(step: Planned, names: Sequence[str], shape: Sequence[int]) -> str:
+    parts = [step.record.plan(step.options, names, shape)]
+    if step.table and step.record.provides == "fit":
+        parts.append(f"counted before {step.table}")
+    if step.needs:
+        parts.append(f"from {' and '.join(step.needs)}")
+    return ", ".join(filter(None, parts))
 
 
-def _describe(step: Step, names: Sequence[str], shape: Sequence[int]) -> str:
-    options, uses = step.options, f", from {' and '.join(step.needs)}" if step.needs else ""
-    if step.kind == "fit":
-        generators = formula.parse(options.model, names)[0]
-        parameters = dimension(shape, generators) - 1
-        before = f" before {step.table}" if step.table else ""
-        return f"{len(generators):,} generators, {_size(parameters)} parameters{before}, engine {options.engine}{uses}"
-    if step.kind == "search":
-        return f"{options.method} by {options.criterion} over {math.comb(len(names), 2):,} possible edges"
-    if step.kind == "collapse":
-        return f"{options.method}, at most {sum(shape) - len(shape):,} merges{uses}"
-    return (
-        ", ".join(
-            f"{k} {x}" for k, x in options.model_dump(exclude_defaults=True, exclude={"seed", "fit", "data"}).items()
-        )
-        + uses
-    )
-
-
-def describe(analysis: Analysis, found: Input) -> Iterator[str]:
-    sources, options, first = found.sources, found.options, found.sources[0]
+def describe(analysis: Analysis, checked: Input) -> Iterator[str]:
+    sources, options, first = checked.sources, checked.options, checked.sources[0]
     variables = options.variables or {}
     texts = first.first_rows([first.column(name) for name, variable in variables.items() if not variable.latent])
     shape = [
@@ -68,8 +53,8 @@ def describe(analysis: Analysis, found: Input) -> Iterator[str]:
         f"variables  {len(variables)}: "
         f"{some((f'{name} ({n:,})' for name, n in zip(variables, shape, strict=True)), 20)}"
     )
-    yield f"table      about {_size(math.prod(shape))} cells, going by the levels in the first rows"
+    yield f"table      about {magnitude(math.prod(shape))} cells, going by the levels in the first rows"
     for number, step in enumerate(analysis.steps, 1):
-        yield f"step {number:<6}{step.name}: {_describe(step, list(variables), shape).lstrip(', ')}"
+        yield f"step {number:<6}{step.name}: {_describe(step, list(variables), shape)}"
     yield f"output     {redact(analysis.settings.output)}"
-    yield from (f"warning    {text}" for source in sources[:10] for text in source.warnings)
+    yield from (f"warning    {notice.message}" for source in sources[:10] for notice in source.notices)

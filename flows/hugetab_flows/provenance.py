@@ -4,10 +4,10 @@ import platform
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 from importlib import metadata
-from typing import Any
 
 from hugetab.errors import redact
 from hugetab.options import TableOptions
+from hugetab.plain import Json
 from hugetab.reading.stored import FileSource, Stored
 from hugetab.version import VERSION
 from hugetab_flows.analysis import Analysis
@@ -15,7 +15,7 @@ from hugetab_flows.analysis import Analysis
 LIBRARIES = ("numpy", "scipy", "numba", "pyarrow", "dask", "prefect")
 
 
-def _redacted(value: Any) -> Any:
+def _redacted(value: Json) -> Json:
     if isinstance(value, dict):
         return {key: _redacted(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -23,8 +23,8 @@ def _redacted(value: Any) -> Any:
     return redact(value) if isinstance(value, str) else value
 
 
-def _listed(found: Iterable[Stored]) -> list[dict[str, Any]]:
-    distinct = {(file.path, file.member): file for file in found}.values()
+def _listed(stored: Iterable[Stored]) -> list[dict[str, Json]]:
+    distinct = {(file.path, file.member): file for file in stored}.values()
     return [{"name": file.name, "bytes": file.size, "fingerprint": file.fingerprint} for file in distinct]
 
 
@@ -34,7 +34,7 @@ def provenance(
     sources: Sequence[FileSource],
     others: Sequence[FileSource],
     started: datetime,
-) -> dict[str, Any]:
+) -> dict[str, Json]:
     """The cluster's settings are left out: they may hold credentials."""
     settings = options.model_dump(mode="json", exclude_defaults=True) | {"missing": options.missing}
     settings["steps"] = [

@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
 
 import yaml
 
 from hugetab import files, sizes
+from hugetab.plain import Json
 from hugetab_flows.analysis import Cluster
 
 
@@ -23,7 +23,7 @@ class Request:
     dated: bool = False  # the results go in a folder of their own
 
 
-def _typed(value: Any) -> Any:
+def _typed(value: Json) -> Json:
     """The analysis file gives text, but a cluster class wants its numbers and booleans."""
     if isinstance(value, dict):
         return {key: _typed(item) for key, item in value.items()}

@@ -10,27 +10,27 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import cached_property, partial
-from typing import Any
 
-import yaml
-
-from hugetab import files, journal
-from hugetab.collapsing.collapse import apply
+from hugetab import files, journal, notices
+from hugetab.bayes.result import Posterior
 from hugetab.errors import InputError, redact
-from hugetab.fitting.curvature import parameter_limit
-from hugetab.incomplete.dispatch import refuse_oversized
-from hugetab.incomplete.posterior import Posterior
+from hugetab.fitting.result import Fit
+from hugetab.models.curvature import parameter_limit
+from hugetab.notices import Placed
+from hugetab.plain import Json, plain
 from hugetab.reading.stored import FileSource
 from hugetab.reading.tabulate import tabulate_files
-from hugetab.results import Result, plain
-from hugetab.steps import take
+from hugetab.results import Result
+from hugetab.saved import key_of
+from hugetab.steps.catalogue import result_class
+from hugetab.steps.given import Given
 from hugetab.storage import results as stored_results
 from hugetab.storage import tables as stored_tables
 from hugetab.tables.table import Table
 from hugetab_flows import locking, publishing
-from hugetab_flows.analysis import Analysis, Step
+from hugetab_flows.analysis import Analysis, Planned
 from hugetab_flows.keys import Keys
-from hugetab_flows.progress import Progress, checksum, key_of
+from hugetab_flows.progress import Progress, checksum
 from hugetab_flows.provenance import provenance
 from hugetab_flows.request import Request, start_cluster
 from hugetab_flows.validation import Input
@@ -57,7 +57,7 @@ class Run:
         self.saved: dict[str, dict[str, str]] = {}
         self.seconds: dict[str, float] = {}
         self.reused: list[str] = []
-        self.summary: dict[str, Any] = {}
+        self.summary: dict[str, Json] = {}
         self.cluster: ExitStack | None = None
         self.unfinished = False  # a step has begun and not ended
 
@@ -102,7 +102,7 @@ class Run:
         self.results = {name: self._saved_result(name) for name in self.results if name in self.saved}
 
     def _saved_result(self, name: str) -> Result:
-        return stored_results.load(self.progress.step(self.keys[name]), with_table=False)
+        return stored_results.load(self.progress.step(self.keys[name]), result_class, with_table=False)
 
     def table(self, after: str | None = None) -> Table:
         """The table as read, or as a step handed it on."""
@@ -110,15 +110,14 @@ class Run:
             self._join_cluster()
             if after is None:
                 self.tables[None] = tabulate_files(self.sources, self.input.options, self.progress.counts)
-            elif self.steps[after].kind == "collapse":
-                self.tables[after] = apply(self.table(self.steps[after].table), self.results[after].groups)
             else:
-                completed = stored_tables.load(files.join(self.progress.step(self.keys[after]), "table"))
-                self.tables[after] = replace(completed, records=self.table(self.steps[after].table).records)
+                step, folder = self.steps[after], self.progress.step(self.keys[after])
+                assert step.record.hands_on
+                self.tables[after] = step.record.hands_on(self.results[after], folder, self.table(step.table))
         return self.tables[after]
 
     @cached_property
-    def _provenance(self) -> dict[str, Any]:
+    def _provenance(self) -> dict[str, Json]:
         others = [source for sources in self.keys.own_files.values() for source in sources]
         return provenance(self.analysis, self.input.options, self.sources, others, self.started)
 
@@ -158,44 +157,51 @@ class Run:
     def tabulate(self) -> None:
         def write(table: Table, folder: str) -> None:
             stored_tables.save(table, folder)
-            files.write_json(files.join(folder, FACTS), plain({"summary": table.summary, "warnings": table.warnings}))
+            facts = {"summary": table.summary, **notices.to_json(table.notices)}
+            files.write_json(files.join(folder, FACTS), plain(facts))
 
         if "table" not in self.saved:
             self._once("table", lambda: partial(write, self.table()))
 
-    def _with_data(self, name: str) -> Result:
+    def _with_data(self, name: str) -> Fit | Posterior:
         """A result that was loaded gets its table back."""
         result, step = self.results[name], self.steps[name]
         if isinstance(result, Posterior):
-            return replace(result, fit=self._with_data(step.needs[0]))  # type: ignore[arg-type]
+            return replace(result, fit=replace(result.fit, table=self.table(self.steps[step.needs[0]].table)))
+        assert isinstance(result, Fit)
         return result if result.table is not None else replace(result, table=self.table(step.table))
 
     @contextmanager
-    def _blaming(self, step: Step) -> Iterator[None]:
+    def _blaming(self, step: Planned) -> Iterator[None]:
         try:
             yield
         except InputError as error:
             raise InputError(self.analysis.fault(step.place, f"step {step.name}: {error}")) from None
 
-    def _refuse_later_fits(self, step: Step) -> None:
-        """A fit that is too large for this table is refused now, not after the steps before it."""
+    def _refuse_later_steps(self, step: Planned) -> None:
+        """A step that is too large for this table is refused now, not after the steps before it."""
         for later in self.analysis.steps[self.analysis.steps.index(step) + 1 :]:
-            if later.kind == "fit" and later.table == step.table and not self.progress.has(self.keys[later.name]):
+            refuse = later.record.refuse_early
+            if refuse and later.table == step.table and not self.progress.has(self.keys[later.name]):
                 with self._blaming(later):
-                    refuse_oversized(self.table(step.table), later.options)
+                    refuse(self.table(step.table), later.options)
 
-    def take(self, step: Step) -> None:
+    def take(self, step: Planned) -> None:
         def work() -> Callable[[str], None]:
             table, earlier = self.table(step.table), {name: self._with_data(name) for name in step.needs}
-            self._refuse_later_fits(step)
+            self._refuse_later_steps(step)
             with self._blaming(step), journal.keeping(self.progress.rounds(self.keys[step.name])):
-                result = self.results[step.name] = take(step.kind, table, step.options, earlier)
-            if step.kind in ("collapse", "impute") and result.table is not None:
+                result = self.results[step.name] = step.record.take(Given(table, earlier), step.options)
+            if step.record.hands_on:
                 self.tables[step.name] = result.table
-            return partial(_write_step, result)
+            return partial(stored_results.save, result)
 
         if self._once(step.name, work):
             self.results[step.name] = self._saved_result(step.name)
+
+    @property
+    def findings(self) -> dict[str, str]:
+        return {name: self.steps[name].record.finding(result) for name, result in self.results.items()}
 
     def finish(self) -> None:
         from hugetab.reporting.page import render
@@ -204,21 +210,26 @@ class Run:
             source.check_unchanged()
         facts = files.read_json(files.join(self.progress.step(self.keys["table"]), FACTS))
         # What was found beside the input is today's, even if the table is not.
-        warnings = list(dict.fromkeys([*facts["warnings"], *self.sources[0].warnings]))
-        warnings += [f"{name}: {text}" for name, result in self.results.items() for text in result.warnings]
+        placed = [Placed(None, one) for one in notices.distinct([*notices.from_json(facts), *self.sources[0].notices])]
+        placed += [Placed(name, one) for name, result in self.results.items() for one in result.notices]
         steps = {name: result.summary for name, result in self.results.items()}
         timings = {"seconds": self.seconds, "reused": self.reused}
         record = self._provenance | timings
-        summary = {"warnings": warnings, "table": facts["summary"], "steps": steps, "run": record}
+        summary = {
+            "warnings": [one.text() for one in placed],
+            "notices": [one.to_json() for one in placed],
+            "table": facts["summary"],
+            "steps": steps,
+            "run": record,
+        }
         report, name = self.analysis.settings.report, os.path.basename(self.request.analysis)
         command = shlex.join(
             ["hugetab", "run", name, *(part for path in self.request.inputs for part in ("--input", redact(path)))]
         )
         last = self.progress.step(key_of("summary"))
-        files.write(
-            files.join(last, "report.html"),
-            render(report.title or re.sub(r"\.ya?ml$", "", name), summary, self.results, command, report.min_count),
-        )
+        title = report.title or re.sub(r"\.ya?ml$", "", name)
+        page = render(title, summary, self.results, self.findings, placed, command, report.min_count)
+        files.write(files.join(last, "report.html"), page)
         files.write_json(files.join(last, "summary.json"), summary)
         sources = {
             f"{step}/{name}": (files.join(self.progress.step(self.keys[step]), name), digest)
@@ -237,15 +248,6 @@ class Run:
             publishing.point_to_latest(self.root, self.folder.rpartition("/")[2])
         self.progress.keep_only({*self.keys.values(), *self.keys.of_sources})
         self.summary = summary
-
-
-def _write_step(result: Result, folder: str) -> None:
-    stored_results.save(result, folder)
-    if result.kind == "collapse":
-        block = yaml.safe_dump(
-            {"variables": result.variables}, sort_keys=False, allow_unicode=True, default_flow_style=None
-        )
-        files.write(files.join(folder, "variables.yaml"), block)
 
 
 def direct(run: Run) -> None:

@@ -3,11 +3,11 @@
 import codecs
 import re
 from dataclasses import dataclass, field
-from typing import Any
 
 import yaml
 
 from hugetab.errors import InputError
+from hugetab.plain import Json
 
 MOST_BYTES = 1 << 23
 MOST_NODES = 1_000_000  # with aliases expanded
@@ -21,7 +21,7 @@ Place = tuple[str | int, ...]
 @dataclass
 class Document:
     name: str
-    content: Any = None
+    content: Json = None
     lines: dict[Place, int] = field(default_factory=dict)
 
     def at(self, place: Place) -> str:
@@ -58,7 +58,7 @@ def _tidy(text: str, name: str) -> str:
             f"{name}, line {tabbed + 1}: this line is indented with a tab, and others with spaces. Use spaces."
         )
     text = re.sub(r"(?m)^[ \t\xa0]+", lambda blank: blank[0].replace("\xa0", " ").replace("\t", "    "), text)
-    text = re.sub(r"""("[^"\n]*"|'[^'\n]*')|\t|(?<=[:,-])\xa0""", lambda found: found[1] or " ", text)
+    text = re.sub(r"""("[^"\n]*"|'[^'\n]*')|\t|(?<=[:,-])\xa0""", lambda match: match[1] or " ", text)
     # In double quotes YAML would turn the \t and \n of a Windows path into a tab and a new line.
     return PATH_LINE.sub(
         lambda path: path[0] if re.search(r"(?<=.)\\\\", path[1][1:]) else "'" + path[1].replace("'", "''") + "'", text
@@ -72,7 +72,7 @@ class _Builder:
     def fault(self, node: yaml.Node, text: str) -> InputError:
         return InputError(f"{self.document.name}, line {node.start_mark.line + 1}: {text}")
 
-    def build(self, node: yaml.Node, place: Place, depth: int = 0) -> Any:
+    def build(self, node: yaml.Node, place: Place, depth: int = 0) -> Json:
         self.nodes += 1
         if self.nodes > MOST_NODES or depth > MOST_DEPTH:
             raise self.fault(
@@ -90,9 +90,9 @@ class _Builder:
             else node.value
         )
 
-    def mapping(self, node: yaml.MappingNode, place: Place, depth: int) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        inherited: dict[str, Any] = {}
+    def mapping(self, node: yaml.MappingNode, place: Place, depth: int) -> dict[str, Json]:
+        entries: dict[str, Json] = {}
+        inherited: dict[str, Json] = {}
         for key, value in node.value:
             if not isinstance(key, yaml.ScalarNode):
                 raise self.fault(key, "a key must be plain text. Check the brackets and colons.")
@@ -101,13 +101,13 @@ class _Builder:
                     if not isinstance(source, yaml.MappingNode):
                         raise self.fault(key, "<< takes a mapping or an alias of one.")
                     inherited = self.build(source, place, depth + 1) | inherited
-            elif key.value in found:
+            elif key.value in entries:
                 first = self.document.lines[*place, key.value]
                 raise self.fault(key, f"the key {key.value!r} is a duplicate of the one on line {first}. Keep one.")
             else:
                 self.document.lines[*place, key.value] = key.start_mark.line + 1
-                found[key.value] = self.build(value, (*place, key.value), depth + 1)
-        return inherited | found
+                entries[key.value] = self.build(value, (*place, key.value), depth + 1)
+        return inherited | entries
 
 
 def read(path: str) -> Document:

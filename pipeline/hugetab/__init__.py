@@ -1,32 +1,28 @@
 """Log-linear analysis of contingency tables far too large to list. The public API is `__all__` and nothing else."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from hugetab.errors import ClusterError, InputError
-from hugetab.version import VERSION as __version__  # noqa: F401
+from hugetab.version import VERSION
 
-if TYPE_CHECKING:
-    from hugetab.api import (
-        collapse,
-        compare,
-        estimate,
-        figures,
-        fit,
-        impute,
-        load,
-        pool,
-        posterior,
-        predict,
-        save,
-        score,
-        search,
-        synthesize,
-        tabulate,
-    )
-
+__version__ = VERSION
 __all__ = [
     "ClusterError",
+    "Collapse",
+    "Comparison",
+    "Dataset",
+    "Estimate",
+    "Fit",
+    "Imputation",
     "InputError",
+    "Notice",
+    "Posterior",
+    "Prediction",
+    "Result",
+    "Score",
+    "Search",
+    "Synthesis",
+    "Table",
     "collapse",
     "compare",
     "estimate",
@@ -44,14 +40,47 @@ __all__ = [
     "tabulate",
 ]
 
+if TYPE_CHECKING:
+    from hugetab.api.public import (
+        Collapse,
+        Comparison,
+        Dataset,
+        Estimate,
+        Fit,
+        Imputation,
+        Notice,
+        Posterior,
+        Prediction,
+        Result,
+        Score,
+        Search,
+        Synthesis,
+        Table,
+        collapse,
+        compare,
+        estimate,
+        figures,
+        fit,
+        impute,
+        load,
+        pool,
+        posterior,
+        predict,
+        save,
+        score,
+        search,
+        synthesize,
+        tabulate,
+    )
+else:  # out of a type checker's sight, since it would then accept any name
 
-def __getattr__(name: str) -> Any:
-    """The functions are imported on first use, so that `hugetab --help` does not wait for NumPy and Numba."""
-    if name not in __all__:
-        raise AttributeError(f"module 'hugetab' has no attribute {name!r}")
-    from hugetab import api
+    def __getattr__(name: str) -> object:
+        """Imported on first use, so that `hugetab --help` does not wait for NumPy and Numba."""
+        if name not in __all__:
+            raise AttributeError(f"module 'hugetab' has no attribute {name!r}")
+        from hugetab.api import public
 
-    return getattr(api, name)
+        return getattr(public, name)
 
 
 def __dir__() -> list[str]:

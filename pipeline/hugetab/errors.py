@@ -4,6 +4,8 @@ import difflib
 import re
 from collections.abc import Iterable, Sequence
 
+from hugetab.wording import some
+
 
 class InputError(ValueError):
     """A fault in the data or the analysis. Running again will not help; the message says what will."""
@@ -45,13 +47,6 @@ def position(name: str, names: Sequence[str]) -> int:
     if len(loose) != 1:
         raise InputError(f"There is no variable {name!r}. {suggest(name, names)}")
     return loose[0]
-
-
-def some(items: Iterable[object], most: int = 5) -> str:
-    """The first few items, and how many more there are."""
-    texts = [str(item) for item in items]
-    more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + more
 
 
 def redact(text: str) -> str:

@@ -11,6 +11,7 @@ from typing import IO, Any
 import fsspec
 
 from hugetab.errors import InputError, redact
+from hugetab.plain import Json
 from hugetab.version import FORMAT
 
 RUN_MARK = ".hugetab.json"  # in an output folder: the list of the files that runs wrote there
@@ -44,11 +45,11 @@ def system(path: str) -> Any:
     if not is_url(path):
         return fsspec.filesystem("file")
     try:
-        found = fsspec.core.url_to_fs(path)[0]
+        storage = fsspec.core.url_to_fs(path)[0]
     except (ImportError, ValueError) as error:
         raise InputError(f"{redact(path)}: {error}. Install the fsspec package for this kind of URL.") from None
-    found.invalidate_cache()
-    return found
+    storage.invalidate_cache()
+    return storage
 
 
 def exists(path: str) -> bool:
@@ -66,9 +67,9 @@ def read(path: str) -> bytes:
 
 def listing(folder: str) -> list[str]:
     """Every file below the folder, relative to it."""
-    found = system(folder)
-    root = found._strip_protocol(folder).rstrip("/")
-    return sorted(posixpath.relpath(name, root) for name in found.find(folder))
+    storage = system(folder)
+    root = storage._strip_protocol(folder).rstrip("/")
+    return sorted(posixpath.relpath(name, root) for name in storage.find(folder))
 
 
 def remove(path: str) -> None:
@@ -85,16 +86,16 @@ def rename(source: str, target: str) -> None:
 def replacing(path: str) -> Iterator[IO[bytes]]:
     """Open a file that appears, whole, only if the block succeeds."""
     temporary = f"{path}.{uuid.uuid4().hex}.partial"
-    found = system(path)
-    if not found.async_impl:  # object stores have no folders, and makedirs would try to create the bucket
-        found.makedirs(posixpath.dirname(path), exist_ok=True)
+    storage = system(path)
+    if not storage.async_impl:  # object stores have no folders, and makedirs would try to create the bucket
+        storage.makedirs(posixpath.dirname(path), exist_ok=True)
     try:
-        with found.open(temporary, "wb") if is_url(path) else open(temporary, "wb") as file:
+        with storage.open(temporary, "wb") if is_url(path) else open(temporary, "wb") as file:
             yield file
         rename(temporary, path)
     except BaseException:
         with suppress(OSError):
-            found.rm_file(temporary)
+            storage.rm_file(temporary)
         raise
 
 
@@ -103,11 +104,11 @@ def write(path: str, data: bytes | str) -> None:
         file.write(data.encode() if isinstance(data, str) else data)
 
 
-def write_json(path: str, content: dict[str, Any], indent: int | None = 1) -> None:
+def write_json(path: str, content: dict[str, Json], indent: int | None = 1) -> None:
     write(path, json.dumps({"format": FORMAT, **content}, allow_nan=False, ensure_ascii=False, indent=indent) + "\n")
 
 
-def read_json(path: str) -> dict[str, Any]:
+def read_json(path: str) -> dict[str, Json]:
     try:
         content = json.loads(read(path))
         version = int(content.pop("format"))

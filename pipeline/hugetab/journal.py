@@ -4,16 +4,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
+
+from hugetab.plain import Json
 
 SHORTAGE = "shortage"  # the entry that holds the limit on parameters, if that decided anything
 
 
 class Journal(Protocol):
-    def recall(self, name: str) -> Any:
+    def recall(self, name: str) -> Json:
         """The JSON-like state last recorded under the name, or None."""
 
-    def record(self, name: str, state: Any) -> None: ...
+    def record(self, name: str, state: Json) -> None: ...
 
 
 _current: ContextVar[Journal | None] = ContextVar("journal", default=None)
@@ -37,10 +39,10 @@ class _Section:
     whole: Journal
     title: str
 
-    def recall(self, name: str) -> Any:
+    def recall(self, name: str) -> Json:
         return self.whole.recall(f"{self.title}-{name}")
 
-    def record(self, name: str, state: Any) -> None:
+    def record(self, name: str, state: Json) -> None:
         self.whole.record(name if name == SHORTAGE else f"{self.title}-{name}", state)
 
 
@@ -50,11 +52,11 @@ def section(title: str) -> Journal | None:
     return None if journal is None else _Section(journal, title)
 
 
-def recall(name: str) -> Any:
+def recall(name: str) -> Json:
     journal = _current.get()
     return journal.recall(name) if journal is not None else None
 
 
-def record(name: str, state: Any) -> None:
+def record(name: str, state: Json) -> None:
     if (journal := _current.get()) is not None:
         journal.record(name, state)

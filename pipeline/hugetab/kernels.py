@@ -1,7 +1,7 @@
 """How inner loops are compiled."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numba
 import numba.extending
@@ -10,6 +10,7 @@ from numba.core import cgutils
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+SparseMatrix: TypeAlias = Any  # of scipy.sparse, which is untyped
 # Untyped, as callers do not pass the first argument of the function that it wraps.
 intrinsic: Any = numba.extending.intrinsic
 

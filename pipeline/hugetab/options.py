@@ -1,15 +1,17 @@
-"""Every option, declared once for the analysis file, the Python API, the JSON Schema and the reference."""
+"""How options are declared and checked, and those of the input. Each step's own are with that step."""
 
 import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Literal, Self, TypeVar, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from hugetab.errors import InputError, suggest
 
 
-def _label(value: Any) -> Any:
+def _label(value: object) -> object:
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, os.PathLike):
@@ -17,12 +19,31 @@ def _label(value: Any) -> Any:
     return str(value) if hasattr(value, "__float__") else value
 
 
-def _listed(value: Any) -> Any:
-    return list(value) if hasattr(value, "__iter__") and not isinstance(value, str | dict) else [value]
+def _listed(value: object) -> list[object]:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str | dict) else [value]
 
 
-Label = Annotated[str, BeforeValidator(_label)]
-Labels = Annotated[list[Label], BeforeValidator(_listed, json_schema_input_type=list[str | float] | str | float)]
+@dataclass(frozen=True)
+class Accepts:
+    """Marks a type that takes more than it keeps. `alias` is the name of that in `api.types`."""
+
+    alias: str
+
+
+@dataclass(frozen=True)
+class InFiles:
+    """Marks an option that names files. A run finds them beside the analysis file, and notices when they change.
+    In Python a frame may stand in their place."""
+
+    read_like_input: bool
+
+
+Label = Annotated[str, BeforeValidator(_label), Accepts("Label")]
+Labels = Annotated[
+    list[Label], BeforeValidator(_listed, json_schema_input_type=list[str | float] | str | float), Accepts("Labels")
+]
+OneFile = Annotated[Label, InFiles(read_like_input=False), Accepts("Data")]
+RowFiles = Annotated[Labels, InFiles(read_like_input=True), Accepts("Data")]
 Edge = Annotated[list[Label], Field(min_length=2, max_length=2)]
 ModelText = str | list[Labels]
 Block = Annotated[dict[Label, Labels], Field(min_length=1)]
@@ -35,7 +56,7 @@ class Options(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, given: Any) -> Any:
+    def _known_keys(cls, given: object) -> object:
         if given is None:
             return {}
         if not isinstance(given, dict):
@@ -44,6 +65,20 @@ class Options(BaseModel):
             if key not in cls.model_fields:
                 raise UnknownKey(str(key), suggest(str(key), cls.model_fields))
         return {key: value for key, value in given.items() if value is not None}
+
+    @classmethod
+    def file_options(cls) -> dict[str, InFiles]:
+        return {
+            key: mark
+            for key, field in cls.model_fields.items()
+            for mark in [*field.metadata, *(part for member in get_args(field.annotation) for part in get_args(member))]
+            if isinstance(mark, InFiles)
+        }
+
+    def paths(self, key: str) -> list[str]:
+        """Of one of the `file_options`."""
+        value = getattr(self, key)
+        return [value] if isinstance(value, str) else list(value or ())
 
 
 class UnknownKey(ValueError):
@@ -54,7 +89,7 @@ class UnknownKey(ValueError):
 
 def faults(error: ValidationError) -> list[tuple[tuple[str | int, ...], str]]:
     """The place and the plain wording of each fault."""
-    found: dict[tuple[str | int, ...], str] = {}
+    worded: dict[tuple[str | int, ...], str] = {}
     for fault in error.errors():
         # Pydantic names the members of a union in the place; the user wrote none of those.
         place = tuple(part for part in fault["loc"] if not (part in ("str", "int") or "[" in str(part)))
@@ -71,16 +106,16 @@ def faults(error: ValidationError) -> list[tuple[tuple[str | int, ...], str]]:
             text = f"write this as a mapping, {{key: value}}, not as {str(given)[:60]!r}."
         else:
             text = f"{fault['msg'].replace('Input should', 'it should')}, not {str(given)[:60]!r}."
-        found.setdefault(place, text)
-    return list(found.items())
+        worded.setdefault(place, text)
+    return list(worded.items())
 
 
 Chosen = TypeVar("Chosen", bound=Options)
 
 
-def parse(kind: type[Chosen], given: dict[str, Any]) -> Chosen:
+def parse(kind: type[Chosen], given: Mapping[str, object]) -> Chosen:
     try:
-        return kind.model_validate(given)
+        return kind.model_validate(dict(given))
     except ValidationError as error:
         lines = [f"{'.'.join(map(str, place))}: {text}" if place else text for place, text in faults(error)]
         raise InputError("\n".join(lines)) from None
@@ -110,7 +145,9 @@ class InputOptions(Options):
         None, description="Rows of empty fields: spacing, or records with no answer. Default: guessed."
     )
     decimal: Literal[".", ","] | None = Field(None, description="Decimal mark; the other mark groups thousands.")
-    codebook: Label | None = Field(None, description="The IPUMS DDI file that describes fixed-width data.")
+    codebook: Annotated[Label, Accepts("Path")] | None = Field(
+        None, description="The IPUMS DDI file that describes fixed-width data."
+    )
     positions: dict[Label, tuple[int, int]] = Field({}, description="Fixed width: first and last position, from 1.")
     record_type: Label | None = Field(None, description="Hierarchical data: the records to count. Default: persons.")
     sheet: Label | None = Field(None, description="Excel: the sheet, when several hold data.")
@@ -149,7 +186,7 @@ class VariableOptions(Options):
         return self
 
 
-def _as_mapping(variables: Any) -> Any:
+def _as_mapping(variables: object) -> object:
     if variables is None or isinstance(variables, dict):
         return variables
     mapping = {}
@@ -173,173 +210,12 @@ class TableOptions(Options):
 
 class StepOptions(Options):
     name: Label | None = Field(
-        None, pattern=r"^\w[\w -]{0,63}$", description="Names the step and its folder. Default: its kind."
-    )
-    seed: int | None = Field(None, ge=0, description="Default: the analysis's seed.")
-
-
-class Zeros(Options):
-    ratio: float | None = Field(
         None,
-        gt=0,
-        le=10_000,
-        description="Draws per occupied cell. Default: as many as the fit needs; 10 in a search or a paper's recipe.",
+        pattern=r"^\w[\w -]{0,63}$",
+        description="In an analysis file, names the step and its folder. Default: its kind.",
     )
-    proposal: Literal["adapted", "uniform"] = Field("adapted", description="Where empty cells are drawn from.")
-
-    @property
-    def fixed_ratio(self) -> float:
-        """For a method that draws one sample."""
-        return self.ratio or 10.0
-
-
-class Nugget(Options):
-    where: Block = Field(description="The block of cells.")
-    count: float = Field(gt=0, description="Prior observations known to lie in it.")
-
-
-class EngineOptions(StepOptions):
-    engine: Literal["auto", "exact", "irwls", "sampled", "pseudo"] = Field("auto", description="How to fit.")
-    zeros: Zeros = Field(default_factory=Zeros, description="How the sampled engine draws empty cells.")
-    likelihood: Literal["conditional", "poisson"] | None = Field(
-        None,
-        description="One of the paper's, on one sample. Default: the whole table's, estimated from the draws; "
-        "`conditional` with uniform zeros.",
-    )
-    coding: Literal["first", "sum"] = Field("first", description="Against the first level, or summing to zero.")
-    ridge: float = Field(0, ge=0, description="Subtract ridge / 2 times the squared coefficients, bar the intercept.")
-    flatten: float = Field(0, ge=0, description="Prior observations, spread evenly over the cells.")
-    nuggets: list[Nugget] = Field([], description="Prior observations in blocks of cells.")
-    offset: Label | None = Field(None, description="A file with some variables and an `offset` or `exposure` column.")
-    starts: int = Field(10, ge=1, le=10_000, description="Random starts of a model with latent variables.")
-    bootstrap: int = Field(
-        0, ge=0, le=100_000, description="Resamples: for a fit's standard errors, or for a search's edge stability."
-    )
-
-    @property
-    def asks_for_recipe(self) -> bool:
-        """For one of the paper's likelihoods on one sample, in place of rounds."""
-        return self.zeros.proposal == "uniform" or self.likelihood is not None
-
-    @property
-    def asks_for_sampling(self) -> bool:
-        published = self.zeros.proposal == "uniform" or self.likelihood == "poisson"
-        return self.engine == "sampled" or (self.engine == "auto" and published)
-
-    @model_validator(mode="after")
-    def _enough_resamples(self) -> Self:
-        if self.bootstrap == 1:
-            raise ValueError("bootstrap needs at least 2 resamples; 200 is usual.")
-        return self
-
-
-class FitOptions(EngineOptions):
-    model: ModelText = Field(description="A formula or a list of generators. Other variables are summed out.")
-    warm_start: str | None = Field(None, description="An earlier fit for EM to continue from.")
-
-
-class SearchOptions(EngineOptions):
-    method: Literal["stepwise", "lasso", "pseudo-lasso", "stochastic"] = Field("stepwise", description="How to search.")
-    models: Literal["graphical", "decomposable", "pairwise", "hierarchical"] | None = Field(
-        None, description="Default: graphical; pairwise for a lasso; decomposable with incomplete data."
-    )
-    direction: Literal["both", "forward", "backward"] = Field("both", description="Add terms, drop them, or both.")
-    criterion: Literal["bic", "aic", "test", "gradient", "cv"] = Field(
-        "bic", description="`test` and `gradient` are for stepwise searches, `cv` for the pseudo-lasso."
-    )
-    alpha: float = Field(0.05, gt=0, lt=1, description="Level of the tests.")
-    start: ModelText = Field("auto", description="`auto`, `independence`, `saturated` or a model.")
-    keep: list[Edge] = Field([], description="Edges that are always in the model.")
-    forbid: list[Edge] = Field([], description="Edges that never are.")
-    batch: int | None = Field(None, ge=1, description="Most moves a round; 1 is the textbook search.")
-    max_seconds: float | None = Field(
-        None, gt=0, description="Stop in time to have fitted the best model so far by then. Replaces the work budget."
-    )
-    iterations: int = Field(2000, ge=10, description="Stochastic search: jumps a chain, the first half discarded.")
-    chains: int = Field(2, ge=1, le=1000, description="Stochastic search: chains.")
-
-    @model_validator(mode="after")
-    def _suits_method(self) -> Self:
-        allowed = {"stepwise": ("test", "gradient"), "pseudo-lasso": ("cv",)}.get(self.method, ())
-        if self.criterion not in ("aic", "bic", *allowed):
-            raise ValueError(f"criterion {self.criterion} does not go with method {self.method}. Use bic or aic.")
-        classes = ("pairwise", "graphical") if self.method == "stochastic" else ("pairwise",)
-        if self.method != "stepwise" and self.models not in (None, *classes):
-            raise ValueError(f"method {self.method} finds {' or '.join(classes)} models. Leave `models` out.")
-        if self.method != "stepwise" and (self.start != "auto" or self.direction != "both" or self.batch):
-            raise ValueError("start, direction and batch belong to method stepwise. Leave them out.")
-        if both := {frozenset(edge) for edge in self.keep} & {frozenset(edge) for edge in self.forbid}:
-            raise ValueError(f"the edge {sorted(both.pop())} is in both keep and forbid. Choose one.")
-        return self
-
-
-class CollapseOptions(StepOptions):
-    max_loss: float | None = Field(None, ge=0, le=1, description="Lose at most this share of the information.")
-    max_cells: int | None = Field(None, ge=1, description="Stop once the table has no more cells than this.")
-    min_count: float | None = Field(None, gt=0, description="Stop once every occupied cell holds this many units.")
-    merges: int | None = Field(None, ge=0, description="Stop after this many merges.")
-    fixed: Labels = Field([], description="Variables left alone.")
-    apart: dict[Label, list[Label | list[Label]]] = Field(
-        {}, description="For a variable, levels no two of which may be joined, or several such lists."
-    )
-    method: Literal["greedy", "exhaustive"] = Field("greedy", description="`exhaustive` tries every partition.")
-    within: Literal["table", "neighbours"] = Field(
-        "table", description="Score a variable on the whole table, or on its neighbours in a fit's graph."
-    )
-    fit: str | None = Field(None, description="The fit that gives the neighbours. Default: the latest.")
-
-
-class CompareOptions(StepOptions):
-    fits: Labels = Field(min_length=2, description="Nested fits, smallest first.")
+    seed: int | None = Field(None, ge=0, description="Default: the analysis's seed; in Python, 0.")
 
 
 class FromFit(StepOptions):
     fit: str | None = Field(None, description="A `fit`, `search` or `posterior` step. Default: the latest fit.")
-
-
-class EstimateOptions(FromFit):
-    of: str = Field(description="`A + B | C`: the joint probabilities of A and B, given C.")
-    level: float = Field(0.95, gt=0, lt=1, description="Coverage of the intervals.")
-
-
-class PredictOptions(FromFit):
-    of: str | Labels = Field(description="`A + B` for their joint distribution, or a list for each on its own.")
-    data: Labels = Field([], description="Files of rows to predict for. Default: the input.")
-
-
-class ScoreOptions(FromFit):
-    fit: str | None = Field(None, description="A `fit` or `search` step. Default: the latest fit.")
-    data: Labels = Field([], description="Files of rows to score, such as held-out ones. Default: the input.")
-
-
-class ImputeOptions(FromFit):
-    method: Literal["model", "chained"] | None = Field(None, description="Default: `model` if there is a fit.")
-    copies: int = Field(1, ge=1, le=1000, description="Completed data sets, each from its own parameter draw.")
-
-
-class SynthesizeOptions(FromFit):
-    rows: int | None = Field(None, ge=1, description="Default: as many as were fitted.")
-    parameters: Literal["estimate", "posterior"] = Field("estimate", description="`posterior`: draw them first.")
-
-
-class PosteriorOptions(FromFit):
-    method: Literal["normal", "augmentation", "random-walk"] = Field("augmentation", description="How to draw.")
-    draws: int = Field(1000, ge=4, description="Draws kept from each chain.")
-    chains: int = Field(4, ge=1, le=1000, description="Chains, run in parallel.")
-    burn_in: int = Field(500, ge=0, description="Draws discarded first, while the step size is tuned.")
-    thin: int | None = Field(None, ge=1, description="Iterations a draw. Default: 1; more for the random walk.")
-    of: Labels = Field([], description="Probabilities to draw too, each as in `estimate`.")
-
-
-STEP_OPTIONS: dict[str, type[StepOptions]] = {
-    "fit": FitOptions,
-    "search": SearchOptions,
-    "collapse": CollapseOptions,
-    "compare": CompareOptions,
-    "estimate": EstimateOptions,
-    "predict": PredictOptions,
-    "score": ScoreOptions,
-    "impute": ImputeOptions,
-    "synthesize": SynthesizeOptions,
-    "posterior": PosteriorOptions,
-}

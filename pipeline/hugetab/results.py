@@ -1,44 +1,76 @@
 """What every step returns."""
 
 import html
-import math
 import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from typing import ClassVar, Generic, Self, TypeVar, cast, overload
 
-import numpy as np
 import pandas as pd
 
-from hugetab.kernels import Array
-from hugetab.tables.columns import free_name
+from hugetab.notices import Notice
+from hugetab.plain import Json, plain
 from hugetab.tables.dataset import Dataset
-from hugetab.tables.domain import Domain, Scope
 from hugetab.tables.table import Table
+from hugetab.wording import brief
+
+Value = TypeVar("Value")
+
+
+class Key(Generic[Value]):
+    """An attribute of a result that stands for the entry of its name in `summary`, `frames` or `datasets`."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    @overload
+    def __get__(self, result: None, owner: type) -> Self: ...
+
+    @overload
+    def __get__(self, result: "Result", owner: type) -> Value: ...
+
+    def __get__(self, result: "Result | None", owner: type) -> "Value | Self":
+        if result is None:
+            return self
+        for entries in (result.summary, result.frames, result.datasets):
+            if self.name in entries:
+                return cast(Value, entries[self.name])
+        raise AttributeError(f"This {result.kind} has no {self.name!r}")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Result:
-    """The keys of `summary` and the names of `frames` and `datasets` are attributes too."""
+    """What every step returns. An attribute that does not apply to a result raises AttributeError.
 
-    kind: str
-    summary: Mapping[str, Any]
+    A pickle or a deep copy holds the result's own rows, and no `table`.
+    """
+
+    kind: ClassVar[str]
+    summary: Mapping[str, Json]
     frames: Mapping[str, pd.DataFrame] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-    datasets: Mapping[str, Dataset] = field(default_factory=dict)  # rows, which may be too many for a frame
-    table: Table | None = None  # the one that a fit was given, or that `collapse` or `impute` hands on
+    datasets: Mapping[str, Dataset] = field(default_factory=dict)
+    """Rows, which may be too many for a frame."""
+    notices: tuple[Notice, ...] = ()
+    table: Table | None = None
+    """The one that a fit was given, or that `collapse` or `impute` hands on."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "summary", plain(self.summary))
 
-    def __getattr__(self, name: str) -> Any:
-        for source in ("summary", "frames", "datasets"):
-            if name in self.__dict__.get(source, ()):
-                return self.__dict__[source][name]
-        raise AttributeError(f"This result has no {name!r}")
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The messages of `notices`."""
+        return tuple(notice.message for notice in self.notices)
 
-    def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self.summary, *self.frames, *self.datasets]
+    def __getstate__(self) -> dict[str, object]:
+        return {part.name: getattr(self, part.name) for part in fields(self)} | {"table": None}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update(state)
+        self.__post_init__()
+
+    def __copy__(self) -> Self:
+        return replace(self)
 
     def _facts(self) -> dict[str, str]:
         texts = {key: brief(value) for key, value in self.summary.items() if value is not None}
@@ -47,50 +79,13 @@ class Result:
     def __repr__(self) -> str:
         lines = [f"{self.kind}:", *(f"  {key:<24}{text}" for key, text in self._facts().items())]
         lines += [f"  {name:<24}a table of {len(frame):,} rows" for name, frame in self.frames.items()]
+        lines += [f"  {name:<24}{rows!r}" for name, rows in self.datasets.items()]
         return "\n".join(lines + [f"warning: {text}" for text in self.warnings])
 
     def _repr_html_(self) -> str:
+        tables = {name: frame.to_html(max_rows=12, index=False, na_rep="") for name, frame in self.frames.items()}
+        tables |= {name: rows._repr_html_() for name, rows in list(self.datasets.items())[:1]}
         parts = [pd.Series(self._facts(), name=self.kind).to_frame().to_html()]
         parts += [f"<p><b>Warning.</b> {html.escape(text)}</p>" for text in self.warnings]
-        for name, frame in self.frames.items():
-            parts.append(f"<p><b>{name}</b></p>{frame.to_html(max_rows=12, index=False, na_rep='')}")
+        parts += [f"<p><b>{html.escape(name)}</b></p>{table}" for name, table in tables.items()]
         return "\n".join(parts)
-
-
-def brief(value: Any) -> str:
-    """A value of a summary in a few characters."""
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, int):
-        return f"{value:,}" if abs(value) < 10**12 else f"10^{math.log10(abs(value)):.1f}"
-    if isinstance(value, float):
-        return f"{value:,.2f}" if 100 <= abs(value) < 1e12 else f"{value:.4g}"
-    if isinstance(value, list) and all(isinstance(item, list) for item in value):
-        return " ".join(f"[{' '.join(map(str, item))}]" for item in value[:40])
-    return f"{len(value):,} entries" if isinstance(value, list | dict) else str(value)
-
-
-def plain(value: Any) -> Any:
-    """The value as strict JSON holds it: no NumPy types, and null for what is not finite."""
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def cell_frame(domain: Domain, scope: Scope, codes: Array, **columns: Any) -> pd.DataFrame:
-    """A row for each cell: its labels, then the columns."""
-    labels = {domain.names[v]: np.array(domain[v].labels, object)[row] for v, row in zip(scope, codes, strict=True)}
-    own = {free_name(name, labels): np.ravel(values) for name, values in columns.items()}
-    return pd.DataFrame(labels | own)
-
-
-def grid(shape: tuple[int, ...]) -> Array:
-    """The codes of every cell of a small table, in C order."""
-    codes = np.zeros((len(shape), math.prod(shape)), np.int32)
-    varying = [v for v, levels in enumerate(shape) if levels != 1]  # NumPy allows only 64 axes
-    codes[varying] = np.indices([shape[v] for v in varying], np.int32).reshape(len(varying), codes.shape[1])
-    return codes

@@ -12,11 +12,10 @@ import pyarrow.csv
 from hugetab import files
 from hugetab.cluster import tasks
 from hugetab.errors import InputError, redact
-from hugetab.fitting.problem import shifted
-from hugetab.models.beliefs import Beliefs, calibrate
 from hugetab.models.conditionals import Conditionals
-from hugetab.models.factor import Factor
-from hugetab.models.junction import triangulate
+from hugetab.models.factor import Factor, shifted
+from hugetab.models.junction.beliefs import Beliefs, calibrate
+from hugetab.models.junction.tree import triangulate
 from hugetab.tables.columns import labelled
 from hugetab.tables.dataset import write_part
 from hugetab.tables.domain import Domain, Scope, Variable

@@ -4,28 +4,31 @@ import pickle
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 from hugetab import version
 from hugetab.cluster import threads
 from hugetab.errors import ClusterError
 
-Recipe = Any  # a pickle; the number of a pickle that tasks share; or the recipes of a partial's function and arguments
+# A pickle; the number of a pickle that tasks share; or the recipes of a partial's function and arguments.
+Recipe: TypeAlias = "bytes | int | tuple[Recipe, ...]"
 COPIED_BYTES = 1 << 24  # that the copies of one constant may come to, before tasks share it instead
 FEW_TASKS = 4  # so few each get a copy, since sharing would draw them all to one worker
 
 
-def _with_keywords(keywords: dict[str, Any], function: Callable[..., Any], *arguments: Any, **more: Any) -> Any:
+def _with_keywords(
+    keywords: dict[str, object], function: Callable[..., object], *arguments: object, **more: object
+) -> object:
     return function(*arguments, **keywords | more)
 
 
-def _parts(value: Any) -> tuple[Any, ...]:
+def _parts(value: object) -> tuple[object, ...]:
     if type(value) is not partial:
         return ()
     return (*((_with_keywords, value.keywords) if value.keywords else ()), value.func, *value.args)
 
 
-def _constants(value: Any) -> Iterator[Any]:
+def _constants(value: object) -> Iterator[object]:
     if parts := _parts(value):
         for part in parts:
             yield from _constants(part)
@@ -36,12 +39,12 @@ def _constants(value: Any) -> Iterator[Any]:
 class Cookbook:
     """The recipes of one graph's functions. A constant is pickled once, however many functions hold it."""
 
-    def __init__(self, functions: Sequence[Callable[..., Any]], dumps: Callable[[Any], bytes]) -> None:
+    def __init__(self, functions: Sequence[Callable[..., object]], dumps: Callable[[object], bytes]) -> None:
         constants = [constant for function in functions for constant in _constants(function)]
         self.uses = Counter(map(id, constants))
         self.pickles = {key: dumps(constant) for key, constant in {id(c): c for c in constants}.items()}
 
-    def recipe(self, value: Any, shared: list[int]) -> Recipe:
+    def recipe(self, value: object, shared: list[int]) -> Recipe:
         """Adds to `shared` the keys of the pickles that the recipe leaves out."""
         if parts := _parts(value):
             return tuple(self.recipe(part, shared) for part in parts)
@@ -59,7 +62,7 @@ def _open(recipe: Recipe, shared: Sequence[bytes]) -> Any:
     return pickle.loads(shared[recipe] if isinstance(recipe, int) else recipe)  # noqa: S301 - as Dask does any task
 
 
-def follow(expected: str, recipe: Recipe, shared: Sequence[bytes], *arguments: Any) -> Any:
+def follow(expected: str, recipe: Recipe, shared: Sequence[bytes], *arguments: object) -> object:
     if expected != version.VERSION:
         raise ClusterError(f"A worker has hugetab {version.VERSION}, not {expected}. Install the same version there.")
     return threads.run_task(_open(recipe, shared), *arguments)

@@ -30,7 +30,7 @@ PATROL_SECONDS = 10.0
 
 
 @dataclass(eq=False)
-class Remote:
+class Remote(threads.Handle[Any]):
     """The handle of a result on a cluster. It has a future once its task has been sent."""
 
     client: Any
@@ -64,7 +64,7 @@ def _constant(value: Any) -> Any:
 def _adopt(client: Any, handle: Any) -> Any:
     if not isinstance(handle, threads.Local):
         return handle
-    if handle.shipped is None or handle.shipped.client is not client:
+    if not isinstance(handle.shipped, Remote) or handle.shipped.client is not client:
         handle.shipped = submit(client, partial(_constant, handle.result()), [])
     return handle.shipped
 
@@ -89,7 +89,7 @@ def _graph(unsent: _Unsent) -> dict[Any, Any]:
         constants: list[int] = []
         recipe = book.recipe(function, constants)
         shared = {constant: (f"shared-{unsent.token}", constant) for constant in constants}
-        graph |= {own: DataNode(own, book.pickles[constant]) for constant, own in shared.items()}
+        graph |= {node: DataNode(node, book.pickles[constant]) for constant, node in shared.items()}
         pickles = List(*(TaskRef(shared[constant]) for constant in constants)) if constants else ()
         graph[key] = Task(key, operator.call, follow, version.VERSION, recipe, pickles, *map(TaskRef, inputs))
     return graph
@@ -127,14 +127,14 @@ def gather(client: Any, handles: Sequence[Any]) -> list[Any]:
         _send(client)
         futures = [handle.future for handle in handles if not isinstance(handle, threads.Local)]
         _wait(client, futures)
-        found = iter(client.gather(futures))
-    return [handle.result() if isinstance(handle, threads.Local) else next(found) for handle in handles]
+        values = iter(client.gather(futures))
+    return [handle.result() if isinstance(handle, threads.Local) else next(values) for handle in handles]
 
 
 def worker_memory(client: Any) -> int | None:
     """The least memory that any worker has for one task."""
-    found = workers.described(client)
-    return min((w["memory_limit"] // w["nthreads"] for w in found if w["memory_limit"]), default=None)
+    described = workers.described(client)
+    return min((w["memory_limit"] // w["nthreads"] for w in described if w["memory_limit"]), default=None)
 
 
 @contextmanager

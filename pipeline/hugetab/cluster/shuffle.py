@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 from hugetab.cluster.tasks import Handle, submit
 
@@ -10,7 +9,7 @@ FAN_BITS = 3
 
 
 def shuffle(
-    pieces: Sequence[Handle], bits: int, merge: Callable[..., Any], finish: Callable[..., Handle] | None = None
+    pieces: Sequence[Handle], bits: int, merge: Callable[..., object], finish: Callable[..., Handle] | None = None
 ) -> list[Handle]:
     """Return 2**bits partitions.
 

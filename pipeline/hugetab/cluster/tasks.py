@@ -3,13 +3,14 @@
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, TypeVar
 
 from hugetab import sizes
 from hugetab.cluster import threads
 from hugetab.errors import ClusterLost
 
-Handle = Any  # a result that lives on the cluster: a remote.Remote or a threads.Local
+Handle = threads.Handle
+Made = TypeVar("Made")
 FAN_IN = 4
 
 
@@ -29,46 +30,48 @@ def _remote() -> Any:
     return remote
 
 
-def _client_of(handles: Sequence[Handle]) -> Any:
+def _client_of(handles: Sequence[Handle[object]]) -> Any:
     client = _client()
-    if any(not isinstance(handle, threads.Local) and handle.client is not client for handle in handles):
+    if any(getattr(handle, "client", client) is not client for handle in handles):
         raise ClusterLost
     return client
 
 
-def submit(function: Callable[..., Any], *handles: Handle) -> Handle:
+def submit(function: Callable[..., Made], *handles: Handle[object]) -> Handle[Made]:
     """Have `function` applied to the handles' values, on the active Dask client or else on this machine."""
     client = _client_of(handles)
     return _remote().submit(client, function, handles) if client else threads.submit(function, handles)
 
 
-def gather(handles: Sequence[Handle]) -> list[Any]:
+def gather(handles: Sequence[Handle[Made]]) -> list[Made]:
     client = _client_of(handles)
     return list(_remote().gather(client, handles)) if client else threads.gather(handles)
 
 
-def run(jobs: Iterable[Callable[[], Any]]) -> list[Any]:
+def run(jobs: Iterable[Callable[[], Made]]) -> list[Made]:
     """Run independent jobs in parallel, and return their results in order."""
     return gather([submit(job) for job in jobs])
 
 
 def add(left: Any, right: Any) -> Any:
     """Add numbers, arrays, or tuples of them; None counts as nothing."""
+    if left is None or right is None:
+        return right if left is None else left
     if isinstance(left, tuple):
         return tuple(add(a, b) for a, b in zip(left, right, strict=True))
-    return right if left is None else left if right is None else left + right
+    return left + right
 
 
-def _fold(combine: Callable[[Any, Any], Any], *values: Any) -> Any:
+def _fold(combine: Callable[[Made, Made], Made], *values: Made) -> Made:
     return reduce(combine, values)
 
 
-def total(handles: Iterable[Handle], combine: Callable[[Any, Any], Any] = add) -> Any:
+def total(handles: Iterable[Handle[Made]], combine: Callable[[Made, Made], Made] = add) -> Made:
     """Combine results along a tree that depends only on their number, so the floats are the same on any cluster.
 
     Pass a generator: sums are then queued between the tasks that feed them, and few results wait in memory.
     """
-    levels: list[list[Handle]] = [[]]
+    levels: list[list[Handle[Made]]] = [[]]
     for handle in handles:
         levels[0].append(handle)
         for depth, waiting in enumerate(levels):

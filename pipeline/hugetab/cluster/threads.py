@@ -9,18 +9,24 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from functools import cache
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
 from hugetab.sizes import cores, memory
 
+Value = TypeVar("Value", covariant=True)
+Made = TypeVar("Made")
 _state = threading.local()
+
+
+class Handle(Generic[Value]):
+    """A result that stays where it was made, here or on a cluster."""
 
 
 def inside_task() -> bool:
     return getattr(_state, "inside", False)
 
 
-def run_task(function: Callable[..., Any], *arguments: Any) -> Any:
+def run_task(function: Callable[..., Made], *arguments: object) -> Made:
     """Run a task. Work that it starts in turn stays on its thread, so nesting cannot starve the pool."""
     before, _state.inside = inside_task(), True
     try:
@@ -44,16 +50,17 @@ def blas_threads(count: int) -> Iterator[None]:
         yield
 
 
-class Kept:
+class Kept(Generic[Value]):
     """A value in memory while all such values fit the budget, else in a private temporary file."""
 
     budget = memory() // 4
     _held = 0
     _lock = threading.RLock()
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Value) -> None:
         size = getattr(value, "nbytes", 0)
-        self._value, self._path = value, None
+        self._value: Value | None = value
+        self._path: str | None = None
         if size and Kept._held + size > Kept.budget:
             handle, self._path = tempfile.mkstemp(dir=_spill_folder().name)
             weakref.finalize(self, _discard, self._path)
@@ -69,9 +76,9 @@ class Kept:
         with Kept._lock:
             Kept._held += size
 
-    def get(self) -> Any:
+    def get(self) -> Value:
         if self._path is None:
-            return self._value
+            return cast(Value, self._value)
         with open(self._path, "rb") as file:
             return pickle.load(file)  # noqa: S301 - written above, in a folder private to this process
 
@@ -86,20 +93,20 @@ def _discard(path: str) -> None:
         os.remove(path)
 
 
-class Local:
+class Local(Handle[Value]):
     """The handle of a result in this process."""
 
-    def __init__(self, future: Future[Kept]) -> None:
+    def __init__(self, future: Future[Kept[Value]]) -> None:
         self.future = future
-        self.shipped: Any = None  # its copy on a Dask cluster, once it has one
+        self.shipped: Handle[Value] | None = None  # its copy on a Dask cluster, once it has one
         weakref.finalize(self, future.cancel)
 
-    def result(self) -> Any:
+    def result(self) -> Value:
         return self.future.result().get()
 
 
-def ready(value: Any) -> Local:
-    future: Future[Kept] = Future()
+def ready(value: Made) -> Local[Made]:
+    future: Future[Kept[Made]] = Future()
     future.set_result(Kept(value))
     return Local(future)
 
@@ -110,9 +117,14 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores(), thread_name_prefix="hugetab")
 
 
-def submit(function: Callable[..., Any], handles: Sequence[Any]) -> Local:
-    def work() -> Any:
-        return run_task(function, *(handle.result() for handle in handles))
+def _local(handle: Handle[Made]) -> Local[Made]:
+    assert isinstance(handle, Local)
+    return handle
+
+
+def submit(function: Callable[..., Made], handles: Sequence[Handle[object]]) -> Local[Made]:
+    def work() -> Made:
+        return run_task(function, *(_local(handle).result() for handle in handles))
 
     if inside_task():
         return ready(work())
@@ -120,9 +132,9 @@ def submit(function: Callable[..., Any], handles: Sequence[Any]) -> Local:
     return Local(_pool(os.getpid()).submit(lambda: Kept(work())))
 
 
-def gather(handles: Sequence[Any]) -> list[Any]:
+def gather(handles: Sequence[Handle[Made]]) -> list[Made]:
     try:
-        return [handle.result() for handle in handles]
+        return [_local(handle).result() for handle in handles]
     except BaseException:
         for handle in handles:
             if isinstance(handle, Local):

@@ -20,12 +20,12 @@ def described(client: Any) -> list[dict[str, Any]]:
 def require_some(client: Any) -> None:
     """Wait for a worker that takes tasks. One that can neither hold nor spill its data pauses."""
     deadline, told = time.monotonic() + WORKER_SECONDS, False
-    while "running" not in (found := {worker["status"] for worker in described(client)}):
+    while "running" not in (statuses := {worker["status"] for worker in described(client)}):
         if client.status != "running":
             raise ClusterLost
         state, cure = (
             ("Every worker is short of memory and has paused", "Free the disk that they spill to, or give them more")
-            if "paused" in found
+            if "paused" in statuses
             else ("The cluster has no worker", "Start some with `dask worker`")
         )
         if time.monotonic() > deadline:
@@ -50,9 +50,9 @@ def require_release(client: Any) -> None:
         except ImportError:
             return None
 
-    for address, found in client.run(installed, on_error="ignore").items():
-        if found != VERSION:
-            has = f"has hugetab {found}" if found else "lacks hugetab"
+    for address, release in client.run(installed, on_error="ignore").items():
+        if release != VERSION:
+            has = f"has hugetab {release}" if release else "lacks hugetab"
             raise ClusterError(f"The worker at {address} {has}. Install hugetab {VERSION} there.")
 
 

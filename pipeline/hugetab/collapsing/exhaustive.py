@@ -51,8 +51,8 @@ class Every:
     smallest: Array  # units in an occupied cell
 
     def grouping(self, number: int) -> list[Grouping]:
-        indices = np.unravel_index(number, [len(own) for own in self.choices])
-        return [own[k] for own, k in zip(self.choices, indices, strict=True)]
+        indices = np.unravel_index(number, [len(groupings) for groupings in self.choices])
+        return [groupings[k] for groupings, k in zip(self.choices, indices, strict=True)]
 
 
 def _score(layers: Array, matrices: list[list[Array]], axis: int = 0) -> Array:
@@ -60,12 +60,12 @@ def _score(layers: Array, matrices: list[list[Array]], axis: int = 0) -> Array:
     if axis == len(matrices):
         counts, units, possible = layers
         return np.array([[xlogy(counts, counts).sum(), np.count_nonzero(possible), units[units > 0].min()]])
-    found = []
+    scores = []
     for matrix in matrices[axis]:
         merged = np.tensordot(layers, matrix, (1, 0))  # the merged axis goes last, and the next one comes first
         margin = merged[0].reshape(-1, merged.shape[-1]).sum(axis=0)
-        found.append(_score(merged, matrices, axis + 1) - [xlogy(margin, margin).sum(), 0, 0])
-    return np.concatenate(found)
+        scores.append(_score(merged, matrices, axis + 1) - [xlogy(margin, margin).sum(), 0, 0])
+    return np.concatenate(scores)
 
 
 def every_partition(table: Table, partition: Partition) -> Every:
@@ -81,15 +81,15 @@ def every_partition(table: Table, partition: Partition) -> Every:
     possible = np.broadcast_to(Factor(partition.limited, partition.possible).spread(everything), shape)
     layers = np.stack([counts, units, possible])
     matrices = [
-        [np.array([np.isin(np.arange(shape[v]), group) for group in groups], float).T for groups in own]
-        for v, own in enumerate(choices)
+        [np.array([np.isin(np.arange(shape[v]), group) for group in groups], float).T for groups in groupings]
+        for v, groupings in enumerate(choices)
     ]
     step = -(-len(choices[0]) // 8)
     jobs = (
         partial(_score, layers, [matrices[0][k : k + step], *matrices[1:]]) for k in range(0, len(choices[0]), step)
     )
     information, cells, smallest = np.concatenate(tasks.run(jobs)).T
-    levels = np.array(list(product(*([len(groups) for groups in own] for own in choices)))).sum(axis=1)
+    levels = np.array(list(product(*([len(groups) for groups in groupings] for groupings in choices)))).sum(axis=1)
     return Every(
         choices,
         np.maximum(2 * (information[0] - information), 0),

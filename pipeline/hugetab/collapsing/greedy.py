@@ -1,18 +1,19 @@
-"""The greedy path: at each step, the merge of least loss for each degree of freedom."""
+"""Paired category collapsing (PCC): at each step, the merge of least loss for each degree of freedom."""
 
 import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import xlogy
 
 from hugetab import journal
+from hugetab.collapsing.options import CollapseOptions
 from hugetab.collapsing.rules import Partition
-from hugetab.collapsing.slices import Slices
+from hugetab.collapsing.slices import Census, Slices
 from hugetab.kernels import Array
-from hugetab.options import CollapseOptions
 from hugetab.tables.domain import Scope
 from hugetab.tables.table import Table
 
@@ -25,7 +26,14 @@ class Merge:
     pair: Sequence[int]
     loss: float
     df: int
-    census: Sequence[int]  # afterwards: occupied cells, and those with 1 unit, 2 units and under min_count
+    census: Census  # afterwards
+
+
+class Candidate(NamedTuple):
+    variable: int
+    pair: tuple[int, int]
+    loss: float
+    df: int
 
 
 class Greedy:
@@ -44,11 +52,16 @@ class Greedy:
         self.margins = {v: Slices(table.project(scopes[v]), [scopes[v].index(v)]) for v in free} if scopes else {}
 
     def losses(self, v: int) -> Array:
-        """For every pair of the variable's groups."""
+        """G² of merging each pair of the variable's groups (Jackson, Gray and Fienberg, 2008, section 2.2).
+
+        It is the deviance of independence in the table of those two slices. With f(x) = x log x and the totals A and B,
+
+            G² = 2 [f(A + B) − f(A) − f(B) − J],      J = Σ over cells f(a + b) − f(a) − f(b).
+        """
         overlap = self.margins[v].overlaps[self.scopes[v].index(v)] if self.scopes else self.whole.overlaps[v]
         totals = self.partition.totals[v]
-        own, both = xlogy(totals, totals), totals[:, None] + totals
-        losses = 2 * (xlogy(both, both) - own[:, None] - own - overlap)
+        apart, both = xlogy(totals, totals), totals[:, None] + totals
+        losses = 2 * (xlogy(both, both) - apart[:, None] - apart - overlap)
         return np.where(losses > self.noise, losses, 0.0)
 
     def df(self, v: int) -> tuple[int, Array]:
@@ -56,11 +69,11 @@ class Greedy:
         if not self.scopes:
             return self.partition.df(v)
         alone = all(len(self.partition.groups[u]) == 1 for u in self.scopes[v] if u != v)
-        return 1 if alone else max(-(-int(self.margins[v].census[0]) // len(self.partition.groups[v])), 2), np.ones(
-            (1, 1), int
-        )
+        cells_a_level = math.ceil(self.margins[v].census.occupied / len(self.partition.groups[v]))
+        return 1 if alone else max(cells_a_level, 2), np.ones((1, 1), int)
 
-    def _best(self) -> tuple[int, tuple[int, int], float, int] | None:
+    def _best(self) -> Candidate | None:
+        """The pair with the least G² / df (steps 2 to 4 of their section 2.2)."""
         best, lowest = None, math.inf
         for v in (v for v in self.partition.free if len(self.partition.groups[v]) > 1):
             scale, cells = self.df(v)
@@ -73,12 +86,12 @@ class Greedy:
                 df = scale * int(np.broadcast_to(cells, rates.shape)[pair]) - 1
                 rate = math.log(losses[pair]) - math.log(df) if losses[pair] and df else -1e9
                 if rate < lowest - 1e-9:
-                    best, lowest = (v, pair, float(losses[pair]), df), rate
+                    best, lowest = Candidate(v, pair, float(losses[pair]), df), rate
         return best
 
     def _resume(self) -> Iterator[Merge]:
         """Replay the saved merges on the groups alone, then recode the cells once."""
-        merges = [Merge(**saved) for saved in journal.recall("collapse") or []]
+        merges = [Merge(**saved | {"census": Census(*saved["census"])}) for saved in journal.recall("collapse") or []]
         for merge in merges:
             self.partition.merge(merge.variable, merge.pair)
             yield merge
@@ -102,9 +115,9 @@ class Greedy:
                 if self.scopes and v in self.scopes[u]:
                     margin.merge(self.scopes[u].index(v), pair)
             self.partition.merge(v, pair)
-            merge = Merge(v, pair, loss, df, self.whole.census.tolist())
+            merge = Merge(v, pair, loss, df, self.whole.census)
             done.append(vars(merge))
             journal.record("collapse", done)
             if len(done) % 25 == 0:
-                log.info("Collapse: %d merges, %s occupied cells", len(done), f"{merge.census[0]:,}")
+                log.info("Collapse: %d merges, %s occupied cells", len(done), f"{merge.census.occupied:,}")
             yield merge

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any
 
 from hugetab.options import VariableOptions
+from hugetab.plain import Json
 from hugetab.tables.columns import free_name
 from hugetab.tables.table import Table
 
@@ -53,12 +53,13 @@ def merged_names(groups: Sequence[Sequence[str]]) -> list[str]:
     return names
 
 
-def variables_block(table: Table, renaming: Mapping[str, Mapping[str, str]]) -> dict[str, Any]:
+def variables_block(table: Table, renaming: Mapping[str, Mapping[str, str]]) -> dict[str, Json]:
     """The `variables` setting that reads the same input straight into the collapsed levels."""
     records, block = table.records, {}
+    declarations = (records.options.variables if records else None) or {}
     for variable in table.domain.variables:
-        declared = (records.options.variables[variable.name] if records else None) or VariableOptions()
-        steps = [own.get(variable.name, {}) for own in (*(records.renamed if records else ()), renaming)]
+        declared = declarations.get(variable.name) or VariableOptions()
+        steps = [settings.get(variable.name, {}) for settings in (*(records.renamed if records else ()), renaming)]
         recode: dict[str, list[str]] = {}
         for label in steps[0] or variable.levels:
             new = label
@@ -68,7 +69,7 @@ def variables_block(table: Table, renaming: Mapping[str, Mapping[str, str]]) -> 
             recode.setdefault(new, []).extend(declared.recode.get(label, []))
             if not any(label in olds for olds in declared.recode.values()):
                 recode[new].append(label)
-        own = declared.model_dump(include={"bins", "missing", "ordinal", "group"}, exclude_defaults=True)
+        settings = declared.model_dump(include={"bins", "missing", "ordinal", "group"}, exclude_defaults=True)
         changed = {new: olds for new, olds in recode.items() if olds != [new]}
-        block[variable.name] = own | ({"recode": changed} if changed else {}) | {"levels": list(recode)}
+        block[variable.name] = settings | ({"recode": changed} if changed else {}) | {"levels": list(recode)}
     return block

@@ -10,20 +10,19 @@ import pyarrow as pa
 
 from hugetab.cluster import tasks
 from hugetab.collapsing.greedy import Greedy, Merge
+from hugetab.collapsing.options import CollapseOptions
 from hugetab.collapsing.rules import Partition
+from hugetab.collapsing.slices import Census
 from hugetab.kernels import Array
 from hugetab.models.factor import Factor, Sum, log, ratio
-from hugetab.options import CollapseOptions, SearchOptions
-from hugetab.results import cell_frame, grid
-from hugetab.selection.select import select
 from hugetab.tables.cells import Cells
 from hugetab.tables.columns import free_name, labelled
 from hugetab.tables.dataset import Dataset
 from hugetab.tables.domain import Domain
+from hugetab.tables.frames import cell_frame, grid
 from hugetab.tables.table import Table
 
 LISTED_CELLS = 20_000
-HIERARCHICAL_WORK = 1e6  # cells x terms
 
 
 def as_float(count: int) -> float:
@@ -60,11 +59,11 @@ def path_frame(
     table: Table,
     options: CollapseOptions,
     merges: Sequence[Merge],
-    census: Sequence[int],
+    census: Census,
     information: float,
     stop: int,
 ) -> pd.DataFrame:
-    """Their Tables 4 and 10, with the counts of small cells beside."""
+    """Tables 4 and 10 of Jackson, Gray and Fienberg (2008), with the counts of small cells beside."""
     partition, rows, lost, spent = Partition(table, options), [], 0.0, 0
     cells = partition.cells()
     spare = cells - 1 - sum(levels - 1 for levels in partition.shape)
@@ -94,7 +93,13 @@ def path_frame(
                 "adjusted_r2": 1 - (share and share * noise),
             }
         rows.append(
-            row | {"occupied": census[0], "cells_of_1": census[1], "cells_of_2": census[2], "chosen": step == stop}
+            row
+            | {
+                "occupied": census.occupied,
+                "cells_of_1": census.of_1,
+                "cells_of_2": census.of_2,
+                "chosen": step == stop,
+            }
         )
     return pd.DataFrame(rows)
 
@@ -106,19 +111,6 @@ def concentration(parameters: Array, deviances: Array, least: float, information
     if not (information > 0 and np.isfinite(x).all() and x[0] > x[-1]):
         return None
     return float(2 * np.trapezoid(y / information, (x[0] - x) / (x[0] - x[-1])))
-
-
-def hierarchical_path(table: Table) -> pd.DataFrame | None:
-    """Loss against parameters as terms are dropped by least loss for each degree of freedom; for small tables only."""
-    if len(table.domain) > 6 or table.domain.cells * 2 ** len(table.domain) > HIERARCHICAL_WORK:
-        return None
-    steps = select(table, SearchOptions(models="hierarchical", criterion="gradient", direction="backward"), 1.0).steps
-    cells = math.prod(int(np.count_nonzero(counts)) for counts in table.one_way)
-    return pd.DataFrame({
-        "dropped": ["", *("*".join(table.domain.named(step.move.term)) for step in steps)],
-        "deviance": np.cumsum([0.0, *(step.change for step in steps)]),
-        "df_model": cells - 1 - np.cumsum([0, *(step.df for step in steps)]),
-    })  # fmt: skip
 
 
 def _occupied_ratios(domain: Domain, independence: Sum, cells: Cells) -> pa.Table:
@@ -150,7 +142,10 @@ def pearson_ratios(
     ratios = np.where(expected > 0, ratio(counts, expected), np.nan)
     frames = {"pearson_ratios": cell_frame(domain, everything, grid(domain.shape), count=counts, pearson_ratio=ratios)}
     if original.domain.cells <= LISTED_CELLS:
-        keys = [np.repeat(np.arange(len(own)), list(map(len, own)))[np.argsort(np.concatenate(own))] for own in groups]
+        keys = [
+            np.repeat(np.arange(len(grouping)), list(map(len, grouping)))[np.argsort(np.concatenate(grouping))]
+            for grouping in groups
+        ]
         expanded = ratios[np.ix_(*keys)]
         columns = {
             "count": original.margins([everything])[0],

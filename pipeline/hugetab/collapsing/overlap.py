@@ -28,7 +28,7 @@ def _overlaps(
     for i, number in enumerate(numbers):
         order[starts[np.uint32(number + 1)]] = i
         starts[np.uint32(number + 1)] += 1
-    found, own, logs, whose = (
+    overlap, met_counts, logs, whose = (
         np.zeros((levels, levels)),
         np.empty(levels),
         np.empty(levels),
@@ -42,13 +42,13 @@ def _overlaps(
             whole = np.uint32(min(x, len(small) - 1))
             f = small[whole] if whole == x else x * np.log(x)
             for j in range(met):
-                both = x + own[j]
+                both = x + met_counts[j]
                 whole = np.uint32(min(both, len(small) - 1))
-                found[code, whose[j]] += (small[whole] if whole == both else both * np.log(both)) - f - logs[j]
+                overlap[code, whose[j]] += (small[whole] if whole == both else both * np.log(both)) - f - logs[j]
             if i < leaders:
-                own[met], logs[met], whose[met] = x, f, code
+                met_counts[met], logs[met], whose[met] = x, f, code
                 met += np.uint64(1)
-    return found + found.T
+    return overlap + overlap.T
 
 
 def overlaps(variable: int, levels: int, cells: Cells, leaders: int | None = None) -> Array:
@@ -67,13 +67,13 @@ def _maybe_among(hashes: Array, wanted: Array) -> Array:
     while 1 << bits < 16 * len(wanted):
         bits += 1
     shift, six, low, one = np.uint64(64 - bits), np.uint64(6), np.uint64(63), np.uint64(1)
-    words, rows, found = np.zeros(1 << (bits - 6), np.uint64), np.empty(len(hashes) + 1, np.int64), 0
+    words, rows, passed = np.zeros(1 << (bits - 6), np.uint64), np.empty(len(hashes) + 1, np.int64), 0
     for value in wanted:
         words[value >> shift >> six] |= one << (value >> shift & low)
     for i, value in enumerate(hashes):
-        rows[found] = i
-        found += (words[value >> shift >> six] >> (value >> shift & low)) & one != 0
-    return rows[:found]
+        rows[passed] = i
+        passed += (words[value >> shift >> six] >> (value >> shift & low)) & one != 0
+    return rows[:passed]
 
 
 def overlaps_with(variable: int, levels: int, level: Cells, *others: Cells) -> Array:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hugetab.collapsing.options import CollapseOptions
 from hugetab.errors import InputError
 from hugetab.kernels import Array
 from hugetab.models.factor import structural_zeros
-from hugetab.options import CollapseOptions
 from hugetab.tables.domain import MISSING
 from hugetab.tables.margins import size
 from hugetab.tables.table import MARGIN_CELLS, Table
@@ -93,9 +93,9 @@ class Partition:
 
     def every_level(self) -> list[list[list[int]]]:
         """The groups with the unused levels put back: alone, unless they lie inside a range of ordinal levels."""
-        found = []
+        groupings = []
         for variable, groups in zip(self.domain.variables, self.groups, strict=True):
-            own = [list(range(group[0], group[-1] + 1)) if variable.ordinal else group for group in groups.values()]
-            placed = {code for group in own for code in group}
-            found.append(sorted(own + [[code] for code in range(len(variable.levels)) if code not in placed]))
-        return found
+            filled = [list(range(group[0], group[-1] + 1)) if variable.ordinal else group for group in groups.values()]
+            placed = {code for group in filled for code in group}
+            groupings.append(sorted(filled + [[code] for code in range(len(variable.levels)) if code not in placed]))
+        return groupings

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +14,24 @@ from hugetab.tables.cells import UNITS, Cells, concatenate
 from hugetab.tables.table import Table
 
 
+class Census(NamedTuple):
+    """Of the occupied cells."""
+
+    occupied: int
+    of_1: int  # unit
+    of_2: int
+    too_small: int  # for min_count
+
+
 def _census(threshold: float, cells: Cells) -> Array:
-    """The occupied cells, and those that hold 1 unit, 2 units, and fewer than the threshold."""
+    """A `Census`, as an array that adds up."""
     units = cells.units
     ones, twos = np.count_nonzero(units < 1.5), np.count_nonzero(units < 2.5)
     return np.array([len(cells), ones, twos - ones, np.count_nonzero(units < threshold - 1e-9)])
+
+
+def _length(cells: Cells) -> Array:
+    return np.array(len(cells))
 
 
 def _in_slices(variable: int, pair: tuple[int, int], inside: bool, cells: Cells) -> Cells:
@@ -43,8 +57,12 @@ class Slices:
         self.shape, self.threshold = table.domain.shape, threshold
         self.width = table.domain.words + UNITS + 1
         self.chunks = list(table.light)
-        self.census = table.reduce(partial(_census, threshold))
+        self._counts = table.reduce(partial(_census, threshold))
         self.overlaps = {v: self._overlaps(v, self.chunks, table.occupied) for v in scored}
+
+    @property
+    def census(self) -> Census:
+        return Census(*self._counts.tolist())
 
     def _overlaps(self, v: int, pieces: Sequence[tasks.Handle], rows: int) -> Array:
         grouped = partition.regroup(pieces, rows, self.width, v)
@@ -56,9 +74,9 @@ class Slices:
         )
         count = partial(_census, self.threshold)
         counted = tasks.gather(
-            [*(tasks.submit(count, piece) for piece in before), *(tasks.submit(len, piece) for piece in rest)]
+            [*(tasks.submit(count, piece) for piece in before), *(tasks.submit(_length, piece) for piece in rest)]
         )
-        gone, sizes = np.sum(counted[: len(before)], axis=0), counted[len(before) :]
+        gone, sizes = np.sum(counted[: len(before)], axis=0), [int(size) for size in counted[len(before) :]]
         others = [v for v in self.overlaps if v != k]
         if gone[0] <= partition.chunk_cells(self.width):
             whole = tasks.submit(concatenate, *before)
@@ -78,12 +96,12 @@ class Slices:
             with_level = partial(overlaps_with, k, self.shape[k])
             new = tasks.total(tasks.submit(with_level, *after, chunk) for chunk in rest) if rest else 0
             self.overlaps[k] = self.overlaps[k] * np.outer(*[np.arange(self.shape[k]) != pair[0]] * 2) + new
-        found = tasks.gather([*changes, *(tasks.submit(count, piece) for piece in after)])
-        for v, change in zip(others, found[: len(changes)], strict=False):
+        gathered = tasks.gather([*changes, *(tasks.submit(count, piece) for piece in after)])
+        for v, change in zip(others, gathered[: len(changes)], strict=False):
             self.overlaps[v] = self.overlaps[v] + change
-        self.census = self.census - gone + sum(found[len(changes) :])
+        self._counts = self._counts - gone + sum(gathered[len(changes) :])
         if k in self.overlaps and len(after) > 1:
-            self.overlaps[k] = self._overlaps(k, self.chunks, self.census[0])
+            self.overlaps[k] = self._overlaps(k, self.chunks, self.census.occupied)
 
     def _tidy(self, chunks: Sequence[tasks.Handle], sizes: Sequence[int]) -> list[tasks.Handle]:
         """Join the chunks that have become small."""

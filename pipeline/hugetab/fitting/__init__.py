@@ -1,1 +1,1 @@
-"""Likelihoods, engines and the fitted model."""
+"""Fitting one model to one table. `fit.py` is the way in."""

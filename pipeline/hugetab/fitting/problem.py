@@ -1,51 +1,41 @@
 """What an engine is asked to solve: a table, a model, and all that is fixed beforehand."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from hugetab.errors import InputError
-from hugetab.fitting.curvature import Covariance, Curvature
-from hugetab.kernels import Array
-from hugetab.models.beliefs import calibrate, require_exact
+from hugetab.fitting.options import EngineOptions
+from hugetab.kernels import Array, SparseMatrix
 from hugetab.models.coding import Coding
+from hugetab.models.curvature import Covariance, Curvature
 from hugetab.models.design import Design, basis_of
-from hugetab.models.factor import Factor, Sum, forbid, structural_zeros, zeros_of
-from hugetab.models.junction import JunctionTree, triangulate
+from hugetab.models.factor import Factor, Sum, forbid, zeros_of
+from hugetab.models.junction.beliefs import calibrate, require_exact
+from hugetab.models.junction.tree import JunctionTree, triangulate
 from hugetab.models.model import Model
-from hugetab.options import EngineOptions
+from hugetab.notices import Notice
+from hugetab.plain import Json
 from hugetab.tables.table import Table
 
 
 def level_counts(table: Table) -> list[Array]:
     """Each variable's margin. A coarse answer is shared among its levels; a missing one counts only if all are."""
-    found = []
+    margins = []
     for variable, counts in zip(table.domain.variables, table.one_way, strict=True):
-        own = counts[: len(variable.levels)].copy()
-        for (_, levels), count in zip(variable.coarse, counts[len(own) :], strict=True):
-            if len(levels) < len(own) or not own.any():
-                own[list(levels)] += count / len(levels)
-        found.append(own)
-    return found
+        by_level = counts[: len(variable.levels)].copy()
+        for (_, levels), count in zip(variable.coarse, counts[len(by_level) :], strict=True):
+            if len(levels) < len(by_level) or not by_level.any():
+                by_level[list(levels)] += count / len(levels)
+        margins.append(by_level)
+    return margins
 
 
 def unused_levels(table: Table) -> list[Factor]:
     return [forbid((v,), counts == 0) for v, counts in enumerate(level_counts(table)) if not counts.all()]
-
-
-def known_terms(table: Table, options: EngineOptions) -> list[Factor]:
-    """Structural zeros and the offset."""
-    known = structural_zeros(table.domain)
-    if options.offset:
-        from hugetab.fitting.offsets import complete_offset, read_offset
-
-        offset = read_offset(options.offset, table.domain)
-        counts = table.margins([offset.scope])[0]
-        known.append(complete_offset(offset, known + unused_levels(table), table.domain, counts, options.offset))
-    return known
 
 
 @dataclass(frozen=True)
@@ -92,6 +82,19 @@ class Problem:
         return Coding(self.options.coding, self.shape, self.model, self.basis)
 
     @property
+    def has_gaps(self) -> bool:
+        """Nuggets are prior records with gaps."""
+        return not self.table.domain.complete or bool(self.options.nuggets)
+
+    @property
+    def is_proper(self) -> bool:
+        """Whether a prior, however slight, keeps every coefficient finite and gives it an honest error.
+
+        A survey's sandwich knows nothing of `flatten`.
+        """
+        return bool(self.options.ridge or (self.options.flatten and not self.table.survey))
+
+    @property
     def has_closed_form(self) -> bool:
         return self.model.decomposable and not self.known and not self.options.ridge
 
@@ -116,7 +119,7 @@ class Problem:
         return [] if self.options.ridge else [forbid(scope, n == 0) for scope, n in pairs if not n.all()]
 
     @cached_property
-    def penalty(self) -> Any:
+    def penalty(self) -> SparseMatrix | None:
         """The ridge on the user's coefficients, as a matrix on the design's."""
         if not self.options.ridge:
             return None
@@ -127,8 +130,20 @@ class Problem:
         """The log expected count of any possible cell."""
         return Sum(self.shape, self.design.factors(beta) + self.offsets, self.table.occupied)
 
+    def beta(self, effects: Sequence[Factor], total: float) -> Array:
+        """The coefficients of log p + log total, for effects that sum to log p."""
+        beta = self.design.beta(effects)
+        beta[0] += math.log(total)
+        return beta
+
     def curvature(self, information: Array) -> Curvature:
-        return Curvature(information if self.penalty is None else np.asarray(information + self.penalty))
+        """Of a likelihood with this information, and the ridge."""
+        penalised = information if self.penalty is None else np.asarray(information + self.penalty)
+        return Curvature(penalised, is_proper=self.is_proper)
+
+    def meat(self, score_covariance: Array) -> Array:
+        """Of a sandwich. The ridge counts as data, or what rests on it alone would seem to be known exactly."""
+        return score_covariance if self.penalty is None else np.asarray(score_covariance + self.penalty)
 
     def of_model(self, model: Model) -> "Problem":
         """For another model, without working out again what depends on the table alone."""
@@ -169,10 +184,13 @@ class Solution:
     covariance: Covariance | None = None  # None: it follows from the fitted model alone
     mle_exists: bool | None = None
     rank: int | None = None  # of the design on the cells not fitted at zero
-    facts: tuple[tuple[str, Any], ...] = ()  # further keys of the summary
-    warnings: tuple[str, ...] = ()
+    facts: tuple[tuple[str, Json], ...] = ()  # further keys of the summary
+    notices: tuple[Notice, ...] = ()
     annealing: Annealing | None = None  # None: the normaliser is exact
 
 
-def shifted(factors: list[Factor], constant: float) -> list[Factor]:
-    return [Factor(factors[0].scope, factors[0].values + constant), *factors[1:]]
+@dataclass(frozen=True)
+class Choice:
+    engine: str
+    algorithm: str
+    reason: str

@@ -1,88 +1,122 @@
-"""A fitted model."""
+"""What a fit returns."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from hugetab.errors import InputError
-from hugetab.fitting.curvature import Covariance, Curvature, has_room
-from hugetab.fitting.exact import has_moments
-from hugetab.fitting.problem import Annealing, Problem
+from hugetab.fitting.fitted import Fitted
+from hugetab.fitting.problem import Problem
 from hugetab.kernels import Array
-from hugetab.models.beliefs import Beliefs, calibrate, require_exact
-from hugetab.models.design import Design, basis_of
-from hugetab.models.evidence import TreeFeatures, second_moments
-from hugetab.models.factor import Factor
-from hugetab.models.junction import JunctionTree, triangulate
-from hugetab.models.model import Model
-from hugetab.options import EngineOptions
-from hugetab.results import Result
-from hugetab.tables.domain import Domain
+from hugetab.models.curvature import Covariance, has_room
+from hugetab.results import Key, Result
 from hugetab.tables.table import Table
 
+if TYPE_CHECKING:
+    import sparse
 
-@dataclass(frozen=True)
-class Fitted:
-    """A model and its estimates, with no cells: it can be stored, and sent to workers."""
-
-    domain: Domain
-    model: Model
-    options: EngineOptions
-    effects: list[Factor]  # one for each generator
-    known: list[Factor]  # structural zeros and offsets
-    zeros: list[Factor]  # unused levels, and cells fitted at zero
-    one_way: list[Array]
-    total: float
-    digest: int  # of the table that was fitted
-    annealing: Annealing | None = None
-
-    @property
-    def factors(self) -> list[Factor]:
-        """They sum to the log of a cell's expected count."""
-        return self.effects + self.known + self.zeros
-
-    @property
-    def tree(self) -> JunctionTree:
-        return triangulate(self.domain.shape, [*self.model.generators, *(factor.scope for factor in self.known)])
-
-    @property
-    def design(self) -> Design:
-        return Design(self.domain.shape, self.model, basis_of(self.one_way))
-
-    def beliefs(
-        self, task: str, cure: str = "Use a smaller or a decomposable model.", extra: Sequence[Any] = ()
-    ) -> Beliefs:
-        """Calibrated on a tree in which each extra scope lies in a clique."""
-        tree = self.tree
-        if extra:
-            tree = triangulate(self.domain.shape, [*tree.cliques, *extra])
-        require_exact(tree, task, cure)
-        return calibrate(tree, self.factors)
+POOLED_COEFFICIENTS = 1000  # up to which a pooled fit keeps their covariance: each copy sends its own
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Fit(Result):
-    """What `hugetab.fit` and `hugetab.search` return."""
+    """A fitted log-linear model. docs/results.md defines each attribute."""
 
+    kind = "fit"
     fitted: Fitted
-    stored_covariance: Covariance | None = None
+    stored_covariance: Covariance | None = None  # of the design's coefficients, unless it follows from `fitted`
+    pooled_covariance: Array | None = None  # of the listed coefficients, by Rubin's rules
+
+    model = Key[list[list[str]]]()
+    """The generators."""
+    edges = Key[list[list[str]]]()
+    model_class = Key[str]()
+    engine = Key[str]()
+    algorithm = Key[str]()
+    engine_reason = Key[str]()
+    converged = Key[bool]()
+    iterations = Key[int]()
+    mle_exists = Key[bool | None]()
+    """False on the boundary; None if that is unknown, or with a prior."""
+    total = Key[float]()
+    loglik = Key[float]()
+    """Σ n log p."""
+    deviance = Key[float | None]()
+    pearson = Key[float | None]()
+    df = Key[int | None]()
+    df_nominal = Key[int]()
+    p_value = Key[float | None]()
+    parameters = Key[int]()
+    """The nominal count, without the intercept."""
+    free_parameters = Key[int]()
+    """Without those that unused levels and structural zeros remove. AIC and BIC charge these."""
+    aic = Key[float]()
+    bic = Key[float]()
+    coding = Key[str]()
+    coefficients = Key[pd.DataFrame]()
+    dependences = Key[pd.DataFrame]()
+    independences = Key[pd.DataFrame]()
+    residuals = Key[pd.DataFrame]()
+    zero_cells = Key[pd.DataFrame]()
+    """Only on the boundary."""
+
+    # Of a conditional model
+    given = Key[list[str]]()
+    logistic = Key[pd.DataFrame]()
+
+    # Of the sampled and pseudo-likelihood engines
+    loglik_se = Key[float]()
+    sampled_zeros = Key[int]()
+    sampling_deviance = Key[float]()
+    pseudo_loglik = Key[float]()
+
+    # Of a survey
+    design_effect = Key[float]()
+    effective_total = Key[float]()
+    design_df = Key[float]()
+
+    # With gaps or latent variables
+    no_answer = Key[float]()
+    identified = Key[bool]()
+    starts = Key[int]()
+    starts_at_best = Key[int]()
+    classes = Key[pd.DataFrame]()
+    profiles = Key[pd.DataFrame]()
+    membership = Key[pd.DataFrame]()
+    local_dependence = Key[pd.DataFrame]()
+
+    # Pooled over imputed copies
+    copies = Key[int]()
+    loglik_copies = Key[float]()
 
     @cached_property
-    def covariance(self) -> Covariance | None:
-        """Of the design's coefficients; None if the model is too large to have one."""
-        fitted = self.fitted
-        if self.stored_covariance or self.summary["algorithm"] != "closed form" or "design_effect" in self.summary:
+    def design_covariance(self) -> Covariance | None:
+        """Of the design's own coefficients; None if the model is too large to have one."""
+        if self.stored_covariance or self.algorithm != "closed form" or "design_effect" in self.summary:
             return self.stored_covariance
-        if not has_room(fitted.model.parameters(fitted.domain.shape) + 1) or not has_moments(
-            fitted.tree, fitted.design
-        ):
-            return None
-        moments = second_moments(calibrate(fitted.tree, fitted.factors), TreeFeatures(fitted.tree, fitted.design))
-        return Curvature((fitted.total + fitted.options.flatten) * moments).covariance
+        return self.fitted.closed_form_covariance()
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Its rows and columns are the terms of `coefficients`, and are empty for a term with no standard error."""
+        terms, has_error = self.coefficients["term"], self.coefficients["se"].notna().to_numpy()
+        matrix = self.pooled_covariance
+        if "copies" in self.summary and matrix is None:
+            raise InputError(
+                f"This pooled fit has no covariance, which is kept for up to {POOLED_COEFFICIENTS:,} coefficients. "
+                "Fit the model again, or a smaller one."
+            )
+        if matrix is None:
+            if not (len(terms) and has_room(len(terms)) and self.design_covariance):
+                raise InputError("This fit is too large to have a covariance matrix. Fit a smaller model.")
+            rows = self.fitted.listed_rows
+            matrix = rows @ (rows @ self.design_covariance.matrix).T
+        return pd.DataFrame(np.where(np.outer(has_error, has_error), matrix, np.nan), index=terms, columns=terms)
 
     def data(self, task: str) -> Table:
         """The table over the model's variables."""
@@ -101,7 +135,7 @@ class Fit(Result):
             raise InputError("Name at least one variable on each side, and none twice.")
         return fitted.model.add(factor.scope for factor in fitted.known + fitted.zeros).separates(first, second, rest)
 
-    def margin(self, variables: str | Sequence[str]) -> Any:
+    def margin(self, variables: str | Sequence[str]) -> "sparse.COO":
         """The fitted counts over some variables as a `sparse.COO`, with axes in the order given."""
         import sparse
 

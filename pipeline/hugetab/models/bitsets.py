@@ -48,14 +48,14 @@ def _bits(codes: Array, stack: tuple[Array, ...], slots: Array, size: int) -> Ar
     words = np.zeros(np.diff(offsets).max(), np.uint64)
     for term in range(len(offsets) - 1):
         locate(codes, stack, term, places)
-        own = slots[offsets[term] : offsets[term + 1]]
+        term_slots = slots[offsets[term] : offsets[term + 1]]
         for word in range(bits.shape[1]):
             near = places[64 * word :]
             for k in range(64):
                 words[near[k]] |= np.uint64(1) << np.uint64(k)
-            for place in range(len(own)):
-                if own[place] >= 0:
-                    bits[own[place], word] = words[place]
+            for place in range(len(term_slots)):
+                if term_slots[place] >= 0:
+                    bits[term_slots[place], word] = words[place]
                 words[place] = 0
     return bits
 

@@ -5,12 +5,11 @@ Coefficients lie as the terms' tables do in a Stack, with an entry for every com
 
 from collections.abc import Sequence
 from functools import cached_property, reduce
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from hugetab.kernels import Array
+from hugetab.kernels import Array, SparseMatrix
 from hugetab.models.design import Basis, Design
 from hugetab.models.factor import Factor
 from hugetab.models.model import Model
@@ -75,7 +74,7 @@ class Coding:
                     tables[self._place[term]] += table[tuple(slice(1, None) if v in term else 0 for v in factor.scope)]
         return flat
 
-    def matrix(self, design: Design) -> Any:
+    def matrix(self, design: Design) -> SparseMatrix:
         """The sparse matrix from the design's coefficients to these."""
         pieces = []
         places, slots = self.stack.split(np.arange(self.stack.size)), design.stack.split(design.slots)

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from hugetab.kernels import Array, kernel
-from hugetab.models.beliefs import Beliefs
 from hugetab.models.factor import Factor, log, sum_out
+from hugetab.models.junction.beliefs import Beliefs
 from hugetab.tables.margins import Stack, join, locate
 
 Node = tuple[int, Sequence[Factor]]  # a variable, and factors that all hold it
@@ -37,11 +37,11 @@ class Conditionals:
 
     @staticmethod
     def holding(variables: int, factors: Sequence[Factor]) -> list[Node]:
-        found: list[list[Factor]] = [[] for _ in range(variables)]
+        held: list[list[Factor]] = [[] for _ in range(variables)]
         for factor in factors:
             for v in factor.scope:
-                found[v].append(factor)
-        return list(enumerate(found))
+                held[v].append(factor)
+        return list(enumerate(held))
 
     @staticmethod
     def full(shape: Sequence[int], factors: Sequence[Factor]) -> "Conditionals":
@@ -53,12 +53,12 @@ class Conditionals:
         """The joint distribution of a calibrated junction tree."""
         tree, nodes = beliefs.tree, list[Node]()
         for clique, separator, flat in zip(tree.cliques, tree.separators, beliefs.tables, strict=True):
-            scope, table, own = clique, flat.reshape([tree.shape[v] for v in clique]), []
+            scope, table, nodes_here = clique, flat.reshape([tree.shape[v] for v in clique]), []
             for v in (v for v in clique if v not in separator):
-                own.append((v, [Factor(scope, log(table))]))
+                nodes_here.append((v, [Factor(scope, log(table))]))
                 rest = tuple(u for u in scope if u != v)
                 scope, table = rest, sum_out(table, scope, rest)
-            nodes += reversed(own)
+            nodes += reversed(nodes_here)
         return Conditionals(tree.shape, nodes)
 
     def _blocks(self, cells: int) -> Iterator[slice]:
@@ -85,14 +85,14 @@ class Conditionals:
 
     def sweep(self, codes: Array, rng: np.random.Generator, free: Array | None = None, times: int = 1) -> Array:
         """Redraw each node in turn, in place, where it is `free` (default: everywhere). Returns the log density."""
-        found = np.empty(codes.shape[1])
+        drawn_logs = np.empty(codes.shape[1])
         for rows in self._blocks(codes.shape[1]):
             block = np.ascontiguousarray(codes[:, rows])
             chosen = np.ones(block.shape, bool) if free is None else np.ascontiguousarray(free[:, rows])
             for _ in range(times):
-                found[rows] = _sweep(block, chosen, self.contexts, self.arrays, rng)
+                drawn_logs[rows] = _sweep(block, chosen, self.contexts, self.arrays, rng)
             codes[:, rows] = block
-        return found
+        return drawn_logs
 
     def draw(self, cells: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Codes and their log density, when the nodes are a chain."""
@@ -125,7 +125,7 @@ def _sweep(
     logs, products = np.zeros(cells), np.ones(cells)
     for node, v in enumerate(nodes[0]):
         weights = _weights(codes, contexts, nodes, node)
-        totals, own = weights.sum(axis=0), codes[v]
+        totals, responses = weights.sum(axis=0), codes[v]
         for i in range(free.shape[1]):
             if free[v, i] and totals[i] > 0:
                 left, level = (1.0 - rng.random()) * totals[i], 0
@@ -134,9 +134,9 @@ def _sweep(
                     level += left > 0
                 while weights[level, i] == 0:  # rounding carried the draw past the last possible level
                     level -= 1
-                own[i] = level
+                responses[i] = level
         for i in range(cells):
-            products[i] *= weights[np.uint32(own[i]), i] / totals[i] if totals[i] > 0 else 0.0
+            products[i] *= weights[np.uint32(responses[i]), i] / totals[i] if totals[i] > 0 else 0.0
             if products[i] < 1e-100:  # a logarithm now and then, not one for each variable
                 logs[i] += np.log(products[i])
                 products[i] = 1.0
@@ -148,16 +148,16 @@ def _score(codes: Array, counts: Array, contexts: tuple[Array, ...], nodes: tupl
     variables, levels, firsts, offsets, _ = nodes
     places, logs, products = np.empty(len(counts), np.uint32), np.zeros(len(counts)), np.ones(len(counts))
     for node, v in enumerate(variables):
-        residuals, own = _weights(codes, contexts, nodes, node), codes[v]
+        residuals, responses = _weights(codes, contexts, nodes, node), codes[v]
         totals = residuals.sum(axis=0)
         for i in range(len(counts)):
-            products[i] *= residuals[np.uint32(own[i]), i] / totals[i]
+            products[i] *= residuals[np.uint32(responses[i]), i] / totals[i]
             if products[i] < 1e-100:
                 logs[i] += np.log(products[i])
                 products[i] = 1.0
         for level in range(levels[node]):
             for i in range(len(counts)):
-                residuals[level, i] = counts[i] * ((own[i] == level) - residuals[level, i] / totals[i])
+                residuals[level, i] = counts[i] * ((responses[i] == level) - residuals[level, i] / totals[i])
         for table in range(firsts[node], firsts[node + 1]):
             locate(codes, contexts, table, places)
             size = contexts[3][table + 1] - contexts[3][table]

@@ -7,12 +7,11 @@ import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from hugetab.kernels import Array, kernel
+from hugetab.kernels import Array, SparseMatrix, kernel
 from hugetab.models.factor import Factor
 from hugetab.models.model import Model
 from hugetab.models.terms import subsets
@@ -60,7 +59,7 @@ class Features:
         spans = [range(*bounds) for bounds in pairwise(counted[stack.offsets].tolist())]
         return Features(stack, np.where(present, counted[:-1], -1).astype(np.int32)), spans
 
-    def rows(self, codes: Array) -> Any:
+    def rows(self, codes: Array) -> SparseMatrix:
         """A block of the design matrix."""
         starts, indices = active(codes, self.stack.arrays, self.slots)
         return scipy.sparse.csr_array((np.ones(len(indices)), indices, starts), shape=(codes.shape[1], self.size))
@@ -78,7 +77,7 @@ class Features:
             self.add_gram(block.codes(), np.ones(len(block)) if column is None else block.values[:, column], upper)
         return upper
 
-    def on(self, scopes: Sequence[Scope], homes: Sequence[int]) -> Any:
+    def on(self, scopes: Sequence[Scope], homes: Sequence[int]) -> SparseMatrix:
         """The features of the cells of each scope in turn, term t standing in scope homes[t] alone."""
         owned: list[list[Array]] = [[] for _ in scopes]
         for term, slots, home in zip(self.stack.scopes, self.stack.split(self.slots), homes, strict=True):
@@ -102,7 +101,7 @@ class Design(Features):
         self.spans = dict(zip(model.terms, spans, strict=True))
         self.generators = Stack(shape, model.generators)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in self.__dict__.items() if key != "spread"}
 
     @cached_property
@@ -111,7 +110,7 @@ class Design(Features):
         return {term: g for g, scope in reversed(list(enumerate(self.model.generators))) for term in subsets(scope)}
 
     @cached_property
-    def spread(self) -> Any:
+    def spread(self) -> SparseMatrix:
         """The matrix from coefficients to the generators' tables; its transpose takes margins to X'n."""
         return self.on(self.model.generators, [self.owners[term] for term in self.model.terms])
 
@@ -170,19 +169,19 @@ def active(codes: Array, stack: tuple[Array, ...], slots: Array) -> tuple[Array,
     cells, offsets = codes.shape[1], stack[3]
     terms = len(offsets) - 1
     starts, indices = np.zeros(cells + 1, np.int32), np.empty(cells * terms + 1, np.int32)
-    found, places, filled = np.empty((terms, 256), np.int32), np.empty(256, np.uint32), 0
+    columns, places, filled = np.empty((terms, 256), np.int32), np.empty(256, np.uint32), 0
     for first in range(0, cells, 256):
         count = min(256, cells - first)
         block = np.ascontiguousarray(codes[:, first : first + count])
         for term in range(terms):
             locate(block, stack, term, places[:count])
-            own, row = slots[offsets[term] :], found[term]
+            term_slots, row = slots[offsets[term] :], columns[term]
             for i in range(count):
-                row[i] = own[places[i]]
+                row[i] = term_slots[places[i]]
         for i in range(count):
             for term in range(terms):
-                indices[np.uint64(filled)] = found[term, i]
-                filled += found[term, i] >= 0
+                indices[np.uint64(filled)] = columns[term, i]
+                filled += columns[term, i] >= 0
             starts[first + i + 1] = filled
     return starts, indices[:filled]
 
@@ -219,7 +218,7 @@ def add_sparse_gram(starts: Array, indices: Array, data: Array, weights: Array, 
                 row[np.uint32(indices[b])] += scaled * data[b]
 
 
-def add_rows_gram(rows: Any, weights: Array, upper: Array) -> None:
+def add_rows_gram(rows: SparseMatrix, weights: Array, upper: Array) -> None:
     """Add Z'WZ to the upper triangle, for sparse or dense rows."""
     if isinstance(rows, np.ndarray):
         upper += np.triu((rows.T * weights) @ rows)

@@ -75,3 +75,22 @@ class Sum:
 
     def __call__(self, codes: Array) -> Array:
         return self.stack.lookup(codes, self.flat)
+
+
+def independence(one_way: Sequence[Array]) -> list[Factor]:
+    """The model of main effects alone that has these margins, as log probabilities."""
+    return [Factor((v,), log(counts / counts.sum())) for v, counts in enumerate(one_way)]
+
+
+def uniform(one_way: Sequence[Array]) -> list[Factor]:
+    """The same probability for every cell whose levels are in use."""
+    return independence([1.0 * (counts > 0) for counts in one_way])
+
+
+def shifted(factors: list[Factor], constant: float) -> list[Factor]:
+    return [Factor(factors[0].scope, factors[0].values + constant), *factors[1:]]
+
+
+def independence_loglik(one_way: Sequence[Array]) -> float:
+    """Σ over variables and levels of n log(n / N)."""
+    return sum(float(n[n > 0] @ np.log(n[n > 0] / n.sum())) for n in one_way)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import cache
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import lark
 
@@ -100,10 +100,20 @@ def parse(model: str | Sequence[Sequence[str]], names: Sequence[str]) -> tuple[l
     return generators, tuple(sorted(given))
 
 
-def parse_query(text: str, names: Sequence[str]) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The variables of `A + B | C` before and after the bar, those before it in the order written."""
+class Query(NamedTuple):
+    """The variables of `A + B | C` before and after the bar."""
+
+    asked: tuple[int, ...]  # in the order written
+    given: tuple[int, ...]
+
+    @property
+    def scope(self) -> tuple[int, ...]:
+        return tuple(sorted(self.asked + self.given))
+
+
+def parse_query(text: str, names: Sequence[str]) -> Query:
     terms, given = _evaluate(text, names)
     asked = tuple(dict.fromkeys(v for term in terms for v in sorted(term)))
     if not asked or given & set(asked):
         raise InputError(f"In {text!r}, name at least one variable before |, and none on both sides of it.")
-    return asked, tuple(sorted(given))
+    return Query(asked, tuple(sorted(given)))

@@ -13,12 +13,12 @@ def mask(vertices: Iterable[int]) -> int:
 
 
 def members(bits: int) -> Scope:
-    found = []
+    vertices = []
     while bits:
         low = bits & -bits
-        found.append(low.bit_length() - 1)
+        vertices.append(low.bit_length() - 1)
         bits ^= low
-    return tuple(found)
+    return tuple(vertices)
 
 
 def from_scopes(size: int, scopes: Iterable[Scope]) -> list[int]:

@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from hugetab.kernels import Array
 from hugetab.models import graph as graphs
-from hugetab.models.junction import triangulate
+from hugetab.models.factor import sum_out
+from hugetab.models.junction.tree import triangulate
 from hugetab.models.terms import dimension, maximal, subsets
 from hugetab.tables.domain import Scope
 
@@ -89,3 +91,13 @@ class Model:
 
     def separates(self, first: Scope, second: Scope, given: Scope) -> bool:
         return not graphs.reachable(self.graph, graphs.mask(first), graphs.mask(given)) & graphs.mask(second)
+
+
+def summed_margins(model: Model, margins: Sequence[Array], scopes: Sequence[Scope]) -> list[Array]:
+    """Margins of terms of the model, from those of its generators."""
+    holding: list[set[int]] = [set() for _ in range(model.size)]
+    for g, generator in enumerate(model.generators):
+        for v in generator:
+            holding[v].add(g)
+    homes = [min(set.intersection(*(holding[v] for v in scope))) for scope in scopes]
+    return [sum_out(margins[g], model.generators[g], scope) for g, scope in zip(homes, scopes, strict=True)]

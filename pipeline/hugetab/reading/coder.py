@@ -13,10 +13,11 @@ from hugetab.errors import InputError
 from hugetab.kernels import Array
 from hugetab.options import TableOptions
 from hugetab.reading import labels, values
-from hugetab.reading.labels import Matcher, Rules, Seen
+from hugetab.reading.labels import Rules, Seen
 from hugetab.reading.roles import named_columns
 from hugetab.reading.source import Batch, Source
 from hugetab.tables.domain import MISSING
+from hugetab.tables.matching import Matcher, canonical
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Coder:
             if self.options.missing == "drop":
                 gaps = [np.array([x == MISSING for x in a.labels], bool)[a.indices] for a in answers.values()]
                 rows = self._keep(~np.logical_or.reduce(gaps), "missing")
-                answers = {name: found.take(rows) for name, found in answers.items()}
+                answers = {name: column_answers.take(rows) for name, column_answers in answers.items()}
                 clusters = clusters and clusters.take(rows)
             return Coded(self.table, answers, self._values(), clusters, self.place)
         except (pa.ArrowNotImplementedError, pa.ArrowInvalid) as error:
@@ -95,20 +96,18 @@ class Coder:
     def _namer(self, name: str) -> Callable[[str], tuple[str, ...]]:
         """What a text may be called: its value label if it has one, and itself."""
         known = self.source.value_labels.get(self.source.column(name), {}) if self.given.value_labels else {}
-        uses = Counter(map(labels.canonical, known.values()))
+        uses = Counter(map(canonical, known.values()))
         # Two codes with one label are still two answers.
-        unique = {
-            code: x if uses[labels.canonical(x)] == 1 else f"{x} ({code})" for code, x in known.items() if x.strip()
-        }
+        unique = {code: x if uses[canonical(x)] == 1 else f"{x} ({code})" for code, x in known.items() if x.strip()}
         return lambda text: (unique[text], known[text], text) if text in unique else (text,)
 
     def _matches(self) -> Array:
         kept = np.ones(len(self.table), bool)
         for name, wanted in self.given.where.items():
             column, names, matcher = self._encoded(name), self._namer(name), Matcher(wanted, self.given.exact_labels)
-            found = [matcher.find(*names(text or MISSING)) for text in column.distinct.to_pylist()]
-            kept &= np.array([label is not None for label in found], bool)[column.indices]
-            self.tally.update({f"where\0{name}\0{label}": 1 for label in found if label is not None})
+            matched = [matcher.find(*names(text or MISSING)) for text in column.distinct.to_pylist()]
+            kept &= np.array([label is not None for label in matched], bool)[column.indices]
+            self.tally.update({f"where\0{name}\0{label}": 1 for label in matched if label is not None})
         return kept
 
     def _answers(self, name: str) -> Answers:
@@ -122,25 +121,25 @@ class Coder:
             distinct = distinct.take(used)
             if len(used) > labels.LEVEL_LIMIT:
                 raise labels.too_many(self.source.name, name)
-        texts, found = distinct.to_pylist(), []
+        texts, levels = distinct.to_pylist(), []
         for position, text in enumerate(texts):
             called = names(text)
             label = rules.label(*called)
             if label is None and len(rows := np.flatnonzero(indices == position)):
                 raise self.fault(rows[0], rules.complaint(called[0]))
-            found.append(label or MISSING)
+            levels.append(label or MISSING)
             if label == called[0] and (column.ordered or len(called) > 1):
                 seen.ranks.setdefault(label, position if column.ordered else _rank(text))
-            elif label and label not in called and labels.canonical(label) == labels.canonical(text):
+            elif label and label not in called and canonical(label) == canonical(text):
                 seen.variants[text] = label
-        return Answers(indices.astype(np.int32, copy=False), found)
+        return Answers(indices.astype(np.int32, copy=False), levels)
 
     def _banded(self, name: str) -> Answers:
         rules = self.rules[name]
         column, names = self._encoded(name), self._namer(name)
         numbers = self._parse(name, column, whole=False)
         codes = np.searchsorted(rules.options.bins or [], numbers, side="right").astype(np.int32)
-        found = [rules.label(band) for band in rules.bands]
+        levels = [rules.label(band) for band in rules.bands]
         # Labels that the analysis mentions, and those that are not numbers, do not go into a band.
         mentioned = pa.array([x for x in [*rules.missing.labels, *rules.recode] if x not in rules.bands], pa.string())
         special = np.isnan(numbers) | np.isin(numbers, values.parse_numbers(mentioned, "."))
@@ -152,21 +151,24 @@ class Coder:
             if any(matcher.find(*called) is not None for matcher in (rules.missing, rules.olds)) or (
                 np.isnan(numbers[position]) and rules.declared.find(*called)
             ):
-                codes[position] = len(found)
-                found.append(rules.label(*called))
+                codes[position] = len(levels)
+                levels.append(rules.label(*called))
             elif np.isnan(numbers[position]) and len(rows := np.flatnonzero(column.indices == position)):
                 text = f"{name} is binned, but {called[0]!r} is not a number. List it under missing, or recode it."
                 raise self.fault(rows[0], text)
         indices = codes[column.indices]
-        for code, label in enumerate(found):
+        for code, label in enumerate(levels):
             if label is None and len(rows := np.flatnonzero(indices == code)):
                 raise self.fault(rows[0], rules.complaint(rules.bands[min(code, len(rules.bands) - 1)]))
-        return Answers(indices, [label or MISSING for label in found])
+        return Answers(indices, [label or MISSING for label in levels])
 
     def _refuse_repeated_header(self, answers: dict[str, Answers]) -> None:
         names = {name: self.source.column(name) for name in answers}
-        if len(names) > 1 and all(names[name] in found.labels for name, found in answers.items()):
-            same = [np.array(found.labels)[found.indices] == names[name] for name, found in answers.items()]
+        if len(names) > 1 and all(names[name] in column_answers.labels for name, column_answers in answers.items()):
+            same = [
+                np.array(column_answers.labels)[column_answers.indices] == names[name]
+                for name, column_answers in answers.items()
+            ]
             if len(rows := np.flatnonzero(np.logical_and.reduce(same))):
                 raise self.fault(rows[0], "the header is repeated, as when files are joined. Remove this row.")
 
@@ -225,11 +227,11 @@ class Coder:
                 parts.append([""])
                 continue
             column = self._encoded(name)
-            found = Answers(column.indices, [labels.canonical(text) for text in column.distinct.to_pylist()])
-            if (row := found.first(lambda label: not label)) is not None:
+            coded = Answers(column.indices, [canonical(text) for text in column.distinct.to_pylist()])
+            if (row := coded.first(lambda label: not label)) is not None:
                 raise self.fault(row, f"{name} is empty. Every row needs its stratum and PSU.")
-            combined = combined * len(found.labels) + found.indices
-            parts.append(found.labels)
+            combined = combined * len(coded.labels) + coded.indices
+            parts.append(coded.labels)
         used, indices = np.unique(combined, return_inverse=True)
         names = [f"{parts[0][k // len(parts[1])]}\0{parts[1][k % len(parts[1])]}" for k in used.tolist()]
         units = self._amounts(self.given.count, "count") if self.given.count else None

@@ -9,10 +9,13 @@ from dataclasses import replace
 from urllib.parse import unquote
 
 from hugetab import files
-from hugetab.errors import InputError, redact, some
+from hugetab.errors import InputError, redact
+from hugetab.notices import Notice
 from hugetab.options import InputOptions
+from hugetab.reading import notices
 from hugetab.reading.source import Source
 from hugetab.reading.stored import Stored
+from hugetab.wording import some
 
 SUFFIXES = {
     "delimited": (".csv", ".tsv", ".tab", ".psv", ".txt", ".dat"),
@@ -40,7 +43,7 @@ def _is_data(relative: str) -> bool:
     return not (hidden or name.endswith(DOCUMENTS) or name.startswith(("readme", "license", "licence")))
 
 
-def _without_results(root: str, names: list[str], warnings: list[str]) -> list[str]:
+def _without_results(root: str, names: list[str], doubts: list[Notice]) -> list[str]:
     """An earlier run may have put its results below the input, or beside it."""
     folders = {"/".join(parts[:k]) for name in names for parts in [name.split("/")] for k in range(len(parts))}
     system, written, outputs = files.system(root), set[str](), []
@@ -52,11 +55,11 @@ def _without_results(root: str, names: list[str], warnings: list[str]) -> list[s
     others = [name for name in names if name not in written]
     inside = {name for name in others if name.startswith(tuple(outputs))}
     if strays := sorted(filter(_is_data, inside)):
-        warnings.append(f"Not read, for being in a run's output folder: {some(strays)}. Move them if they are data.")
+        doubts.append(notices.files_among_results(strays))
     return [name for name in others if name not in inside]
 
 
-def _expand(path: str, passed_over: list[str], warnings: list[str]) -> list[tuple[str, str]]:
+def _expand(path: str, passed_over: list[str], doubts: list[Notice]) -> list[tuple[str, str]]:
     """Each file, with the part of its path below what the user named."""
     system = files.system(path)
     if system.isfile(path):
@@ -66,11 +69,11 @@ def _expand(path: str, passed_over: list[str], warnings: list[str]) -> list[tupl
     elif glob.has_magic(path):
         parts = path.split("/")
         root = "/".join(parts[: next(i for i, part in enumerate(parts) if glob.has_magic(part))]) or "/"
-        found = [name for match in system.glob(path) for name in system.find(match)]
-        names = sorted({posixpath.relpath(name, system._strip_protocol(root)) for name in found})
+        matches = [name for match in system.glob(path) for name in system.find(match)]
+        names = sorted({posixpath.relpath(name, system._strip_protocol(root)) for name in matches})
     else:
         raise InputError(f"{redact(path)} does not exist. Check input.path, which is relative to the analysis file.")
-    names = _without_results(root, names, warnings)
+    names = _without_results(root, names, doubts)
     passed_over += [name for name in names if not _is_data(name)]
     if not any(map(_is_data, names)):
         raise InputError(f"{redact(path)} matches no data file. Check input.path.")
@@ -110,24 +113,24 @@ def _open(stored: Stored, relative: str, options: InputOptions, wanted: Sequence
     # Each reader is imported when needed: `hugetab check` should not wait for the others' libraries.
     kind = _format(stored, options)
     if kind == "delimited":
-        from hugetab.reading.delimited import Delimited
+        from hugetab.reading.formats.delimited import Delimited
 
         return Delimited(stored, options, wanted)
     if kind == "fixed":
-        from hugetab.reading.fixed_width import FixedWidth
+        from hugetab.reading.formats.fixed_width import FixedWidth
 
         return FixedWidth(stored, options)
     if kind == "excel":
-        from hugetab.reading.excel import Excel
+        from hugetab.reading.formats.excel import Excel
 
         return Excel(stored, options, wanted)
     if kind in ("parquet", "arrow"):
-        from hugetab.reading.columnar import Arrow, Parquet
+        from hugetab.reading.formats.columnar import Arrow, Parquet
 
         folders = [part.partition("=") for part in relative.split("/")[:-1] if "=" in part]
         partition = {unquote(key): unquote(value) for key, _, value in folders}
         return (Parquet if kind == "parquet" else Arrow)(stored, partition)
-    from hugetab.reading.labelled import Labelled
+    from hugetab.reading.formats.labelled import Labelled
 
     return Labelled(stored, options, kind, data_name(stored.member or stored.path))
 
@@ -137,14 +140,14 @@ def discover(options: InputOptions, wanted: Sequence[str] = ()) -> list[Source]:
     if not options.path:
         raise InputError("input.path is missing. Name the data there, or pass --input.")
     passed_over: list[str] = []
-    warnings: list[str] = []
-    found = dict(pair for path in options.path for pair in _expand(files.absolute(path), passed_over, warnings))
+    doubts: list[Notice] = []
+    roots = dict(pair for path in options.path for pair in _expand(files.absolute(path), passed_over, doubts))
     sources = [
         _open(stored, relative, options, wanted)
-        for path, relative in found.items()
+        for path, relative in roots.items()
         for stored in _members(Stored.at(path), options, passed_over)
     ]
     if passed_over:
         sources[0].guesses["not_data"] = passed_over[:100]
-    sources[0].warnings += warnings
+    sources[0].notices += doubts
     return sources

@@ -8,9 +8,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from hugetab.errors import InputError, some, suggest
+from hugetab.errors import InputError, suggest
+from hugetab.notices import Notice
 from hugetab.options import Missing, VariableOptions
+from hugetab.reading import notices
 from hugetab.tables.domain import MISSING, Variable
+from hugetab.tables.matching import Matcher, canonical, is_whole_with_point
 
 LEVEL_LIMIT = 100_000
 TOTALS = {
@@ -26,33 +29,6 @@ TOTALS = {
     "totaal",
     "totale",
 }
-
-
-def canonical(label: str) -> str:
-    """The same for labels that differ only in case, padding, Unicode form, or as `1` and `1.0`."""
-    text = unicodedata.normalize("NFC", label).strip().lower()
-    return text.partition(".")[0] if _whole_with_point(text) else text
-
-
-def _whole_with_point(label: str) -> bool:
-    return bool(re.fullmatch(r"\s*[+-]?\d+\.0+\s*", label))
-
-
-class Matcher:
-    """Finds the user's label for a text: the very same if there is one, else one that is a variant of it."""
-
-    def __init__(self, labels: Iterable[str], exact: bool) -> None:
-        self.labels = dict.fromkeys(labels)
-        self.variants = {} if exact else {canonical(label): label for label in reversed(self.labels)}
-
-    def find(self, *texts: str) -> str | None:
-        for text in texts:
-            if text in self.labels:
-                return text
-        for text in texts if self.variants else ():
-            if (label := self.variants.get(canonical(text))) is not None:
-                return label
-        return None
 
 
 def bands(cuts: Sequence[float]) -> list[str]:
@@ -85,8 +61,8 @@ class Rules:
             return self.recode.get(MISSING, MISSING)
         if (old := self.olds.find(*names)) is not None:
             names = (self.recode[old],)
-        found = self.declared.find(*names)
-        return names[0] if found is None and self.options.levels is None else found
+        level = self.declared.find(*names)
+        return names[0] if level is None and self.options.levels is None else level
 
     def complaint(self, text: str) -> str:
         return (
@@ -133,20 +109,20 @@ def _spellings(seen: Seen, rules: Rules) -> dict[str, str]:
     """One spelling for each set of variants: the commonest, without its padding; `1` rather than `1.0`."""
     groups: dict[str, list[str]] = {}
     for label in seen.units:
-        own = rules.exact or label in rules.declared.labels or label == MISSING
-        groups.setdefault(f"={label}" if own else f"~{canonical(label)}", []).append(label)
+        is_kept_apart = rules.exact or label in rules.declared.labels or label == MISSING
+        groups.setdefault(f"={label}" if is_kept_apart else f"~{canonical(label)}", []).append(label)
     spelling: dict[str, str] = {}
     for key, labels in groups.items():
-        best = min(labels, key=lambda label: (_whole_with_point(label), -seen.units[label], label))
+        best = min(labels, key=lambda label: (is_whole_with_point(label), -seen.units[label], label))
         spelling |= dict.fromkeys(labels, best if key[0] == "=" else unicodedata.normalize("NFC", best).strip())
     return spelling
 
 
-def settle(rules: Rules, seen: Seen, missing: Missing, warnings: list[str]) -> tuple[Variable, dict[str, int]]:
+def settle(rules: Rules, seen: Seen, missing: Missing, doubts: list[Notice]) -> tuple[Variable, dict[str, int]]:
     """The variable, and the code of each label seen."""
     name, options = rules.name, rules.options
     spelling = _spellings(seen, rules)
-    _note_doubts(rules, seen, spelling, warnings)
+    _note_doubts(rules, seen, spelling, doubts)
     ranks = {spelling[label]: rank for label, rank in seen.ranks.items() if label in spelling}
     if options.levels is not None:
         levels = list(options.levels)
@@ -177,17 +153,13 @@ def settle(rules: Rules, seen: Seen, missing: Missing, warnings: list[str]) -> t
     return variable, {label: variable.codes[spelling[label]] for label in seen.units}
 
 
-def _note_doubts(rules: Rules, seen: Seen, spelling: Mapping[str, str], warnings: list[str]) -> None:
+def _note_doubts(rules: Rules, seen: Seen, spelling: Mapping[str, str], doubts: list[Notice]) -> None:
     counts = Counter(spelling.values())
     joined = {label: best for label, best in spelling.items() if label != best and counts[best] > 1}
     if joined := joined | seen.variants:
-        pairs = some((f"{label!r} as {best!r}" for label, best in sorted(joined.items())), 4)
-        warnings.append(
-            f"{rules.name}: labels that differ only in case, padding or form were read as one level: {pairs}. "
-            "Set input.exact_labels to keep them apart."
-        )
+        doubts.append(notices.labels_joined(rules.name, joined))
     if absent := [new for new in rules.options.recode if new not in spelling and not rules.bands]:
-        warnings.append(f"{rules.name}: nothing was recoded to {some(map(repr, absent))}. Check the labels listed.")
+        doubts.append(notices.recode_unused(rules.name, absent))
     units = sum(seen.units.values())
     totals = [
         x
@@ -195,12 +167,6 @@ def _note_doubts(rules: Rules, seen: Seen, spelling: Mapping[str, str], warnings
         if canonical(x) in TOTALS and n > 0.45 * units and x not in rules.declared.labels
     ]
     if totals and len(spelling) > 2:
-        warnings.append(
-            f"{rules.name}: the level {totals[0]!r} holds half of the units or more, so it looks like a row of totals, "
-            "which would count everything twice. Remove such rows, or leave them out with input.where."
-        )
+        doubts.append(notices.level_of_totals(rules.name, totals[0]))
     if len(spelling) > 500 and len(spelling) > 0.9 * units:
-        warnings.append(
-            f"{rules.name} has {len(spelling):,} levels in {units:,.0f} records, so it looks like an identifier or an "
-            "amount. Give it `bins`, or leave it out of `variables`."
-        )
+        doubts.append(notices.looks_like_identifier(rules.name, len(spelling), units))

@@ -8,17 +8,17 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from hugetab import files
 from hugetab.cluster import tasks
+from hugetab.cluster.tasks import Made
 from hugetab.options import TableOptions
 from hugetab.reading import labels
 from hugetab.reading.coder import Answers, Coder
 from hugetab.reading.labels import Seen
-from hugetab.reading.source import Source
+from hugetab.reading.source import Source, Spec
 from hugetab.tables import keys
 from hugetab.tables.cells import Cells, concatenate
 from hugetab.tables.domain import key_layout
@@ -30,15 +30,15 @@ UNCOUNTED_BYTES = 1 << 25  # of rows held before they are counted
 @dataclass(frozen=True)
 class Part:
     source: Source
-    spec: Any
-    data: tasks.Handle = None  # the rows themselves, for a frame
+    spec: Spec
+    data: tasks.Handle[object] | None = None  # the rows themselves, for a frame
 
-    def submit(self, job: Callable[[Source, Any], Any]) -> tasks.Handle:
+    def submit(self, job: Callable[[Source, Spec], Made]) -> tasks.Handle[Made]:
         handles = [] if self.data is None else [self.data]
         return tasks.submit(partial(_with_part, job, self.source, self.spec), *handles)
 
 
-def _with_part(job: Callable[[Source, Any], Any], source: Source, spec: Any, *data: Any) -> Any:
+def _with_part(job: Callable[[Source, Spec], Made], source: Source, spec: Spec, *data: object) -> Made:
     return job(source, (spec, *data) if data else spec)
 
 
@@ -68,7 +68,7 @@ class Piece:
         return self.nbytes
 
 
-def count_part(options: TableOptions, saved: str | None, source: Source, spec: Any) -> Piece:
+def count_part(options: TableOptions, saved: str | None, source: Source, spec: Spec) -> Piece:
     if saved and (piece := _load(saved)):
         return piece
     piece = _count(options, source, spec)
@@ -78,7 +78,7 @@ def count_part(options: TableOptions, saved: str | None, source: Source, spec: A
     return piece
 
 
-def _count(options: TableOptions, source: Source, spec: Any) -> Piece:
+def _count(options: TableOptions, source: Source, spec: Spec) -> Piece:
     coder, given = Coder(source, options), options.input
     designed = bool(given.weight or given.strata or given.psu)
     books: list[dict[str, int]] = [{} for _ in range(len(coder.rules) + bool(given.strata or given.psu))]

@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,8 +13,8 @@ import pyarrow as pa
 from hugetab.cluster import tasks
 from hugetab.errors import InputError
 from hugetab.reading import values
-from hugetab.reading.source import Source
-from hugetab.reading.tabulate import split_files
+from hugetab.reading.parts import split_files
+from hugetab.reading.source import Source, Spec
 
 MOST_PARTS = 4
 MOST_DISTINCT = 50_000
@@ -39,7 +38,7 @@ class Column:
     odd: list[str] = field(default_factory=list)  # an amount's labels that are not numbers
 
 
-def _count_texts(columns: Sequence[str], source: Source, spec: Any) -> tuple[int, list[Counter[str]]]:
+def _count_texts(columns: Sequence[str], source: Source, spec: Spec) -> tuple[int, list[Counter[str]]]:
     rows, seen = 0, [Counter[str]() for _ in columns]
     for batch in source.batches(spec, [source.column(name) for name in columns]):
         rows += len(batch.table)
@@ -96,10 +95,14 @@ def profile(sources: Sequence[Source]) -> tuple[list[Column], int, bool]:
     """The columns that every source has, the rows looked at, and whether those were all."""
     parts = split_files(sources[:MOST_PARTS])
     columns = [name for name in sources[0].columns if all(source.find(name) for source in sources)]
-    found = tasks.gather([part.submit(partial(_count_texts, columns)) for part in parts[:MOST_PARTS]])
-    rows = sum(count for count, _ in found)
+    counted = tasks.gather([part.submit(partial(_count_texts, columns)) for part in parts[:MOST_PARTS]])
+    rows = sum(count for count, _ in counted)
     if not rows:
         raise InputError(f"{sources[0].name} has a header but no rows: it is empty. Check the file.")
-    texts = [sum((seen[k] for _, seen in found), Counter[str]()) for k in range(len(columns))]
+    texts = [sum((seen[k] for _, seen in counted), Counter[str]()) for k in range(len(columns))]
     whole = len(parts) <= MOST_PARTS >= len(sources)
-    return [_judge(name, own, sources[0], rows) for name, own in zip(columns, texts, strict=True)], rows, whole
+    return (
+        [_judge(name, column_texts, sources[0], rows) for name, column_texts in zip(columns, texts, strict=True)],
+        rows,
+        whole,
+    )

@@ -1,39 +1,22 @@
 """The rows behind a table, streamed again in their order, for steps that answer row by row."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Self
 
 import numpy as np
-import pyarrow as pa
 
 from hugetab.cluster import tasks
 from hugetab.errors import suggest
 from hugetab.kernels import Array
 from hugetab.options import TableOptions
 from hugetab.reading.coder import Coded, Coder
-from hugetab.reading.labels import Matcher
 from hugetab.reading.pieces import Part
-from hugetab.reading.source import Source, fold
-from hugetab.tables.cells import Cells
-from hugetab.tables.columns import free_name, labelled
+from hugetab.reading.source import Source, Spec, fold
 from hugetab.tables.domain import Domain, Variable
-from hugetab.tables.table import Table
-
-
-@dataclass(frozen=True)
-class Rows:
-    table: pa.Table  # every column of the input, under the analysis's spelling of its name
-    codes: Array  # variables x rows
-    values: Array  # see tables.cells; not rescaled
-    clusters: Array | None
-    count: str | None  # the column of frequencies
-    fault: Callable[[int, str], Exception]
-
-
-NEW_LABEL = -1
-Job = Callable[[int, Iterator[Rows]], Any]
+from hugetab.tables.matching import Matcher
+from hugetab.tables.rows import NEW_LABEL, Job, Made, Rows
 
 
 @dataclass(frozen=True)
@@ -45,17 +28,25 @@ class Records:
     renamed: Sequence[Mapping[str, Mapping[str, str]]] = ()  # by each collapse: variable, old label, new label
     takes_new_labels: bool = False  # they get the code NEW_LABEL, and are no error
 
-    def submit(self, domain: Domain, job: Job) -> list[tasks.Handle]:
-        """Run job(number, batches) on each part, with the rows coded for the domain."""
+    @property
+    def derived(self) -> frozenset[str]:
+        collapsed = {name for labels in self.renamed for name in labels}
+        declared = (self.options.variables or {}).items()
+        return frozenset(name for name, rules in declared if rules.bins or rules.recode or name in collapsed)
+
+    def renaming(self, labels: Mapping[str, Mapping[str, str]]) -> Self:
+        return replace(self, renamed=(*self.renamed, labels))
+
+    def submit(self, domain: Domain, job: Job[Made]) -> list[tasks.Handle[Made]]:
         light = replace(self, parts=())
         return [part.submit(partial(light._run, domain, job, number)) for number, part in enumerate(self.parts)]
 
-    def _run(self, domain: Domain, job: Job, number: int, source: Source, spec: Any) -> Any:
-        found = job(number, self._rows(domain, source, spec))
+    def _run(self, domain: Domain, job: Job[Made], number: int, source: Source, spec: Spec) -> Made:
+        made = job(number, self._rows(domain, source, spec))
         source.check_unchanged()
-        return found
+        return made
 
-    def _rows(self, domain: Domain, source: Source, spec: Any) -> Iterator[Rows]:
+    def _rows(self, domain: Domain, source: Source, spec: Spec) -> Iterator[Rows]:
         coder, count = Coder(source, self.options), self.options.input.count
         spelling = {fold(name): name for name in [*coder.rules, *filter(None, [count])]}
         cluster = {label: code for code, label in enumerate(self.clusters)}
@@ -88,26 +79,3 @@ class Records:
             label = labels[answers.indices[row := int(np.argmin(codes))]]
             raise coder.fault(row, f"{label!r} is no level of {variable.name} in the fit. {suggest(label, code)}")
         return codes
-
-
-def stream(table: Table, domain: Domain, job: Job) -> list[tasks.Handle]:
-    """Run a job on the table's rows; a table that has none, such as a loaded one, gives its cells as grouped rows."""
-    if table.records:
-        return list(table.records.submit(domain, job))
-    split = table.survey.split if table.survey else None
-    chunks = (split or table).chunks
-    return [tasks.submit(partial(_from_cells, table.domain, domain, job, k), chunk) for k, chunk in enumerate(chunks)]
-
-
-def _from_cells(own: Domain, domain: Domain, job: Job, number: int, cells: Cells) -> Any:
-    codes = cells.codes()
-    count = free_name("count", own.names)
-    table = pa.table(labelled(own, codes[: len(own)]) | {count: np.ascontiguousarray(cells.units)})
-    recoded = [
-        np.array([variable.codes[label] for label in own[v].labels])[codes[v]]
-        for variable in domain.variables
-        for v in [own.index(variable.name)]
-    ]
-    clusters = codes[-1] if len(codes) > len(own) else None
-    rows = Rows(table, np.array(recoded, np.int32), cells.values, clusters, count, lambda _, text: ValueError(text))
-    return job(number, iter([rows]))

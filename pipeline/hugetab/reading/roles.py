@@ -21,18 +21,18 @@ def named_columns(options: TableOptions) -> list[str]:
 
 
 def _replicates(patterns: Sequence[str], weight: str | None, source: Source) -> list[str]:
-    found = []
+    columns = []
     for pattern in patterns:
         if not glob.has_magic(pattern) or source.find(pattern):
-            found.append(pattern)
+            columns.append(pattern)
             continue
         matches = [
             c for c in source.columns if fnmatch.fnmatchcase(fold(c), fold(pattern)) and fold(c) != fold(weight or "")
         ]
         if not matches:
             raise InputError(f"{source.name}: no column matches {pattern!r}. {suggest(pattern, source.columns)}")
-        found += sorted(matches, key=lambda name: (len(re.sub(r"\D", "", name)), name))
-    return list(dict.fromkeys(found))
+        columns += sorted(matches, key=lambda name: (len(re.sub(r"\D", "", name)), name))
+    return list(dict.fromkeys(columns))
 
 
 def resolve(options: TableOptions, sources: Sequence[Source]) -> TableOptions:

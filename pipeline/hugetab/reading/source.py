@@ -3,13 +3,16 @@
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 from hugetab.errors import InputError, suggest
+from hugetab.notices import Notice
+from hugetab.plain import Json
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
+Spec: TypeAlias = Json  # where one part of a source lies, in terms that only its format knows
 BATCH_ROWS = 1 << 20
 BATCH_FIELDS = 1 << 24
 
@@ -36,17 +39,17 @@ class Source:
     def __init__(self, name: str) -> None:
         self.name = name
         self.value_labels: dict[str, Mapping[str, str]] = {}  # for a column, each code's label
-        self.guesses: dict[str, Any] = {}
-        self.warnings: list[str] = []
+        self.guesses: dict[str, Json] = {}
+        self.notices: list[Notice] = []
 
-    def plan(self) -> dict[str, Any]:
+    def plan(self) -> dict[str, Json]:
         """Split the source: {"parts": [...]} and whatever else was learnt, all fit for JSON. May read it whole."""
         raise NotImplementedError
 
-    def adopt(self, plan: Mapping[str, Any]) -> None:
+    def adopt(self, plan: Mapping[str, Json]) -> None:
         """Take note of what `plan` learnt, perhaps on another machine."""
 
-    def batches(self, part: Any, columns: Sequence[str]) -> Iterator[Batch]:
+    def batches(self, part: Spec, columns: Sequence[str]) -> Iterator[Batch]:
         raise NotImplementedError
 
     def first_rows(self, columns: Sequence[str]) -> dict[str, set[str]]:
@@ -72,10 +75,10 @@ class Source:
         return matches[0] if matches else None
 
     def column(self, name: str) -> str:
-        found = self.find(name)
-        if found is None:
+        spelt = self.find(name)
+        if spelt is None:
             raise InputError(f"{self.name} has no column {name!r}. {suggest(name, self.columns)}")
-        return found
+        return spelt
 
     def set_columns(self, names: Sequence[str]) -> None:
         seen: set[str] = set()

@@ -15,6 +15,7 @@ from typing import IO, Any
 
 from hugetab import files
 from hugetab.errors import InputError, is_storage_fault, redact
+from hugetab.plain import Json
 from hugetab.reading.source import Source
 
 SAMPLE_BYTES = 1 << 16
@@ -25,7 +26,7 @@ MAGIC = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\x28\xb5\x2f\xfd": "zstd", b"
 MAGIC |= {b"BZh%d1AY" % level: "bz2" for level in range(1, 9)}
 
 
-def _marks(path: str) -> list[Any]:
+def _marks(path: str) -> list[Json]:
     info = files.system(path).info(path)
     return [info.get("size"), *(f"{key}={info[key]}" for key in VERSION_MARKS if info.get(key) is not None)]
 

@@ -8,9 +8,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hugetab.reporting.graph_files import printable
+from hugetab.wording import printable
 
 BLUE, ORANGE, GREY = "#2b6ca3", "#c8551b", "#6b7280"
 STYLE: dict[Any, Any] = {
@@ -38,7 +39,7 @@ def short(text: object, width: int = 22) -> str:
     return flat if len(flat) <= width else flat[: width - 1] + "…"
 
 
-def panels(count: int, columns: int, height: float, width: float = 9.0) -> tuple[Figure, list[Any]]:
+def panels(count: int, columns: int, height: float, width: float = 9.0) -> tuple[Figure, list[Axes]]:
     rows = -(-count // columns)
     figure = Figure(figsize=(width * min(count, columns) / columns, height * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, min(count, columns), k + 1) for k in range(count)]

@@ -1,26 +1,22 @@
 """Keeping small cell counts, and what gives them away at a glance, out of the report."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from hugetab.fitting.result import Fit
+from hugetab.queries.results import Estimate
 from hugetab.results import Result
 
 
-def _safe_probabilities(result: Result, least: int) -> pd.DataFrame:
+def _safe_probabilities(result: Estimate, least: int) -> pd.DataFrame:
     """Probabilities add up to 1, so one small cell hides the others of its condition too."""
     frame = result.frames["probabilities"]
     small = frame.iloc[:, -1] < least
-    return frame[
-        ~(
-            small.groupby([frame[name] for name in result.given]).transform("any")
-            if result.given
-            else small | small.any()
-        )
-    ]
+    if not result.given:
+        return frame.iloc[:0] if small.any() else frame
+    return frame[~small.groupby([frame[name] for name in result.given]).transform("any")]
 
 
 def censor(result: Result, least: int) -> Result:
@@ -33,18 +29,8 @@ def censor(result: Result, least: int) -> Result:
         # A coefficient's standard error is, near enough, a function of its rarest cell's count.
         for name in {"coefficients", "logistic"} & set(frames):
             frames[name] = frames[name].iloc[:0]
-    elif result.kind == "estimate":
+    elif isinstance(result, Estimate):
         frames = {"probabilities": _safe_probabilities(result, least)}
     elif result.kind == "posterior":
         frames.pop("probabilities", None)
     return replace(result, frames=frames)
-
-
-def censor_warning(text: str) -> str:
-    """Warnings name empty cells."""
-    return re.sub(
-        r"(fitted at exactly zero|are left empty): .*?(\. (?:The fit and df|Merge rare levels))",
-        r"\1\2",
-        text,
-        flags=re.DOTALL,
-    )

@@ -4,7 +4,8 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from hugetab.fitting.result import Fit, Fitted
+from hugetab.fitting.fitted import Fitted
+from hugetab.fitting.result import Fit
 from hugetab.reporting.canvas import panels, short
 
 MAPS = 6
@@ -56,13 +57,11 @@ def draw_effects(fit: Fit) -> Figure:
         colours = matplotlib.colormaps["RdBu_r"].with_extremes(bad="#c9c9c9")
         image = axes.imshow(effect, cmap=colours, vmin=-top, vmax=top, aspect="auto", interpolation="none")
         down, across = ([short(domain[v].levels[x], 20) for x in codes] for v, codes in zip(edge, shown, strict=True))
-        slanted = (
-            {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-            if len(across) * max(map(len, across)) > 70 / columns
-            else {}
-        )
         axes.set_yticks(range(len(down)), down, fontsize=8)
-        axes.set_xticks(range(len(across)), across, fontsize=8, **slanted)
+        axes.set_xticks(range(len(across)), across, fontsize=8)
+        if len(across) * max(map(len, across)) > 70 / columns:
+            for label in axes.get_xticklabels():
+                label.set(rotation=40, ha="right", rotation_mode="anchor")
         names = [short(domain.names[v]) + (" (commonest levels)" * (domain.shape[v] > SHOWN_LEVELS)) for v in edge]
         axes.set(ylabel=names[0], xlabel=names[1])
         axes.tick_params(length=0)

@@ -5,19 +5,22 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
+from hugetab.bayes.result import Posterior
+from hugetab.collapsing.result import Collapse
 from hugetab.fitting.result import Fit
-from hugetab.incomplete.posterior import Posterior
+from hugetab.queries.results import Estimate
 from hugetab.reporting.canvas import BLUE, GREY, ORANGE, panels, short, styled
 from hugetab.reporting.effects import draw_effects
 from hugetab.reporting.merges import draw_loss, draw_trees
 from hugetab.reporting.network import draw_graph
 from hugetab.results import Result
+from hugetab.selection.result import Search
 
 MOST_ROWS = 40
 TRACES = 6
 
 
-def draw_path(fit: Fit) -> Figure:
+def draw_path(fit: Search) -> Figure:
     path, lasso = fit.frames["path"], "lasso" in fit.frames
     figure, grid = panels(1 + lasso, 2, 2.8, 9.0 if lasso else 13.0)
     key = "criterion" if lasso else "aic" if "aic" in path else "bic"
@@ -45,22 +48,23 @@ def draw_profiles(fit: Fit) -> Figure:
     rows = min(len(profiles[["item", "level"]].drop_duplicates()), MOST_ROWS)
     figure, grid = panels(len(latents), 1, 1.0 + 0.2 * rows, 7.0)
     for latent, axes in zip(latents, grid, strict=True):
-        for k, (name, own) in enumerate(profiles[profiles["latent"] == latent].groupby("class", sort=False)):
-            own = own.head(MOST_ROWS)
+        for k, (name, profile) in enumerate(profiles[profiles["latent"] == latent].groupby("class", sort=False)):
+            profile = profile.head(MOST_ROWS)
             label = f"{short(latent)} = {name} ({sizes[latent, name]:.0%})"
             axes.errorbar(
-                own["probability"],
-                np.arange(len(own)),
-                xerr=1.96 * own["se"].fillna(0),
+                profile["probability"],
+                np.arange(len(profile)),
+                xerr=1.96 * profile["se"].fillna(0),
                 fmt="osD^vP"[k % 6],
                 ms=4,
                 lw=1,
                 label=label,
             )
         axes.set_yticks(
-            range(len(own)), [f"{short(a)}: {short(b)}" for a, b in zip(own["item"], own["level"], strict=True)]
+            range(len(profile)),
+            [f"{short(a)}: {short(b)}" for a, b in zip(profile["item"], profile["level"], strict=True)],
         )
-        axes.set(xlim=(-0.03, 1.03), ylim=(len(own) - 0.5, -0.5), xlabel="probability within the class")
+        axes.set(xlim=(-0.03, 1.03), ylim=(len(profile) - 0.5, -0.5), xlabel="probability within the class")
         axes.grid(axis="y", color="#e5e7eb")
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return figure
@@ -99,17 +103,19 @@ def draw_traces(posterior: Posterior) -> Figure | None:
 
 
 def figures_of(result: Result) -> dict[str, Figure]:
-    found: dict[str, Figure | None] = {}
+    drawn: dict[str, Figure | None] = {}
     with styled():
         if isinstance(result, Fit):
-            found["graph"] = draw_graph(result) if result.edges else None
-            found["path"] = draw_path(result) if len(result.frames.get("path", ())) > 1 else None
-            found["effects"] = draw_effects(result) if result.edges else None
-            found["profiles"] = draw_profiles(result) if "profiles" in result.frames else None
+            drawn["graph"] = draw_graph(result) if result.edges else None
+            drawn["path"] = (
+                draw_path(result) if isinstance(result, Search) and len(result.frames.get("path", ())) > 1 else None
+            )
+            drawn["effects"] = draw_effects(result) if result.edges else None
+            drawn["profiles"] = draw_profiles(result) if "profiles" in result.frames else None
         elif isinstance(result, Posterior):
-            found["traces"] = draw_traces(result)
-        elif result.kind == "collapse":
-            found |= {"loss": draw_loss(result), "trees": draw_trees(result)}
-        elif result.kind == "estimate" and len(result.frames["probabilities"]):
-            found["probabilities"] = draw_probabilities(result.frames["probabilities"], len(result.of + result.given))
-    return {name: figure for name, figure in found.items() if figure}
+            drawn["traces"] = draw_traces(result)
+        elif isinstance(result, Collapse):
+            drawn |= {"loss": draw_loss(result), "trees": draw_trees(result)}
+        elif isinstance(result, Estimate) and len(result.frames["probabilities"]):
+            drawn["probabilities"] = draw_probabilities(result.frames["probabilities"], len(result.of + result.given))
+    return {name: figure for name, figure in drawn.items() if figure}

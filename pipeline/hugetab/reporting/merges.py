@@ -4,13 +4,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from hugetab.collapsing.result import Collapse
 from hugetab.reporting.canvas import BLUE, GREY, ORANGE, panels, short
-from hugetab.results import Result
 
 MOST_TREES, MOST_LEAVES = 18, 40
 
 
-def draw_loss(result: Result) -> Figure:
+def draw_loss(result: Collapse) -> Figure:
     path = result.frames["path"]
     figure, (axes,) = panels(1, 1, 3.2, 7.0)
     by_parameters = "df_model" in path and np.isfinite(path["df_model"]).all()
@@ -38,7 +38,7 @@ def draw_loss(result: Result) -> Figure:
     return figure
 
 
-def draw_trees(result: Result) -> Figure | None:
+def draw_trees(result: Collapse) -> Figure | None:
     path, recoding = result.frames["path"], result.frames["recoding"]
     levels = {name: list(rows["level"]) for name, rows in recoding.groupby("variable", sort=False)}
     names = [name for name in levels if name in set(path["variable"][1:]) and len(levels[name]) <= MOST_LEAVES]
@@ -49,11 +49,11 @@ def draw_trees(result: Result) -> Figure | None:
     names = sorted(names, key=lambda name: name not in merged)[: max(min(len(merged) - 1, MOST_TREES), 3)]
     figure, grid = panels(len(names), 3, 0.9 + 0.15 * max(4, *(len(levels[name]) for name in names)))
     for name, axes in zip(names, grid, strict=True):
-        own = path[path["variable"] == name]
-        keys = np.array([range(len(levels[name])), *(key.split() for key in own["key"])], int)
+        merges = path[path["variable"] == name]
+        keys = np.array([range(len(levels[name])), *(key.split() for key in merges["key"])], int)
         order = np.lexsort(keys)
         height, reached = np.argsort(order).astype(float), np.zeros(len(order))
-        for step, before, after in zip(own["step"], keys, keys[1:], strict=False):
+        for step, before, after in zip(merges["step"], keys, keys[1:], strict=False):
             group = next(after == k for k in np.unique(after) if len(set(before[after == k])) > 1)
             tips = set(zip(reached[group], height[group], strict=True))
             colour = BLUE if step <= stop else "#b6bcc6"

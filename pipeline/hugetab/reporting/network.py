@@ -1,7 +1,6 @@
 """The dependence graph."""
 
 import math
-from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection
@@ -69,7 +68,7 @@ def draw_graph(fit: Fit) -> Figure:
         width, height = 9.0, min(rows * font * 0.058, 11.5)
         points = _layout(size, edges, weights, columns, rows)
     groups = list(dict.fromkeys(variable.group for variable in domain.variables if variable.group))
-    fills: dict[Any, str] = {group: FILLS[k % len(FILLS)] for k, group in enumerate(groups)}
+    fills: dict[str | None, str] = {group: FILLS[k % len(FILLS)] for k, group in enumerate(groups)}
     legend = 0.25 * math.ceil(len(groups) / 5) + 0.1 * bool(groups)
     figure = Figure(figsize=(width, height + legend))
     axes = figure.add_axes((0, legend / (height + legend), 1, height / (height + legend)))

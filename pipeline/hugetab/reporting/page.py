@@ -2,20 +2,23 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
-from typing import Any
 
 import jinja2
 import numpy as np
 import pandas as pd
 
 from hugetab.fitting.result import Fit
-from hugetab.reporting import disclosure, findings
+from hugetab.notices import Placed
+from hugetab.plain import Json
+from hugetab.reporting import disclosure
 from hugetab.reporting.canvas import svg
 from hugetab.reporting.figures import figures_of
-from hugetab.results import Result, brief
+from hugetab.reporting.overview import overview
+from hugetab.results import Result
+from hugetab.wording import brief
 
 ROWS = 12
 WIDEST_CELL = 8  # variables; a wider cell is somebody's whole record, and too long to read
@@ -69,7 +72,7 @@ class Shown:
     note: str
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     value = value.item() if isinstance(value, np.generic) else value
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
@@ -127,17 +130,17 @@ def _collapse_tables(result: Result, name: str) -> Iterator[Shown]:
         ["step", "variable", "cells", "loss", "df", "share_lost", "cells_of_1", "cells_of_2", "chosen"]
     ]
     yield _show("The path", near, f"{name}/path.csv", of=len(path))
-    for variable, own in list(result.frames["pair_losses"].groupby("variable", sort=False))[:8]:
-        levels = list(dict.fromkeys([*own["first"], *own["second"]]))
+    for variable, losses in list(result.frames["pair_losses"].groupby("variable", sort=False))[:8]:
+        levels = list(dict.fromkeys([*losses["first"], *losses["second"]]))
         if len(levels) > 7:
             yield _show(
                 f"Cheapest merges of {variable} at the start",
-                own.nsmallest(5, "loss")[["first", "second", "loss"]],
+                losses.nsmallest(5, "loss")[["first", "second", "loss"]],
                 f"{name}/pair_losses.csv",
-                of=len(own),
+                of=len(losses),
             )
         else:
-            table = own.pivot(index="first", columns="second", values="loss").reindex(
+            table = losses.pivot(index="first", columns="second", values="loss").reindex(
                 index=levels[:-1], columns=levels[1:]
             )
             rows = [[label, *map(_cell, row)] for label, row in zip(levels, table.to_numpy(), strict=False)]
@@ -149,7 +152,7 @@ def _collapse_tables(result: Result, name: str) -> Iterator[Shown]:
             )
 
 
-def _section(number: int, name: str, result: Result) -> dict[str, Any]:
+def _section(number: int, name: str, result: Result, finding: str) -> dict[str, Json]:
     tables = [
         _show(title, result.frames[key], f"{name}/{key}.csv")
         for key, title in TITLES.items()
@@ -162,7 +165,7 @@ def _section(number: int, name: str, result: Result) -> dict[str, Any]:
     return {
         "name": name,
         "kind": result.kind,
-        "finding": findings.of_step(result),
+        "finding": finding,
         "facts": [
             (label, _cell(result.summary[key]))
             for key, label in STATISTICS.items()
@@ -174,7 +177,7 @@ def _section(number: int, name: str, result: Result) -> dict[str, Any]:
     }
 
 
-def _data(table: Mapping[str, Any], least: int) -> dict[str, Any]:
+def _data(table: Mapping[str, Json], least: int) -> dict[str, Json]:
     def count(value: float) -> str:
         return f"under {least}" if 0 < value < least else f"{value:,.0f}"
 
@@ -211,12 +214,18 @@ def _data(table: Mapping[str, Any], least: int) -> dict[str, Any]:
     return {"facts": facts, "variables": Shown("Variables", columns, rows, ""), "folded": len(rows) > 25}
 
 
-def render(title: str, summary: Mapping[str, Any], results: Mapping[str, Result], command: str, least: int = 0) -> str:
+def render(
+    title: str,
+    summary: Mapping[str, Json],
+    results: Mapping[str, Result],
+    findings: Mapping[str, str],
+    notices: Sequence[Placed],
+    command: str,
+    least: int = 0,
+) -> str:
     """`least` hides the cells with fewer units than that."""
-    warnings = list(summary["warnings"])
     if least:
         results = {name: disclosure.censor(result, least) for name, result in results.items()}
-        warnings = list(map(disclosure.censor_warning, warnings))
     run, table = summary["run"], summary["table"]
     template = resources.files("hugetab.reporting").joinpath("page.html.jinja").read_text(encoding="utf-8")
     environment = jinja2.Environment(
@@ -224,11 +233,13 @@ def render(title: str, summary: Mapping[str, Any], results: Mapping[str, Result]
     )
     return environment.from_string(template).render(
         title=title,
-        overview=findings.of_table(table),
-        warnings=warnings,
+        overview=overview(table),
+        warnings=[placed.text(is_censored=least > 0) for placed in notices],
         least=least,
         data=_data(table, least),
-        sections=[_section(number, name, result) for number, (name, result) in enumerate(results.items())],
+        sections=[
+            _section(number, name, result, findings[name]) for number, (name, result) in enumerate(results.items())
+        ],
         command=command,
         run=run,
         settings=json.dumps(run["settings"], indent=1, ensure_ascii=False),

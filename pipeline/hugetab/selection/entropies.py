@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from hugetab.kernels import Array
-from hugetab.models.junction import triangulate
+from hugetab.models.junction.tree import triangulate
 from hugetab.models.model import Model
 from hugetab.selection import limits
 from hugetab.selection.space import Move
@@ -31,11 +31,11 @@ class Entropies(dict[Scope, float]):
         """`parts` lists margins of each scope that are wanted too, and come from it without a pass."""
         batch, cells = list[Scope](), 0
         for scope in [scope for scope in dict.fromkeys(scopes) if scope not in self]:
-            if (own := size(self.table.domain.shape, scope)) > limits.DENSE_CELLS:
+            if (margin_cells := size(self.table.domain.shape, scope)) > limits.DENSE_CELLS:
                 self[scope] = self.table.project(scope).saturated_loglik
                 continue
             batch.append(scope)
-            cells += own
+            cells += margin_cells
             if cells > PASS_CELLS:
                 self._count_dense(batch, parts or {})
                 batch, cells = [], 0

@@ -4,12 +4,12 @@ import math
 from dataclasses import replace
 
 from hugetab.errors import InputError
-from hugetab.fitting import engines
-from hugetab.fitting.curvature import MOST_PARAMETERS
+from hugetab.fitting.engines.choice import choose
 from hugetab.fitting.problem import Problem
+from hugetab.models.curvature import MOST_PARAMETERS
 from hugetab.models.model import Model
-from hugetab.options import SearchOptions
 from hugetab.selection import limits
+from hugetab.selection.options import SearchOptions
 
 
 def with_final_engine(problem: Problem) -> Problem:
@@ -19,7 +19,7 @@ def with_final_engine(problem: Problem) -> Problem:
     most = limits.SAMPLED_VARIABLES if options.method == "stepwise" else limits.SAMPLED_AFTER_PSEUDO
     is_free = options.engine == "auto" and not options.asks_for_sampling and options.method != "lasso"
     is_wide = len(problem.shape) > most and problem.table.domain.complete
-    if not (is_free and is_wide and engines.choose(problem).engine == "sampled"):
+    if not (is_free and is_wide and choose(problem).engine == "sampled"):
         return problem
     reason = f"no junction tree holds the model, and draws of over {most} variables would take too long"
     return replace(problem, options=options.model_copy(update={"engine": "pseudo"}), engine_reason=reason)
@@ -29,7 +29,7 @@ def fit_cost(problem: Problem, model: Model) -> float:
     """In operations, roughly; infinite if no engine could do it. A sampled fit takes more if it is allowed to."""
     problem = problem.of_model(model)
     try:
-        choice = engines.choose(with_final_engine(problem))
+        choice = choose(with_final_engine(problem))
     except InputError:
         return math.inf
     if choice.algorithm == "closed form":

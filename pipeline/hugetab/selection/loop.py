@@ -5,37 +5,40 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 from hugetab import journal
+from hugetab.plain import Json
 from hugetab.selection import limits
 
 log = logging.getLogger("hugetab")
 NO_MOVE_LEFT, WORK_BUDGET, MAX_SECONDS = "no move left", "work budget", "max_seconds"
 Job = TypeVar("Job")
+Candidate = TypeVar("Candidate")
+Scores = TypeVar("Scores")
 
 
-class Scorer(Protocol):
+class Scorer(Protocol[Candidate, Scores]):
     name: str
 
-    def propose(self) -> Sequence[Any]:
+    def propose(self) -> Sequence[Candidate]:
         """The next round's candidates; none once the search is over. It must leave `state` as it is."""
 
-    def cost(self, candidates: Sequence[Any], /) -> float:
+    def cost(self, candidates: Sequence[Candidate], /) -> float:
         """The operations that scoring them is expected to take. It depends on neither the cluster nor the clock."""
 
-    def score(self, candidates: Sequence[Any], /) -> Any:
+    def score(self, candidates: Sequence[Candidate], /) -> Scores:
         """The work, which is done on the cluster."""
 
-    def take(self, scores: Any, /) -> None: ...
+    def take(self, scores: Scores, /) -> None: ...
 
     def standing(self) -> str:
         """The criterion and the edges so far, in words."""
 
-    def state(self) -> Any:
+    def state(self) -> Json:
         """All that later rounds depend on, as JSON can hold it."""
 
-    def restore(self, state: Any) -> None: ...
+    def restore(self, state: Json) -> None: ...
 
 
 @dataclass
@@ -81,11 +84,11 @@ class Budget:
         return f"{self.spent / self.operations:.0%} of the work budget spent"
 
 
-def run(scorer: Scorer, budget: Budget, is_quiet: bool = False) -> None:
+def run(scorer: Scorer[Candidate, Scores], budget: Budget, is_quiet: bool = False) -> None:
     """A round is saved once the next one is paid for, so that a rerun is charged the same as an unbroken one."""
     entry, told, rounds = f"search-{scorer.name}", time.monotonic(), 0
 
-    def paid_for(candidates: Sequence[Any]) -> Sequence[Any]:
+    def paid_for(candidates: Sequence[Candidate]) -> Sequence[Candidate]:
         return candidates if candidates and budget.pay(scorer.cost(candidates)) else ()
 
     if saved := journal.recall(entry):

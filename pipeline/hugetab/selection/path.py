@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hugetab.models.model import Model
+from hugetab.plain import Json
 from hugetab.selection.criterion import Criterion
 from hugetab.selection.space import Move
 
@@ -44,6 +45,6 @@ class Path:
         self.steps += [step._replace(round=number) for step in steps]
         self.model = reached
 
-    def restore(self, saved: list[Any]) -> None:
+    def restore(self, saved: list[Json]) -> None:
         self.steps = [Step(Move.from_json(move), *facts) for move, *facts in saved]
         self.model = after(self.start, self.steps)

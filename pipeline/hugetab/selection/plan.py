@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 from hugetab.errors import InputError
-from hugetab.incomplete.fit import IMPUTE_INSTEAD
-from hugetab.options import SearchOptions
+from hugetab.fitting.engines.incomplete import IMPUTE_INSTEAD
 from hugetab.selection import limits
+from hugetab.selection.options import SearchOptions
 
 ENTROPIES, REFITS, SCREENED_REFITS = "entropies", "refits", "screened-refits"
 CONDITIONALS, SAMPLED = "conditionals", "sampled"

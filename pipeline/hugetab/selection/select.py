@@ -7,15 +7,16 @@ from collections.abc import Callable
 import numpy as np
 
 from hugetab.errors import InputError
-from hugetab.fitting.freedom import Freedom
-from hugetab.fitting.problem import Problem, known_terms, level_counts
-from hugetab.incomplete.fit import IMPUTE_INSTEAD, without_blanks
-from hugetab.models.beliefs import require_exact
+from hugetab.fitting.engines.incomplete import IMPUTE_INSTEAD
+from hugetab.fitting.inference.freedom import Freedom
+from hugetab.fitting.problem import Problem, level_counts
 from hugetab.models.design import basis_of
-from hugetab.options import SearchOptions
-from hugetab.selection import limits, loop, plan
+from hugetab.models.factor import Factor
+from hugetab.models.junction.beliefs import require_exact
+from hugetab.selection import limits, loop, notices, plan
 from hugetab.selection.criterion import Criterion
 from hugetab.selection.entropies import Entropies
+from hugetab.selection.options import SearchOptions
 from hugetab.selection.path import Path, after
 from hugetab.selection.plan import Plan, Shape, Stage, plan_search
 from hugetab.selection.scorers.conditionals import ByConditionals
@@ -25,14 +26,15 @@ from hugetab.selection.scorers.penalty import ByLasso
 from hugetab.selection.scorers.refits import ByRefits
 from hugetab.selection.scorers.sampled import BySample
 from hugetab.selection.scorers.screened import ByScreenedRefits
-from hugetab.selection.scorers.stepwise import Search, Stepwise
+from hugetab.selection.scorers.stepwise import Context, Stepwise
 from hugetab.selection.scorers.stochastic import ByBirthAndDeath
 from hugetab.selection.selected import Selected
 from hugetab.selection.start import space_of, start_of
+from hugetab.tables.gaps import without_blanks
 from hugetab.tables.table import Table
 
 log = logging.getLogger("hugetab")
-STEPWISE: dict[str, Callable[[Search, Stage], Stepwise]] = {
+STEPWISE: dict[str, Callable[[Context, Stage], Stepwise]] = {
     plan.ENTROPIES: ByEntropies,
     plan.REFITS: ByRefits,
     plan.CONDITIONALS: ByConditionals,
@@ -42,10 +44,6 @@ STEPWISE: dict[str, Callable[[Search, Stage], Stepwise]] = {
     plan.STRUCTURAL_EM: ByStructuralEM,
 }
 APPROXIMATE = {plan.CONDITIONALS: "pseudo-likelihood", plan.SAMPLED: "sampled", plan.STRUCTURAL_EM: "structural EM"}
-CURES = {
-    loop.WORK_BUDGET: "To search for longer, set max_seconds, which replaces that budget.",
-    loop.MAX_SECONDS: "Where it stops depends on the machine. Raise max_seconds to search for longer.",
-}
 
 
 def criterion_of(table: Table, options: SearchOptions, effect: float) -> Criterion:
@@ -57,11 +55,9 @@ def without_priors(options: SearchOptions) -> SearchOptions:
     return options.model_copy(update={"ridge": 0.0, "flatten": 0.0, "nuggets": []})
 
 
-def prepare(table: Table, options: SearchOptions, effect: float) -> tuple[Search, Plan]:
-    if any(variable.latent for variable in table.domain.variables):
-        raise InputError("A search cannot place latent variables. Use `fit`, or search after `impute`.")
+def prepare(table: Table, options: SearchOptions, known: list[Factor], effect: float) -> tuple[Context, Plan]:
     budget, table = loop.Budget(seconds=options.max_seconds), without_blanks(table)
-    domain, known = table.domain, known_terms(table, options)
+    domain = table.domain
     freedom = Freedom(domain.shape, basis_of(level_counts(table)), known)
     variables = sum(levels > 1 for levels in freedom.levels)
     shape = Shape(variables, math.prod(freedom.levels), table.occupied, not domain.complete, bool(known))
@@ -74,10 +70,10 @@ def prepare(table: Table, options: SearchOptions, effect: float) -> tuple[Search
         require_exact(problem.tree, "missing values", IMPUTE_INSTEAD)
     has_closed_form = problem.has_closed_form and not shape.has_gaps
     origin = criterion.value(entropies.loglik(start), freedom.of(start)) if has_closed_form else None
-    return Search(problem, space, criterion, Path(start), budget, entropies, chosen.fit_operations, origin), chosen
+    return Context(problem, space, criterion, Path(start), budget, entropies, chosen.fit_operations, origin), chosen
 
 
-def _stepwise(search: Search, stages: tuple[Stage, ...]) -> Selected:
+def _stepwise(search: Context, stages: tuple[Stage, ...]) -> Selected:
     path, criterion, unscored = search.path, search.criterion, 0
     selected = Selected(path.model, "exact", held=Selected(path.model, "exact"))
     for stage in stages:
@@ -90,7 +86,7 @@ def _stepwise(search: Search, stages: tuple[Stage, ...]) -> Selected:
             selected.held = Selected(path.model, "exact", list(path.steps), len(path.steps))
         selected.scoring = APPROXIMATE.get(stage.scorer, selected.scoring)
         selected.warm = scorer.estimates() or selected.warm
-        selected.warnings += scorer.doubts()
+        selected.notices += scorer.doubts()
         unscored = max(unscored, scorer.unscored)
     if unscored and not path.steps and not criterion.is_penalised:
         raise InputError(
@@ -98,16 +94,10 @@ def _stepwise(search: Search, stages: tuple[Stage, ...]) -> Selected:
             "Use bic, or fewer variables."
         )
     if unscored:
-        selected.warnings.append(
-            f"{unscored:,} candidate move(s) were too large to score or to fit, so a better model may exist. "
-            "Merge levels with `collapse`, or use fewer variables."
-        )
+        selected.notices.append(notices.moves_unscored(unscored))
     chance = criterion.chance_edges(search.space.levels) if criterion.is_penalised else 0.0
     if chance > limits.NOTABLE_CHANCE * max(len(path.model.edges), 100):
-        selected.warnings.append(
-            f"Among so many pairs, {criterion.key.upper()} would let in about {chance:,.0f} edges even if no variable "
-            "depended on another, so doubt the weakest ones in `dependences`."
-        )
+        selected.notices.append(notices.edges_by_chance(criterion.key, chance))
     selected.steps, selected.taken, selected.model = path.steps, len(path.steps), path.model
     if criterion.kind == "gradient":
         selected.taken = int(np.argmax(np.cumsum([0.0, *(step.gain(criterion) for step in path.steps)])))
@@ -115,14 +105,18 @@ def _stepwise(search: Search, stages: tuple[Stage, ...]) -> Selected:
     return selected
 
 
-def select(table: Table, options: SearchOptions, effect: float) -> Selected:
-    search, chosen = prepare(table, options, effect)
+def select(table: Table, options: SearchOptions, known: list[Factor], effect: float) -> Selected:
+    search, chosen = prepare(table, options, known, effect)
     if options.method == "stepwise":
         selected = _stepwise(search, chosen.stages)
+    elif options.method == "stochastic":
+        chains = ByBirthAndDeath(search, chosen.stages[0])
+        loop.run(chains, search.budget)
+        selected = chains.selected()
     else:
-        scorer = (ByBirthAndDeath if options.method == "stochastic" else ByLasso)(search, chosen.stages[0])
-        loop.run(scorer, search.budget)
-        selected = scorer.selected()
+        lasso = ByLasso(search, chosen.stages[0])
+        loop.run(lasso, search.budget)
+        selected = lasso.selected()
     budget = search.budget
     if options.method == "stepwise" and not options.asks_for_sampling:
         selected.fit_operations = min(chosen.fit_operations, budget.time_left)
@@ -133,9 +127,7 @@ def select(table: Table, options: SearchOptions, effect: float) -> Selected:
         "stopped_by": budget.stopped_by,
     }
     if budget.stopped_by != loop.NO_MOVE_LEFT:
-        selected.warnings.append(
-            f"The search was stopped by {'its ' * (budget.stopped_by == loop.WORK_BUDGET)}{budget.stopped_by}, so "
-            "this is the best model that it had reached, and its edges may be too few or too many. "
-            f"{CURES[budget.stopped_by]}"
+        selected.notices.append(
+            notices.out_of_budget() if budget.stopped_by == loop.WORK_BUDGET else notices.out_of_time()
         )
     return selected

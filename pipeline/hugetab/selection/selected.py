@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
 
 from hugetab.models.factor import Factor
 from hugetab.models.model import Model
+from hugetab.notices import Notice
+from hugetab.plain import Json
 from hugetab.selection.path import Step
 
 
@@ -21,5 +22,5 @@ class Selected:
     warm: list[Factor] | None = None  # estimates for the final fit to start from
     fit_operations: float = math.inf  # what the final fit may spend
     frames: dict[str, pd.DataFrame] = field(default_factory=dict)
-    facts: dict[str, Any] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    facts: dict[str, Json] = field(default_factory=dict)
+    notices: list[Notice] = field(default_factory=list)

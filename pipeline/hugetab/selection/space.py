@@ -5,14 +5,15 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hugetab.errors import InputError
-from hugetab.fitting.freedom import Freedom
+from hugetab.fitting.inference.freedom import Freedom
 from hugetab.models import graph as graphs
 from hugetab.models.graph import members
 from hugetab.models.model import Model
 from hugetab.models.terms import dimension, maximal, subsets
+from hugetab.plain import Json
 from hugetab.selection import limits
 from hugetab.tables.domain import Domain, Scope
 
@@ -25,7 +26,7 @@ class Move(NamedTuple):
     rest: tuple[Scope, ...] = ((),)
 
     @staticmethod
-    def from_json(saved: list[Any]) -> "Move":
+    def from_json(saved: list[Json]) -> "Move":
         action, term, rest = saved
         return Move(action, tuple(term), tuple(map(tuple, rest)))
 

@@ -1,15 +1,15 @@
 """The class of models that the options ask for, and the model that a search starts from."""
 
 from hugetab.errors import InputError
-from hugetab.fitting.freedom import Freedom
+from hugetab.fitting.inference.freedom import Freedom
 from hugetab.models import formula
 from hugetab.models.model import Model
-from hugetab.options import SearchOptions
-from hugetab.results import brief
+from hugetab.selection.options import SearchOptions
 from hugetab.selection.space import Space, edges_named
 from hugetab.tables.domain import Domain
 from hugetab.tables.margins import size
 from hugetab.tables.table import MARGIN_CELLS
+from hugetab.wording import brief
 
 
 def space_of(domain: Domain, freedom: Freedom, models: str, options: SearchOptions) -> Space:

@@ -1,12 +1,14 @@
 """A stepwise search's moves, as the result shows them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hugetab.fitting.result import Fit
 from hugetab.kernels import Array
+from hugetab.models.factor import independence_loglik
+from hugetab.plain import Json
 from hugetab.selection.criterion import Criterion
 from hugetab.selection.selected import Selected
 from hugetab.tables.domain import Domain
@@ -67,14 +69,15 @@ def _with_adjusted_r2(frame: pd.DataFrame, table: Table, parameters: Array) -> p
     """That of Jackson et al.: one less the deviance for each residual df, as a share of independence's."""
     used = [int(np.count_nonzero(counts)) for counts in table.one_way]
     cells = np.prod(used, dtype=float)
-    independence = sum(float(n[n > 0] @ np.log(n[n > 0] / table.total)) for n in table.one_way)
-    baseline = 2 * (table.saturated_loglik - independence) / max(cells - 1 - sum(n - 1 for n in used), 1)
+    baseline = (
+        2 * (table.saturated_loglik - independence_loglik(table.one_way)) / max(cells - 1 - sum(n - 1 for n in used), 1)
+    )
     df_residual = cells - 1 - parameters
     adjusted_r2 = 1 - frame["deviance"] / np.maximum(df_residual, 1) / (baseline or 1)
     return frame.assign(parameters=parameters, df_residual=df_residual, adjusted_r2=adjusted_r2)
 
 
-def moves_of(selected: Selected, domain: Domain, path: pd.DataFrame | None) -> list[dict[str, Any]]:
+def moves_of(selected: Selected, domain: Domain, path: pd.DataFrame | None) -> list[dict[str, Json]]:
     moves = [
         {
             "action": step.move.action,

@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from hugetab import files
-from hugetab.fitting.curvature import Covariance
+from hugetab.fitting.fitted import Fitted
+from hugetab.fitting.options import EngineOptions
 from hugetab.fitting.problem import Annealing
-from hugetab.fitting.result import Fit, Fitted
+from hugetab.fitting.result import Fit
+from hugetab.kernels import Array
+from hugetab.models.curvature import Covariance
 from hugetab.models.factor import Factor
 from hugetab.models.model import Model
-from hugetab.options import EngineOptions
+from hugetab.plain import Json
 from hugetab.tables.domain import Domain
 from hugetab.tables.margins import Stack, join
 
@@ -40,7 +43,7 @@ def write_arrays(path: str, **arrays: Any) -> None:
         np.savez(file, **arrays)
 
 
-def read_arrays(path: str) -> dict[str, Any]:
+def read_arrays(path: str) -> dict[str, Array]:
     with np.load(io.BytesIO(files.read(path))) as stored:
         return dict(stored)
 
@@ -56,7 +59,7 @@ def _read_annealing(state: str, domain: Domain, model: Model) -> Annealing:
     return Annealing(read_model(files.join(state, "reference.json"), domain), float(arrays["se"]), margins)
 
 
-def save(fit: Fit, folder: str) -> dict[str, Any]:
+def save(fit: Fit, folder: str) -> dict[str, Json]:
     """Returns the part of the manifest that `load` needs."""
     fitted, covariance = fit.fitted, fit.stored_covariance
     write_model(files.join(folder, "model.json"), fitted.domain, fitted.factors)
@@ -68,6 +71,8 @@ def save(fit: Fit, folder: str) -> dict[str, Any]:
             null=covariance.null,
             runaway=covariance.runaway,
         )
+    if fit.pooled_covariance is not None:
+        write_arrays(files.join(folder, "_state", "pooled_covariance.npz"), matrix=fit.pooled_covariance)
     if fitted.annealing:
         _write_annealing(files.join(folder, "_state"), fitted.domain, fitted.annealing)
     return {
@@ -80,12 +85,16 @@ def save(fit: Fit, folder: str) -> dict[str, Any]:
         "total": fitted.total,
         "digest": str(fitted.digest),
         "covariance": bool(covariance),
+        "pooled_covariance": fit.pooled_covariance is not None,
         "annealing": bool(fitted.annealing),
     }
 
 
-def load(folder: str, stored: Mapping[str, Any]) -> tuple[Fitted, Covariance | None]:
-    domain, covariance = Domain.from_json(stored["domain"]), None
+def load(folder: str, stored: Mapping[str, Json]) -> dict[str, object]:
+    """The fields that a `Fit` has beyond those of any result."""
+    domain, covariance, pooled = Domain.from_json(stored["domain"]), None, None
+    if stored.get("pooled_covariance"):
+        pooled = read_arrays(files.join(folder, "_state", "pooled_covariance.npz"))["matrix"]
     factors = read_model(files.join(folder, "model.json"), domain)
     first, second, _ = np.cumsum(stored["factors"])
     effects, known, zeros = factors[:first], factors[first:second], factors[second:]
@@ -101,4 +110,5 @@ def load(folder: str, stored: Mapping[str, Any]) -> tuple[Fitted, Covariance | N
     one_way = [np.array(counts) for counts in stored["one_way"]]
     annealing = _read_annealing(files.join(folder, "_state"), domain, model) if stored.get("annealing") else None
     total, digest = stored["total"], int(stored["digest"])
-    return Fitted(domain, model, options, effects, known, zeros, one_way, total, digest, annealing), covariance
+    fitted = Fitted(domain, model, options, effects, known, zeros, one_way, total, digest, annealing)
+    return {"fitted": fitted, "stored_covariance": covariance, "pooled_covariance": pooled}

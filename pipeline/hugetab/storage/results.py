@@ -1,23 +1,26 @@
 """A stored result: a folder of CSV files for people, and under `_state` the exact copies that `load` reads."""
 
-from typing import Any
+from collections.abc import Callable
 from zipfile import BadZipFile
 
 import pyarrow as pa
+import yaml
 
-from hugetab import files
+from hugetab import files, notices
+from hugetab.bayes.result import Posterior
+from hugetab.collapsing.result import Collapse
 from hugetab.errors import InputError, is_storage_fault, redact
 from hugetab.fitting.result import Fit
-from hugetab.incomplete.fit import without_blanks
-from hugetab.incomplete.posterior import Posterior
-from hugetab.reporting import graph_files
-from hugetab.results import Result, plain
-from hugetab.storage import draws, models, tables
+from hugetab.plain import Json, plain
+from hugetab.results import Result
+from hugetab.storage import draws, graph_files, models, tables
 from hugetab.storage.spreadsheet import write_csv
 from hugetab.tables.dataset import Dataset, read_part, write_part
+from hugetab.tables.gaps import without_blanks
 from hugetab.tables.table import Table
 
 MANIFEST = "result.json"
+ClassOf = Callable[[str], type[Result]]  # from the kind of a step to the class of its result
 
 
 def save(result: Result, folder: str) -> None:
@@ -25,13 +28,12 @@ def save(result: Result, folder: str) -> None:
     earlier = files.read_json(path)["datasets"] if files.exists(path) else {}
     for name, frame in result.frames.items():
         write_csv(files.join(folder, f"{name}.csv"), frame)
-        write_part(
-            files.join(state, f"{name}.parquet"), None, pa.Table.from_pandas(frame, preserve_index=False, nthreads=1)
-        )
-    manifest: dict[str, Any] = {
+        exact = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1)
+        write_part(files.join(state, f"{name}.parquet"), None, exact)
+    manifest: dict[str, Json] = {
         "kind": result.kind,
         "summary": result.summary,
-        "warnings": result.warnings,
+        **notices.to_json(result.notices),
         "frames": list(result.frames),
         "datasets": {name: dataset.write(files.join(folder, name)) for name, dataset in result.datasets.items()},
     }
@@ -46,20 +48,29 @@ def save(result: Result, folder: str) -> None:
     elif result.table is not None:
         tables.save(result.table, files.join(folder, "table"))
         manifest["table"] = True
+    if isinstance(result, Collapse):
+        setting = {"variables": result.variables}
+        block = yaml.safe_dump(setting, sort_keys=False, allow_unicode=True, default_flow_style=None)
+        files.write(files.join(folder, "variables.yaml"), block)
     files.write_json(path, plain(manifest), indent=None)
     for name, parts in earlier.items():
         for part in set(parts) - set(manifest["datasets"].get(name, ())):
             files.remove(files.below(folder, f"{name}/{part}"))
 
 
-def load(folder: str, table: Table | None = None, with_table: bool = True) -> Result:
+def load_table(folder: str) -> Table:
+    """The one that a saved step handed on."""
+    return tables.load(files.join(folder, "table"))
+
+
+def load(folder: str, class_of: ClassOf, table: Table | None = None, with_table: bool = True) -> Result:
     """`table` is given to a fit as its data. Without `with_table`, a table that the step handed on is not read."""
     if not files.exists(files.join(folder, MANIFEST)):
         raise InputError(
             f"{redact(folder)} holds no saved table or step. Give a folder such as results/table or results/fit."
         )
     try:
-        return _load(folder, table, with_table)
+        return _load(folder, class_of, table, with_table)
     except InputError:
         raise
     except (OSError, KeyError, ValueError, EOFError, pa.ArrowException, BadZipFile) as error:
@@ -70,33 +81,29 @@ def load(folder: str, table: Table | None = None, with_table: bool = True) -> Re
         ) from None
 
 
-def _load(folder: str, table: Table | None, with_table: bool) -> Result:
+def _load(folder: str, class_of: ClassOf, table: Table | None, with_table: bool) -> Result:
     stored, state = files.read_json(files.join(folder, MANIFEST)), files.join(folder, "_state")
-    common = {
-        "kind": stored["kind"],
+    kind = class_of(stored["kind"])
+    fields = {
         "summary": stored["summary"],
-        "warnings": tuple(stored["warnings"]),
+        "notices": notices.from_json(stored),
         "frames": {name: read_part(files.below(state, f"{name}.parquet")).to_pandas() for name in stored["frames"]},
         "datasets": {
-            name: Dataset([files.below(folder, f"{name}/{p}") for p in parts])
+            name: Dataset([files.below(folder, f"{name}/{part}") for part in parts])
             for name, parts in stored["datasets"].items()
         },
     }
-    if "fit" in stored:
-        fitted, covariance = models.load(folder, stored["fit"])
-        fit = Fit(**common, fitted=fitted, stored_covariance=covariance, table=table)
-        if table is not None:
-            data = without_blanks(fit.data("load"))
-            if (data.domain, data.digest) != (fitted.domain, fitted.digest):
-                raise InputError(f"{redact(folder)} was fitted to another table than the one given.")
-        return fit
-    if stored["kind"] == "posterior":
-        source, betas = (
-            load(files.join(state, "fit"), table),
-            models.read_arrays(files.join(state, "betas.npz"))["betas"],
-        )
-        assert isinstance(source, Fit)
-        return Posterior(**common, fit=source, betas=betas, samples=draws.load(folder))
-    return Result(
-        **common, table=tables.load(files.join(folder, "table")) if stored.get("table") and with_table else None
-    )
+    if issubclass(kind, Fit):
+        fields |= models.load(folder, stored["fit"]) | {"table": table}
+    elif issubclass(kind, Posterior):
+        fields["fit"] = load(files.join(state, "fit"), class_of, table)
+        fields["betas"] = models.read_arrays(files.join(state, "betas.npz"))["betas"]
+        fields["samples"] = draws.load(folder)
+    else:
+        fields["table"] = load_table(folder) if stored.get("table") and with_table else None
+    result = kind(**fields)
+    if isinstance(result, Fit) and table is not None:
+        data = without_blanks(result.data("load"))
+        if (data.domain, data.digest) != (result.fitted.domain, result.fitted.digest):
+            raise InputError(f"{redact(folder)} was fitted to another table than the one given.")
+    return result

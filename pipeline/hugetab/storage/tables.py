@@ -7,17 +7,16 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from hugetab import files
+from hugetab import files, notices
 from hugetab.cluster import tasks
 from hugetab.errors import InputError, is_storage_fault, redact
+from hugetab.plain import plain
 from hugetab.reading import values
-from hugetab.reading.tabulate import assemble
-from hugetab.results import plain
 from hugetab.tables.cells import Cells
 from hugetab.tables.columns import free_name, labelled
 from hugetab.tables.dataset import Dataset, read_part
 from hugetab.tables.domain import Domain, Variable
-from hugetab.tables.table import Survey, Table, average
+from hugetab.tables.table import Survey, Table, assemble, average
 
 MANIFEST = "_table.json"
 
@@ -76,7 +75,7 @@ def save(table: Table, folder: str) -> None:
         "copies": len(table.copies),
         "parts": parts,
         "notes": table.notes,
-        "warnings": table.warnings,
+        **notices.to_json(table.notices),
     }
     files.write_json(files.join(folder, MANIFEST), plain(manifest), indent=None)
     for name in set(earlier) - set(parts):
@@ -102,4 +101,4 @@ def load(folder: str) -> Table:
             f"{redact(folder)} holds {table.total:g} units, not the {stored['total']:g} that were saved. "
             "Run the analysis again."
         )
-    return replace(table, notes=stored["notes"], warnings=tuple(stored["warnings"]))
+    return replace(table, notes=stored["notes"], notices=notices.from_json(stored))

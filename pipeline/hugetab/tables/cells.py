@@ -89,3 +89,11 @@ def concatenate(*pieces: Cells) -> Cells:
     if len(pieces) == 1:
         return pieces[0]
     return Cells(np.concatenate([p.keys for p in pieces]), np.concatenate([p.values for p in pieces]), pieces[0].layout)
+
+
+def rescale(values: Array, scale: float) -> Array:
+    if values.shape[1] == 1:
+        return values
+    factors = np.full(values.shape[1], scale)
+    factors[[SQUARES, UNITS]] = scale**2, 1
+    return values * factors

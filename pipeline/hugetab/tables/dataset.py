@@ -4,27 +4,45 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hugetab import files
-from hugetab.cluster import tasks
-from hugetab.errors import ClusterError, redact, some
+from hugetab.cluster import tasks, threads
+from hugetab.errors import ClusterError, redact
+from hugetab.wording import counted, some
 
+SHOWN_ROWS = 8
 SHOWING_SECONDS = 90  # a network file system may take a minute to show what another machine wrote
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Dataset:
-    parts: Sequence[tasks.Handle | str]  # Arrow tables, or the Parquet files that hold them
+    """Rows that a step made. They stay on the workers until you call `to_pandas` or `write`, or pickle them."""
 
-    def handles(self) -> list[tasks.Handle]:
+    parts: Sequence[tasks.Handle[pa.Table] | str]  # Arrow tables, or the Parquet files that hold them
+
+    def __repr__(self) -> str:
+        return f"rows in {counted(len(self.parts), 'part')}"
+
+    def _repr_html_(self) -> str:
+        if not self.parts:
+            return repr(self)
+        (first,) = tasks.gather([tasks.submit(_head, *Dataset(self.parts[:1]).handles())])
+        return f"{first.to_pandas().to_html(index=False, na_rep='')}<p>The first of the {self!r}.</p>"
+
+    def __getstate__(self) -> list[pa.Table]:
+        return tasks.gather(self.handles())
+
+    def __setstate__(self, parts: list[pa.Table]) -> None:
+        object.__setattr__(self, "parts", [threads.ready(part) for part in parts])
+
+    def handles(self) -> list[tasks.Handle[pa.Table]]:
         return [tasks.submit(partial(read_part, part)) if isinstance(part, str) else part for part in self.parts]
 
-    def write(self, folder: str, convert: Callable[[Any], pa.Table] | None = None) -> list[str]:
+    def write(self, folder: str, convert: Callable[..., pa.Table] | None = None) -> list[str]:
         """Write the parts as Parquet files whose names sort in the order of the rows. Returns those names."""
         names, folder = [f"part-{number:06}.parquet" for number in range(len(self.parts))], files.absolute(folder)
         jobs = [partial(write_part, files.join(folder, name), convert) for name in names]
@@ -50,6 +68,10 @@ def _require_written(folder: str, names: Sequence[str]) -> None:
         time.sleep(0.5)
 
 
+def _head(part: pa.Table) -> pa.Table:
+    return part.take(list(range(min(len(part), SHOWN_ROWS))))  # a slice would travel with all its buffers
+
+
 def _plain(table: pa.Table) -> pa.Table:
     fields = [
         field.with_type(field.type.value_type) if pa.types.is_dictionary(field.type) else field
@@ -58,7 +80,7 @@ def _plain(table: pa.Table) -> pa.Table:
     return table.cast(pa.schema(fields))
 
 
-def write_part(path: str, convert: Callable[[Any], pa.Table] | None, part: Any) -> None:
+def write_part(path: str, convert: Callable[..., pa.Table] | None, part: object) -> None:
     table = convert(part) if convert else part
     with files.replacing(path) as file:
         # Without Arrow's schema the labels are read back as plain text, the same in every part.

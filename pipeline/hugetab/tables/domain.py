@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from hugetab.errors import InputError, position, suggest
 from hugetab.kernels import Array
+from hugetab.plain import Json
 
 MISSING = "(missing)"
 Scope = tuple[int, ...]  # positions of variables, in increasing order
@@ -99,6 +99,10 @@ class Domain:
         return self.shape == self.widths
 
     @property
+    def has_latent(self) -> bool:
+        return any(variable.latent for variable in self.variables)
+
+    @property
     def levels(self) -> dict[str, list[str]]:
         return {variable.name: list(variable.levels) for variable in self.variables}
 
@@ -118,11 +122,11 @@ class Domain:
     def describe(self, scope: Iterable[int], codes: Iterable[int]) -> str:
         return "(" + ", ".join(f"{self.names[v]}={self[v].labels[x]}" for v, x in zip(scope, codes, strict=True)) + ")"
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, Json]:
         return {"variables": [asdict(variable) for variable in self.variables], "zeros": self.zeros}
 
     @staticmethod
-    def from_json(content: Mapping[str, Any]) -> "Domain":
+    def from_json(content: Mapping[str, Json]) -> "Domain":
         variables = tuple(Variable(**{key: _frozen(x) for key, x in v.items()}) for v in content["variables"])
         return Domain(variables, _frozen(content["zeros"]))
 
@@ -139,5 +143,10 @@ def with_gaps(domain: Domain) -> Domain:
     return replace(domain, variables=tuple(map(widen, domain.variables)))
 
 
-def _frozen(value: Any) -> Any:
+def _frozen(value: Json) -> Json:
     return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value
+
+
+def without_gaps(domain: Domain) -> Domain:
+    """The domain of the same records once their gaps are filled."""
+    return replace(domain, variables=tuple(replace(variable, coarse=()) for variable in domain.variables))

@@ -51,23 +51,23 @@ def mix(x: np.uint64) -> np.uint64:
 @kernel
 def hashes(keys: Array, mask: Array, salt: int) -> Array:
     """A hash of the bits of each key that the mask keeps."""
-    found = np.full(len(keys), mix(np.uint64(salt) + np.uint64(0x9E3779B97F4A7C15)), np.uint64)
+    mixed = np.full(len(keys), mix(np.uint64(salt) + np.uint64(0x9E3779B97F4A7C15)), np.uint64)
     for word in range(keys.shape[1]):
         kept = mask[word]
         for i in range(len(keys)):
-            found[i] = mix(found[i] ^ (keys[i, word] & kept))
-    return found
+            mixed[i] = mix(mixed[i] ^ (keys[i, word] & kept))
+    return mixed
 
 
 @kernel
 def with_prefix(keys: Array, mask: Array, depth: int, prefix: int) -> Array:
     """The rows whose hash begins with the prefix of `depth` bits."""
-    rows, found = np.empty(len(keys) + 1, np.int64), 0
+    rows, kept = np.empty(len(keys) + 1, np.int64), 0
     for start in range(0, len(keys), 4096):
         for i, value in enumerate(hashes(keys[start : start + 4096], mask, 0)):
-            rows[found] = start + i
-            found += (value >> np.uint64(64 - depth)) == np.uint64(prefix)
-    return rows[:found]
+            rows[kept] = start + i
+            kept += (value >> np.uint64(64 - depth)) == np.uint64(prefix)
+    return rows[:kept]
 
 
 @kernel

@@ -16,11 +16,11 @@ class Stack:
         self.shape, self.scopes = tuple(shape), list(scopes)
         starts, strides, offsets = [0], list[int](), [0]
         for scope in self.scopes:
-            size, own = 1, []
+            size, term_strides = 1, []
             for v in reversed(scope):
-                own.append(size)
+                term_strides.append(size)
                 size *= shape[v]
-            strides += reversed(own)
+            strides += reversed(term_strides)
             starts.append(len(strides))
             offsets.append(offsets[-1] + size)
         self.size, self.offsets = offsets[-1], np.array(offsets, np.int64)

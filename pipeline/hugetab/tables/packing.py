@@ -93,7 +93,7 @@ def _move(
     codes, listed = np.empty((variables, np.diff(offsets).max()), np.int32), -1
     for table in np.argsort(homes, kind="mergesort"):
         home = homes[table]
-        cells, own = packed[offsets[home] : offsets[home + 1]], flat[inner[3][table] :]
+        cells, table_values = packed[offsets[home] : offsets[home + 1]], flat[inner[3][table] :]
         if home != listed:
             listed, span = home, len(cells)
             for k in range(starts[home], starts[home + 1]):
@@ -105,6 +105,6 @@ def _move(
         locate(codes, inner, table, places)
         for i in range(len(cells)):
             if gathering:
-                own[places[i]] += cells[i]
+                table_values[places[i]] += cells[i]
             else:
-                cells[i] += own[places[i]]
+                cells[i] += table_values[places[i]]

@@ -46,8 +46,8 @@ def count_cells(pieces: Sequence[Handle], rows: int, width: int) -> tuple[list[H
     return chunks, cells, total
 
 
-def _meet(join: Callable[[Cells, Cells], Cells], bits: int, prefix: int, own: Cells, *pieces: Cells) -> Cells:
-    return join(select(bits, prefix, own), concatenate(*(select(bits, prefix, piece) for piece in pieces)))
+def _meet(join: Callable[[Cells, Cells], Cells], bits: int, prefix: int, chunk: Cells, *pieces: Cells) -> Cells:
+    return join(select(bits, prefix, chunk), concatenate(*(select(bits, prefix, piece) for piece in pieces)))
 
 
 def unite(
@@ -55,13 +55,13 @@ def unite(
 ) -> tuple[list[Handle], int]:
     """Bring pieces to a table's chunks, which are partitioned already and so need not be shuffled.
 
-    `join(own, others)` makes a new chunk; `rows` counts both kinds. Returns the new chunks and their cells.
+    `join(chunk, others)` makes a new chunk; `rows` counts both kinds. Returns the new chunks and their cells.
     """
-    own = (len(chunks) - 1).bit_length()
-    bits = max(chunk_bits(rows, width), own)
+    held_bits = (len(chunks) - 1).bit_length()
+    bits = max(chunk_bits(rows, width), held_bits)
 
     def finish(prefix: int, *near: Handle) -> Handle:
-        return tasks.submit(partial(_meet, join, bits, prefix), chunks[prefix >> (bits - own)], *near)
+        return tasks.submit(partial(_meet, join, bits, prefix), chunks[prefix >> (bits - held_bits)], *near)
 
     united = shuffle(pieces, bits, partial(_merge, None), finish)
     return united, tasks.total(tasks.submit(len, chunk) for chunk in united)

@@ -50,10 +50,10 @@ def _resample(seeds: tuple[int, ...], smooth: bool, cells: Cells) -> Cells:
 
 
 def _reweight(times: Array, cells: Cells) -> Cells:
-    own = times[cells.codes([len(cells.layout) - 1])[0]]
-    values = cells.values * own[:, None]
+    cell_times = times[cells.codes([len(cells.layout) - 1])[0]]
+    values = cells.values * cell_times[:, None]
     values[:, UNITS] = cells.units
-    return replace(cells, values=values).take(own > 0)
+    return replace(cells, values=values).take(cell_times > 0)
 
 
 def resample(table: Table, *seeds: int, smooth: bool = False) -> Table:

@@ -1,10 +1,11 @@
 """A contingency table, held as chunks of occupied cells on the cluster."""
 
+import html
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from hugetab.cluster import tasks, threads
 from hugetab.cluster.tasks import Handle
 from hugetab.errors import InputError
 from hugetab.kernels import Array
+from hugetab.notices import Notice
+from hugetab.plain import Json
 from hugetab.sizes import narrowed
 from hugetab.tables import blocks, keys, margins
 from hugetab.tables.cells import COUNT, SQUARES, UNITS, Cells, concatenate
@@ -20,7 +23,14 @@ from hugetab.tables.domain import MISSING, Domain, Scope, Variable
 from hugetab.tables.margins import Stack
 from hugetab.tables.packing import Packing
 from hugetab.tables.partition import count_cells
+from hugetab.tables.rows import RowSource
+from hugetab.wording import some
 
+if TYPE_CHECKING:
+    import sparse
+
+Item = TypeVar("Item")
+Made = TypeVar("Made")
 MARGIN_CELLS = 1 << 26  # the largest dense margin
 PASS_CELLS = 1 << 23  # margins counted in one pass
 PORTABLE_CELLS = 1 << 19  # a table this small can be handed whole to one task
@@ -48,15 +58,15 @@ class Table:
     """A sparse contingency table. Make one with `hugetab.tabulate`."""
 
     domain: Domain
-    chunks: tuple[Handle, ...]  # 2^b of them; each holds the cells whose hash begins with its number
+    chunks: tuple[Handle[Cells], ...]  # 2^b of them; each holds the cells whose hash begins with its number
     occupied: int
     total: float
     survey: Survey | None = None
     averaged: bool = False  # the mean of several tables, so that its values are not counts
-    records: Any = None  # how to stream the rows again, in order; see reading.records
+    records: RowSource | None = None
     copies: tuple["Table", ...] = ()  # after multiple imputation: the completed tables, of which this is the mean
-    notes: Mapping[str, Any] = field(default_factory=dict)  # the account of the rows read, and the guesses made
-    warnings: tuple[str, ...] = ()
+    notes: Mapping[str, Json] = field(default_factory=dict)  # the account of the rows read, and the guesses made
+    notices: tuple[Notice, ...] = ()
 
     @staticmethod
     def count(domain: Domain, pieces: Sequence[Handle], rows: int, survey: Survey | None = None) -> "Table":
@@ -69,6 +79,11 @@ class Table:
         return self.domain.levels
 
     @property
+    def warnings(self) -> tuple[str, ...]:
+        """The messages of `notices`."""
+        return tuple(notice.message for notice in self.notices)
+
+    @property
     def log10_cells(self) -> float:
         return math.log10(self.domain.cells)
 
@@ -77,7 +92,7 @@ class Table:
         return int(self.notes.get("rows", self.occupied))
 
     @property
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Json]:
         whole = round(self.total)
         total = whole if math.isclose(self.total, whole, rel_tol=1e-11) else self.total
         sizes = {"rows": self.rows, "total": total, "occupied": self.occupied, "log10_cells": self.log10_cells}
@@ -98,16 +113,37 @@ class Table:
         head = f"Table of {len(self.domain)} variables and 10^{self.log10_cells:.1f} cells: "
         return "\n".join([f"{head}{self.occupied:,} occupied by {self.total:,.0f} units", *self.warnings])
 
+    def _repr_html_(self) -> str:
+        import pandas as pd  # workers that only count cells never need it
+
+        rows = [(name, len(labels), some(labels, 8)) for name, labels in self.levels.items()]
+        variables = pd.DataFrame(rows, columns=["variable", "levels", "labels"]).to_html(max_rows=30, index=False)
+        return "".join(f"<p>{html.escape(line)}</p>" for line in repr(self).splitlines()) + variables
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # nothing changes a table
+
+    def __getstate__(self) -> dict[str, object]:
+        if self.chunks:
+            raise InputError("A table's cells are on the workers, so it cannot be pickled. Use hugetab.save.")
+        return self.__dict__
+
+    def __copy__(self) -> Self:
+        return replace(self)
+
     @cached_property
-    def light(self) -> tuple[Handle, ...]:
+    def light(self) -> tuple[Handle[Cells], ...]:
         """The chunks without replicate totals, which are most of their bytes and serve only for variances."""
         if not (self.survey and self.survey.replicates):
             return self.chunks
         return tuple(tasks.submit(_without_replicates, chunk) for chunk in self.chunks)
 
     def reduce(
-        self, function: Callable[[Cells], Any], combine: Callable[[Any, Any], Any] = tasks.add, replicates: bool = False
-    ) -> Any:
+        self,
+        function: Callable[[Cells], Made],
+        combine: Callable[[Made, Made], Made] = tasks.add,
+        replicates: bool = False,
+    ) -> Made:
         """Apply a pure function to each chunk, and add up the results in chunk order."""
         chunks = self.chunks if replicates else self.light
         return tasks.total((tasks.submit(function, chunk) for chunk in chunks), combine)
@@ -126,14 +162,16 @@ class Table:
         split = self.survey.split if self.survey else None
         return (split or self).occupied <= narrowed(PORTABLE_CELLS, cell_width(self.domain, self.survey))
 
-    def each(self, job: Callable[["Table", Any], Any], items: Iterable[Any], rounds: str | None = None) -> list[Any]:
+    def each(
+        self, job: Callable[["Table", Item], Made], items: Iterable[Item], rounds: str | None = None
+    ) -> list[Made]:
         """Run job(table, item) for every item. With `rounds`, each job saves its own under that name."""
         return _run_jobs([(self, partial(_apply, job, item)) for item in items], rounds)
 
-    def each_copy(self, job: Callable[["Table"], Any], rounds: str | None = None) -> list[Any]:
+    def each_copy(self, job: Callable[["Table"], Made], rounds: str | None = None) -> list[Made]:
         return _run_jobs([(copy, job) for copy in self.copies], rounds)
 
-    def submit(self, job: Callable[["Table"], Any], rounds: journal.Journal | None = None) -> Handle:
+    def submit(self, job: Callable[["Table"], Made], rounds: journal.Journal | None = None) -> Handle[Made]:
         """Hand the whole table to one task."""
         survey, chunks = self.survey, self.chunks
         if survey and survey.split:
@@ -144,7 +182,7 @@ class Table:
 
     def margins(self, scopes: Sequence[Scope], column: int = COUNT) -> list[Array]:
         """Dense margins over all codes, coarse ones included."""
-        found: list[Array] = []
+        counted: list[Array] = []
         batch: list[Scope] = []
         cells = 0
         for number, scope in enumerate(scopes):
@@ -158,9 +196,9 @@ class Table:
             cells += size
             if cells > PASS_CELLS or number == len(scopes) - 1:
                 stack = Stack(self.domain.widths, batch)
-                found += stack.split(self.reduce(partial(self.packing(stack).count, column=column)))
+                counted += stack.split(self.reduce(partial(self.packing(stack).count, column=column)))
                 batch, cells = [], 0
-        return found
+        return counted
 
     def packing(self, stack: Stack) -> Packing:
         return Packing(stack, self.occupied / len(self.chunks))
@@ -201,9 +239,9 @@ class Table:
 
     def outline(self, scope: Scope) -> "Table":
         """A projection that has its one-way margins and no cells, which is enough to judge a model's size."""
-        found = Table(self._restricted(scope), (), 0, self.total, self.survey)
-        found.__dict__["one_way"] = [self.one_way[v] for v in scope]
-        return found
+        outline = Table(self._restricted(scope), (), 0, self.total, self.survey)
+        outline.__dict__["one_way"] = [self.one_way[v] for v in scope]
+        return outline
 
     def merge_levels(self, groups: Sequence[Sequence[Sequence[int]]], labels: Sequence[Sequence[str]]) -> "Table":
         """Join each variable's levels into the groups, which take the labels."""
@@ -217,7 +255,7 @@ class Table:
             maps.append((v, codes))
         return self.recode(Domain(tuple(variables), tuple(zeros)), maps)
 
-    def margin(self, variables: Sequence[str] | None = None) -> Any:
+    def margin(self, variables: Sequence[str] | None = None) -> "sparse.COO":
         """The counts over some variables (default: all) as a `sparse.COO`, with axes in the order given."""
         import sparse
 
@@ -279,27 +317,36 @@ def _recode(maps: Sequence[tuple[int, Array]], layout: Array, cells: Cells) -> C
     return cells.recode(maps, layout).distinct()
 
 
-def _apply(job: Callable[[Table, Any], Any], item: Any, table: Table) -> Any:
+def _apply(job: Callable[[Table, Item], Made], item: Item, table: Table) -> Made:
     return job(table, item)
 
 
-def _run_jobs(jobs: Sequence[tuple[Table, Callable[[Table], Any]]], rounds: str | None) -> list[Any]:
+def _run_jobs(jobs: Sequence[tuple[Table, Callable[[Table], Made]]], rounds: str | None) -> list[Made]:
     """Side by side if the tables are small, else in turn on the whole cluster."""
     journals = [journal.section(f"{rounds}-{number}") if rounds else None for number in range(len(jobs))]
     if all(table.is_portable for table, _ in jobs):
-        return tasks.gather([table.submit(job, own) for (table, job), own in zip(jobs, journals, strict=True)])
-    return [_journalled(job, own, table) for (table, job), own in zip(jobs, journals, strict=True)]
+        return tasks.gather([table.submit(job, section) for (table, job), section in zip(jobs, journals, strict=True)])
+    return [_journalled(job, section, table) for (table, job), section in zip(jobs, journals, strict=True)]
 
 
-def _journalled(job: Callable[[Table], Any], rounds: journal.Journal | None, table: Table) -> Any:
+def _journalled(job: Callable[[Table], Made], rounds: journal.Journal | None, table: Table) -> Made:
     with journal.keeping(rounds):
         return job(table)
 
 
 def _with_chunks(
-    job: Callable[[Table], Any], rounds: journal.Journal | None, shell: Table, own: int, *chunks: Cells
-) -> Any:
+    job: Callable[[Table], Made], rounds: journal.Journal | None, shell: Table, unsplit: int, *chunks: Cells
+) -> Made:
     handles, survey = tuple(map(threads.ready, chunks)), shell.survey
     if survey and survey.split:
-        survey = replace(survey, split=replace(survey.split, chunks=handles[own:]))
-    return _journalled(job, rounds, replace(shell, chunks=handles[:own], survey=survey))
+        survey = replace(survey, split=replace(survey.split, chunks=handles[unsplit:]))
+    return _journalled(job, rounds, replace(shell, chunks=handles[:unsplit], survey=survey))
+
+
+def assemble(domain: Domain, wide: Domain, pieces: Sequence[tasks.Handle], rows: int, survey: Survey | None) -> Table:
+    """The table of pieces coded for `wide`, which is the domain and then, if there are any, the clusters."""
+    if survey is None or len(wide) == len(domain):
+        return Table.count(domain, pieces, rows, survey)
+    split = Table.count(wide, pieces, rows)
+    table = split.recode(domain, [(v, np.arange(width)) for v, width in enumerate(domain.widths)])
+    return replace(table, survey=replace(survey, split=split))

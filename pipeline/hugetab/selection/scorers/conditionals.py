@@ -13,7 +13,6 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property, partial
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
@@ -22,22 +21,24 @@ from hugetab.models import graph as graphs
 from hugetab.models.factor import Factor
 from hugetab.models.model import Model
 from hugetab.models.terms import dimension, subsets
-from hugetab.selection import limits
+from hugetab.notices import Notice
+from hugetab.plain import Json
+from hugetab.selection import limits, notices
 from hugetab.selection.final_fit import fit_cost
 from hugetab.selection.loop import MAX_SECONDS, WORK_BUDGET, task_groups
 from hugetab.selection.path import Step, after
 from hugetab.selection.plan import Stage
 from hugetab.selection.scorers.logit import equations
 from hugetab.selection.scorers.neighbourhood import Answer, Candidate, Coefficients, Question, Setting, answer_all
-from hugetab.selection.scorers.stepwise import Search, Stepwise
+from hugetab.selection.scorers.stepwise import Context, Stepwise
 from hugetab.selection.space import Move
 from hugetab.tables.domain import Scope
 
 
-class ByConditionals(Stepwise):
+class ByConditionals(Stepwise[Question, dict[int, Answer | None]]):
     """Every variable is asked, and asked again whenever its terms change."""
 
-    def __init__(self, search: Search, stage: Stage) -> None:
+    def __init__(self, search: Context, stage: Stage) -> None:
         super().__init__(search, stage)
         self.entropies, self.first_step = search.entropies, len(self.path.steps)
         self.queue = list(self.space.variables)
@@ -209,29 +210,26 @@ class ByConditionals(Stepwise):
         budget.reserved, self.unscored = cost_after(steps), len(self.refused)
         return steps
 
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Notice]:
         unasked = [v for v in self.space.variables if self._room(v, self.path.model) < 0]
         if len(unasked) < 2:
             return []
-        return [
-            f"{', '.join(self.problem.table.domain.named(unasked))} have too many levels or terms for the whole "
-            "search, so edges among them may be missing. Give them `bins`, or merge levels with `collapse`."
-        ]
+        return [notices.variables_unsearched(self.problem.table.domain.named(unasked))]
 
     def estimates(self) -> list[Factor] | None:
         """Each term's coefficients, averaged over its variables' logits."""
         shape, basis, by_term = self.problem.shape, self.problem.basis, dict[Scope, list[Array]]()
         for v, coefficients in self.coefficients.items():
-            for context, own in coefficients.items():
+            for context, values in coefficients.items():
                 term, table = tuple(sorted((v, *context))), np.zeros([shape[u] for u in (v, *context)])
                 cells = np.ix_(basis[v][1:], *(basis[u][1:] for u in context))
-                table[cells] = (own[1:] - own[0] if len(own) > 1 else own).reshape(table[cells].shape)
+                table[cells] = (values[1:] - values[0] if len(values) > 1 else values).reshape(table[cells].shape)
                 by_term.setdefault(term, []).append(np.moveaxis(table, 0, term.index(v)))
         return [Factor(term, np.mean(tables, axis=0)) for term, tables in by_term.items() if term in self.path.model]
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Json]:
         coefficients = [
-            (v, scope, own.tolist()) for v, each in self.coefficients.items() for scope, own in each.items()
+            (v, scope, values.tolist()) for v, each in self.coefficients.items() for scope, values in each.items()
         ]
         return super().state() | {
             "queue": self.queue,
@@ -241,7 +239,7 @@ class ByConditionals(Stepwise):
             "refused": sorted(self.refused),
         }
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: dict[str, Json]) -> None:
         super().restore(state)
         self.queue, self.determined = state["queue"], set(state["determined"])
         self.refused = set(map(tuple, state["refused"]))

@@ -16,15 +16,15 @@ from hugetab.selection import limits
 from hugetab.selection.criterion import Merit
 from hugetab.selection.path import Step
 from hugetab.selection.plan import Stage
-from hugetab.selection.scorers.stepwise import Exact, Ranked, Search
+from hugetab.selection.scorers.stepwise import Context, Exact, Ranked
 from hugetab.selection.space import Move
 from hugetab.tables.domain import Scope
 from hugetab.tables.margins import size
 from hugetab.tables.table import MARGIN_CELLS
 
 
-class ByEntropies(Exact):
-    def __init__(self, search: Search, stage: Stage) -> None:
+class ByEntropies(Exact[Scope]):
+    def __init__(self, search: Context, stage: Stage) -> None:
         super().__init__(search, stage)
         self.scored_at: graphs.Graph | None = None  # the graph for which `waiting` is up to date
         self.waiting: dict[Scope, tuple[Merit, Step]] = {}  # moves that are worth making, if they are still allowed
@@ -89,6 +89,10 @@ class ByEntropies(Exact):
         return self.space.parameters(move)
 
     def statistics(self, model: Model, moves: Sequence[Move], thresholds: Sequence[float]) -> list[float | None]:
+        """G² of u ⊥ v given their common neighbours S: 2 [H(u, v, S) + H(S) − H(u, S) − H(v, S)] (Wermuth, 1976).
+
+        If the model stays decomposable, that is the whole change in deviance. `Entropies` defines H.
+        """
         entropies, parts = self.search.entropies, dict[Move, list[Scope]]()
         for move, threshold in zip(moves, thresholds, strict=True):
             if not entropies.may_reach(move, threshold):

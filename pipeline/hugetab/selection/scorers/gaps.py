@@ -7,28 +7,31 @@ the current fit, search the completed table, refit by EM, and keep the result if
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hugetab import journal
 from hugetab.cluster import tasks
-from hugetab.fitting import ipf
 from hugetab.fitting.problem import Problem
-from hugetab.incomplete.em import EM, Climbed, independence
+from hugetab.fitting.solvers import ipf
+from hugetab.fitting.solvers.em import EM, Climbed
+from hugetab.fitting.solvers.starts import starting_effects
 from hugetab.kernels import Array
-from hugetab.models.evidence import Evidence
 from hugetab.models.factor import Factor
+from hugetab.models.junction.evidence import Evidence
 from hugetab.models.model import Model
+from hugetab.plain import Json
 from hugetab.selection import limits, loop
 from hugetab.selection.entropies import Entropies
 from hugetab.selection.path import Path
 from hugetab.selection.plan import Stage
 from hugetab.selection.scorers.entropies import ByEntropies
 from hugetab.selection.scorers.refits import ByRefits
-from hugetab.selection.scorers.stepwise import Exact, Search, Stepwise
+from hugetab.selection.scorers.stepwise import Context, EveryMove, Stepwise
 from hugetab.selection.space import Move
 from hugetab.tables.cells import Cells, concatenate
+from hugetab.tables.domain import without_gaps
 from hugetab.tables.margins import Stack, join
 from hugetab.tables.sampling import in_order
 from hugetab.tables.table import Table
@@ -43,11 +46,11 @@ def observed_loglik(template: Problem, table: Table, model: Model) -> float | No
     problem = replace(template, table=table, model=model)
     if problem.tree.cells > limits.EM_TREE_CELLS:
         return None
-    return EM(problem).climb(independence(problem), 1e-7, 1000).expected.loglik
+    return EM(problem).climb(starting_effects(problem), 1e-7, 1000).expected.loglik
 
 
-class ByEMRefits(Exact):
-    def __init__(self, search: Search, stage: Stage) -> None:
+class ByEMRefits(EveryMove):
+    def __init__(self, search: Context, stage: Stage) -> None:
         super().__init__(search, stage)
         self.logliks: dict[Model, float | None] = {}
 
@@ -79,7 +82,7 @@ def _complete(evidence: Evidence, layout: Array, rate: float, seeds: tuple[int, 
 def _completed(problem: Problem, climbed: Climbed, number: int) -> Table:
     """Several draws of each record's gaps stand in for their expectation, which has too many cells."""
     table = problem.table
-    domain = replace(table.domain, variables=tuple(replace(variable, coarse=()) for variable in table.domain.variables))
+    domain = without_gaps(table.domain)
     rate = min(max(limits.COMPLETED_CELLS, table.occupied) / table.total, limits.MOST_COMPLETIONS)
     evidence, seeds = Evidence(climbed.expected.beliefs, table.domain), (problem.options.seed or 0, number)
     pieces = [tasks.submit(partial(_complete, evidence, domain.layout, rate, seeds), chunk) for chunk in table.light]
@@ -91,17 +94,17 @@ class Trial(NamedTuple):
     climbed: Climbed
 
 
-class ByStructuralEM(Stepwise):
+class ByStructuralEM(Stepwise[Path, Trial]):
     """While that gains, each round searches afresh, so that choices made on poor completions are not kept. Later
     rounds go on from the current model."""
 
-    def __init__(self, search: Search, stage: Stage) -> None:
+    def __init__(self, search: Context, stage: Stage) -> None:
         super().__init__(search, stage)
         self.rounds, self.is_afresh = 0, True
 
     @cached_property
     def best(self) -> Climbed:
-        return EM(self.problem).climb(independence(self.problem), 1.0, limits.ROUND_EM_STEPS)
+        return EM(self.problem).climb(starting_effects(self.problem), 1.0, limits.ROUND_EM_STEPS)
 
     def propose(self) -> list[Path]:
         """The one candidate is where a search of the completed table is to start."""
@@ -118,9 +121,10 @@ class ByStructuralEM(Stepwise):
         table = _completed(self.problem, self.best, self.rounds)
         search = replace(self.search, problem=replace(self.problem, table=table), path=path, entropies=Entropies(table))
         with journal.keeping(None):
-            loop.run(
-                (ByRefits if self.problem.known else ByEntropies)(search, self.stage), search.budget, is_quiet=True
-            )
+            if self.problem.known:
+                loop.run(ByRefits(search, self.stage), search.budget, is_quiet=True)
+            else:
+                loop.run(ByEntropies(search, self.stage), search.budget, is_quiet=True)
         problem = replace(self.problem, model=path.model)
         smoothed = [counts + 0.1 for counts in table.margins(path.model.generators)]
         start = ipf.closed_form(replace(problem, known=[]).tree, path.model.generators, smoothed)
@@ -149,11 +153,11 @@ class ByStructuralEM(Stepwise):
         level = self._criterion(self.path.model, self.best)
         return f"{self.criterion.key.upper()} {level:,.0f} with {len(self.path.model.edges):,} edges"
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Json]:
         effects = np.maximum(join([factor.values for factor in self.best.effects]), -1e3).tolist()
         return super().state() | {"rounds": self.rounds, "is_afresh": self.is_afresh, "effects": effects}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: dict[str, Json]) -> None:
         super().restore(state)
         self.rounds, self.is_afresh = state["rounds"], state["is_afresh"]
         stack = Stack(self.problem.shape, self.path.model.generators)

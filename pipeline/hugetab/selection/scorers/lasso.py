@@ -9,28 +9,30 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
 from hugetab.errors import InputError
-from hugetab.fitting.curvature import Curvature, has_room
-from hugetab.fitting.irwls import SampleLikelihood, scored
-from hugetab.fitting.newton import maximise
+from hugetab.fitting.likelihoods.pseudo import PseudoLikelihood
+from hugetab.fitting.likelihoods.sample import SampleLikelihood, scored
 from hugetab.fitting.problem import Problem
-from hugetab.fitting.pseudo import PseudoLikelihood
+from hugetab.fitting.solvers.newton import maximise
 from hugetab.kernels import Array, kernel
 from hugetab.models.conditionals import Conditionals
+from hugetab.models.curvature import Curvature, has_room
 from hugetab.models.design import Basis, Design, symmetric
 from hugetab.models.factor import Factor, Sum
 from hugetab.models.model import Model
+from hugetab.plain import Json
 from hugetab.selection import limits
 from hugetab.selection.space import Space
 from hugetab.tables.cells import Cells
 from hugetab.tables.domain import Scope
 
+Likelihood = SampleLikelihood | PseudoLikelihood
 Pulls = dict[Scope, float]
 
 
@@ -40,25 +42,25 @@ def _indicators(basis: Basis, codes: Array) -> Array:
     ).astype(float)
 
 
-def _sampled_pairs(kind: int, eta: Sum, basis: Basis, cells: Cells) -> Array | None:
-    total = None
+def _sampled_pairs(kind: int, eta: Sum, basis: Basis, cells: Cells) -> Array:
+    total = _no_pairs(basis)
     for codes, _, scores, _ in scored(kind, eta, cells):
         ones = _indicators(basis, codes)
-        total = (ones * scores) @ ones.T + (0 if total is None else total)
+        total += (ones * scores) @ ones.T
     return total
 
 
-def _pseudo_pairs(conditionals: Conditionals, basis: Basis, cells: Cells) -> Array | None:
-    total = None
+def _pseudo_pairs(conditionals: Conditionals, basis: Basis, cells: Cells) -> Array:
+    total = _no_pairs(basis)
     for block in cells.blocks():
         codes = block.codes()
         ones = _indicators(basis, codes)
         chances = np.concatenate([conditionals.probabilities(v, codes)[list(used[1:])] for v, used in enumerate(basis)])
-        total = ((ones - chances) * block.counts) @ ones.T + (0 if total is None else total)
-    return None if total is None else total + total.T
+        total += ((ones - chances) * block.counts) @ ones.T
+    return total + total.T
 
 
-def pair_gradients(objective: SampleLikelihood | PseudoLikelihood, beta: Array) -> Array:
+def pair_gradients(objective: Likelihood, beta: Array) -> Array:
     """The gradient for every possible two-way coefficient, in one pass, as a matrix over the non-reference levels."""
     basis = objective.design.basis
     if isinstance(objective, PseudoLikelihood):
@@ -75,16 +77,16 @@ def _descend(
     for _ in range(1000):
         largest = 0.0
         for g in range(len(bounds)):
-            own = theta[starts[g] : starts[g + 1]]
-            target = own + steps[g] * slope[starts[g] : starts[g + 1]]
+            group = theta[starts[g] : starts[g + 1]]
+            target = group + steps[g] * slope[starts[g] : starts[g + 1]]
             target *= max(1 - steps[g] * bounds[g] / max(np.sqrt((target**2).sum()), 1e-300), 0.0)
-            for k in range(len(own)):
-                change = target[k] - own[k]
+            for k in range(len(group)):
+                change = target[k] - group[k]
                 if change != 0:
                     row = matrix[starts[g] + k]
                     for j in range(len(slope)):
                         slope[j] -= change * row[j]
-                    own[k], largest = target[k], max(largest, abs(change) / steps[g])
+                    group[k], largest = target[k], max(largest, abs(change) / steps[g])
         if largest < tolerance:
             return
 
@@ -97,12 +99,12 @@ class Point:
     relaxed: float  # the objective that one unpenalised Newton step on these edges would reach
     converged: bool
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, Json]:
         factors = [(factor.scope, factor.values.tolist()) for factor in self.factors]
         return vars(self) | {"norms": list(self.norms.items()), "factors": factors}
 
     @staticmethod
-    def from_json(saved: dict[str, Any]) -> "Point":
+    def from_json(saved: dict[str, Json]) -> "Point":
         norms = {tuple(edge): norm for edge, norm in saved["norms"]}
         factors = [Factor(tuple(scope), np.array(values)) for scope, values in saved["factors"]]
         return Point(saved["penalty"], norms, factors, saved["relaxed"], saved["converged"])
@@ -114,16 +116,16 @@ class Position(NamedTuple):
     point: Point
     pulls: Pulls
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, Json]:
         return {"point": self.point.to_json(), "pulls": list(self.pulls.items())}
 
     @staticmethod
-    def from_json(saved: dict[str, Any]) -> "Position":
+    def from_json(saved: dict[str, Json]) -> "Position":
         return Position(Point.from_json(saved["point"]), {tuple(edge): pull for edge, pull in saved["pulls"]})
 
 
 class Lasso:
-    def __init__(self, problem: Problem, space: Space, make: Callable[[Design], Any], scale: float) -> None:
+    def __init__(self, problem: Problem, space: Space, make: Callable[[Design], Likelihood], scale: float) -> None:
         """`make` gives the objective for a design, and `scale` is its size: the total, or twice that if pseudo."""
         self.problem, self.space, self.make, self.scale = problem, space, make, scale
         if sum(space.levels) > limits.LASSO_LEVELS:
@@ -138,7 +140,7 @@ class Lasso:
             self.whiteners.append((vectors / np.sqrt(values)) @ vectors.T)
         self.candidates = [pair for pair in space.pairs() if pair not in space.keep]
 
-    def pulls(self, objective: Any, beta: Array) -> Pulls:
+    def pulls(self, objective: Likelihood, beta: Array) -> Pulls:
         """For each edge, the least penalty at which it would stay out."""
         white = scipy.linalg.block_diag(*self.whiteners)
         free = np.array(self.space.levels) - 1
@@ -146,14 +148,14 @@ class Lasso:
         squares = owner @ (white @ pair_gradients(objective, beta) @ white) ** 2 @ owner.T
         return {(u, v): math.sqrt(squares[u, v] / (free[u] * free[v])) / self.scale for u, v in self.candidates}
 
-    def objective(self, edges: Sequence[Scope]) -> Any:
+    def objective(self, edges: Sequence[Scope]) -> Likelihood:
         return self.make(
             Design(
                 self.problem.shape, Model.of(len(self.problem.shape), [*edges, *self.space.keep]), self.problem.basis
             )
         )
 
-    def solve(self, objective: Any, beta: Array, edges: Sequence[Scope], penalty: float) -> tuple[Array, Point]:
+    def solve(self, objective: Likelihood, beta: Array, edges: Sequence[Scope], penalty: float) -> tuple[Array, Point]:
         """Proximal Newton on the given edges, with the unpenalised coefficients swept out of each quadratic."""
         design = objective.design
         pairs = design.columns(edges)
@@ -182,19 +184,19 @@ class Lasso:
                 steps = np.array(
                     [1 / max(np.linalg.eigvalsh(matrix[a:b, a:b])[-1], 1e-9) for a, b in itertools.pairwise(starts)]
                 )
-            slope, own = to_beta @ gradient[pairs] - lean.T @ gradient[free], curvature.solve(gradient[free])
+            slope, free_step = to_beta @ gradient[pairs] - lean.T @ gradient[free], curvature.solve(gradient[free])
             sizes = norms(theta)
             gaps = norms(slope - np.repeat(bounds / np.maximum(sizes, 1e-300), np.diff(starts)) * theta) - bounds * (
                 sizes == 0
             )
-            if converged := bool(np.max(gaps / bounds) < limits.LASSO_TOLERANCE and own @ gradient[free] < 1e-3):
+            if converged := bool(np.max(gaps / bounds) < limits.LASSO_TOLERANCE and free_step @ gradient[free] < 1e-3):
                 break
             target = theta.copy()
             _descend(
                 matrix, slope.copy(), target, starts, bounds, steps, 0.1 * limits.LASSO_TOLERANCE * penalty * self.scale
             )
             direction = np.zeros(design.size)
-            direction[pairs], direction[free] = to_beta @ (target - theta), own - lean @ (target - theta)
+            direction[pairs], direction[free] = to_beta @ (target - theta), free_step - lean @ (target - theta)
             for length in 0.5 ** np.arange(20):
                 reached, following = objective.evaluate(beta + length * direction)
                 moved = target if length == 1 else theta + length * (target - theta)
@@ -203,13 +205,13 @@ class Lasso:
                     break
         active = np.repeat(norms(theta) > 0, np.diff(starts))
         gain = np.sum(Curvature(matrix[np.ix_(active, active)]).whiten(slope[active]) ** 2) / 2 if active.any() else 0.0
-        found = {edge: float(norm) for edge, norm in zip(edges, norms(theta), strict=True) if norm}
-        return beta, Point(penalty, found, design.factors(beta), value + float(gain), converged)
+        edge_norms = {edge: float(norm) for edge, norm in zip(edges, norms(theta), strict=True) if norm}
+        return beta, Point(penalty, edge_norms, design.factors(beta), value + float(gain), converged)
 
-    def first(self, start: Callable[[Any], Array]) -> Position:
+    def first(self, start: Callable[[Problem], Array]) -> Position:
         """At the least penalty that keeps every edge out."""
         objective = self.objective([])
-        optimum = maximise(objective, start(objective), tolerance=1e-6)
+        optimum = maximise(objective, start(self.problem.of_model(objective.design.model)), tolerance=1e-6)
         pulls = self.pulls(objective, optimum.beta) if self.candidates else {}
         factors = objective.design.factors(optimum.beta)
         return Position(Point(max(pulls.values(), default=0.0), {}, factors, optimum.value, optimum.converged), pulls)
@@ -229,3 +231,7 @@ class Lasso:
             pulls = self.pulls(objective, beta)
             if all(pull <= penalty or edge in edges for edge, pull in pulls.items()):
                 return Position(point, pulls)
+
+
+def _no_pairs(basis: Basis) -> Array:
+    return np.zeros((sum(len(used) - 1 for used in basis),) * 2)

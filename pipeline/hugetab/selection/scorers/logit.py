@@ -78,10 +78,6 @@ def _sum_over(function: Callable[[Rows], Any], regression: Regression, chunk: Ce
     return total
 
 
-def _add(left: Any, right: Any) -> Any:
-    return right if left is None else tasks.add(left, right) if right is not None else left
-
-
 class LevelBlocks:
     """The inverse of each level's block of the information."""
 
@@ -105,7 +101,7 @@ class Logit:
     @staticmethod
     def of(regression: Regression, table: Table) -> "Logit":
         """A small table's rows are made once; a large one's in every pass."""
-        chunks = table.light
+        chunks: Sequence[tasks.Handle[Cells | list[Rows]]] = table.light
         if table.is_portable:
             chunks = tuple(tasks.submit(partial(_listed, regression), chunk) for chunk in chunks)
         return Logit(regression, chunks, np.arange(regression.features.size))
@@ -113,9 +109,9 @@ class Logit:
     def on(self, columns: Array) -> "Logit":
         return replace(self, columns=columns)
 
-    def _sum(self, function: Callable[[Rows], Any]) -> Any:
+    def _sum(self, function: Callable[[Rows], tasks.Made]) -> tasks.Made:
         job = partial(_sum_over, function, self.regression)
-        return tasks.total((tasks.submit(job, chunk) for chunk in self.chunks), _add)
+        return tasks.total(tasks.submit(job, chunk) for chunk in self.chunks)
 
     def evaluate(self, beta: Array) -> tuple[float, Array]:
         coefficients = beta.reshape(-1, len(self.columns))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hugetab.fitting.newton import maximise
+from hugetab.fitting.solvers.newton import maximise
 from hugetab.kernels import Array, kernel
 from hugetab.models import graph as graphs
 from hugetab.models.conditionals import Conditionals
@@ -107,11 +107,11 @@ def _scatter_rows(codes: Array, values: Array, stack: tuple[Array, ...], sums: A
     offsets, places, width = stack[3], np.empty(codes.shape[1], np.uint32), values.shape[1]
     for table in range(len(offsets) - 1):
         locate(codes, stack, table, places)
-        own = sums[offsets[table] : offsets[table + 1]]
+        table_sums = sums[offsets[table] : offsets[table + 1]]
         for k in range(0, width, 2):
             for i in range(len(places)):
-                own[places[i], k] += values[i, k]
-                own[places[i], k + 1] += values[i, k + 1]
+                table_sums[places[i], k] += values[i, k]
+                table_sums[places[i], k + 1] += values[i, k + 1]
 
 
 class Neighbourhood:
@@ -162,7 +162,7 @@ class Neighbourhood:
         the model's own terms can stand in for the candidate's."""
         question = self.question
         tables = {c: question.without(c.move.generators) for c in question.additions if c.threshold < -2 * fit.loglik}
-        scopes = list(dict.fromkeys(scope for own in tables.values() for scope in own))
+        scopes = list(dict.fromkeys(scope for its_scopes in tables.values() for scope in its_scopes))
         if not scopes:
             return {}
         seen = tuple(sorted(set().union(*scopes)))
@@ -172,7 +172,7 @@ class Neighbourhood:
         residuals, variances = np.hsplit(sums, 2)
         squares = (residuals**2 / (variances + limits.RARE_VARIANCE)).sum(axis=1)
         screens = dict(zip(scopes, np.add.reduceat(squares, stack.offsets[:-1]).tolist(), strict=True))
-        return {candidate: sum(screens[scope] for scope in own) for candidate, own in tables.items()}
+        return {candidate: sum(screens[scope] for scope in its_scopes) for candidate, its_scopes in tables.items()}
 
     def _shortlist(self, screens: dict[Candidate, float]) -> list[Candidate]:
         hopes = {c: limits.UNDERSTATEMENT * screen - c.threshold for c, screen in screens.items()}
@@ -184,9 +184,11 @@ class Neighbourhood:
     def _additions(self, fit: Fit, shortlist: Sequence[Candidate]) -> dict[Move, float]:
         question, statistics = self.question, dict[Move, float]()
         contexts = {candidate: question.without(candidate.move.terms) for candidate in shortlist}
-        every_context = list(dict.fromkeys([*question.contexts, *(s for own in contexts.values() for s in own)]))
+        every_context = list(
+            dict.fromkeys([*question.contexts, *(s for its_contexts in contexts.values() for s in its_contexts)])
+        )
         layout = Layout(self.setting, self.table, question.variable, every_context)
-        untried = {candidate: layout.columns(own) for candidate, own in contexts.items()}
+        untried = {candidate: layout.columns(its_contexts) for candidate, its_contexts in contexts.items()}
         information = layout.logit.on(fit.columns).whole_information(fit.coefficients)
         while untried and len(statistics) < question.most_additions:
             scores = _score_statistics(layout.logit, fit, information, untried)
@@ -200,7 +202,9 @@ class Neighbourhood:
                 if (statistic := 2 * (larger.loglik - fit.loglik)) > candidate.threshold:
                     fit, statistics[candidate.move] = larger, statistic
                     joined = graphs.mask(candidate.move.term) & ~(1 << question.variable)
-                    untried = {other: own for other, own in untried.items() if not other.rivals & joined}
+                    untried = {
+                        other: its_contexts for other, its_contexts in untried.items() if not other.rivals & joined
+                    }
                     break
         return statistics
 

@@ -3,24 +3,26 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hugetab.fitting.exact import independence_start
-from hugetab.fitting.irwls import Sample, SampleLikelihood
+from hugetab.fitting.engines.sampled.recipe import start_on_sample
+from hugetab.fitting.likelihoods.pseudo import PseudoLikelihood
+from hugetab.fitting.likelihoods.sample import Sample, SampleLikelihood
 from hugetab.fitting.problem import Problem
-from hugetab.fitting.pseudo import PseudoLikelihood
+from hugetab.fitting.solvers.starts import starting_beta
 from hugetab.models.conditionals import Conditionals
 from hugetab.models.factor import Factor
 from hugetab.models.model import Model
-from hugetab.selection import limits
+from hugetab.plain import Json
+from hugetab.selection import limits, notices
 from hugetab.selection.final_fit import fit_cost
 from hugetab.selection.plan import Stage
 from hugetab.selection.scorers.lasso import Lasso, Point, Position
-from hugetab.selection.scorers.sampled import search_sample, starting_beta
-from hugetab.selection.scorers.stepwise import Search
+from hugetab.selection.scorers.sampled import search_sample
+from hugetab.selection.scorers.stepwise import Context
 from hugetab.selection.selected import Selected
 from hugetab.selection.space import Move, Space
 from hugetab.tables.cells import Cells
@@ -32,7 +34,7 @@ from hugetab.tables.table import Table
 def pseudo_step(problem: Problem, space: Space, table: Table, last: Position | None, penalty: float) -> Position | None:
     """The next point of the pseudo-likelihood's path on the table; without a last one, the first."""
     lasso = Lasso(problem, space, lambda design: PseudoLikelihood(table, design, problem.fixed), 2 * table.total)
-    return lasso.following(last, penalty) if last else lasso.first(lambda _: independence_start(problem, []))
+    return lasso.following(last, penalty) if last else lasso.first(starting_beta)
 
 
 def sampled_step(
@@ -40,7 +42,7 @@ def sampled_step(
 ) -> Position | None:
     sample, start = drawn
     lasso = Lasso(problem, space, lambda design: SampleLikelihood(sample, design, problem.offsets), problem.table.total)
-    return lasso.following(last, penalty) if last else lasso.first(partial(starting_beta, problem, factors=start))
+    return lasso.following(last, penalty) if last else lasso.first(partial(start_on_sample, sample=sample, near=start))
 
 
 def _fold(seed: int, fold: int, held_out: bool, cells: Cells) -> Cells:
@@ -82,7 +84,7 @@ class Passed(NamedTuple):
 
 
 class ByLasso:
-    def __init__(self, search: Search, stage: Stage) -> None:
+    def __init__(self, search: Context, stage: Stage) -> None:
         self.search, self.name, self.is_pseudo = search, stage.scorer, stage.scorer == "pseudo-lasso"
         self.problem, self.space, self.criterion = search.problem, search.space, search.criterion
         self.passed: list[Passed] = []
@@ -137,9 +139,10 @@ class ByLasso:
             return Scored(position, [], self.criterion.value(loglik, self._parameters(list(position.point.norms))))
         jobs = enumerate(self.last.folds if self.last else [None] * limits.FOLDS)
         folds = problem.table.each(partial(_validate, problem.detached(), space, penalty), jobs)
-        if None in folds:
+        validated = [fold for fold in folds if fold is not None]
+        if len(validated) < len(folds):
             return None
-        return Scored(position, [own for own, _ in folds], sum(loss for _, loss in folds))
+        return Scored(position, [fold for fold, _ in validated], sum(loss for _, loss in validated))
 
     def take(self, scored: Scored | None) -> None:
         if scored is None:
@@ -155,7 +158,7 @@ class ByLasso:
         best = self.passed[self.chosen]
         return f"{self.criterion.kind.upper()} {best.criterion:,.0f} with {len(best.norms):,} edges"
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Json]:
         assert self.last and self.best
         return {
             "passed": [(point.penalty, list(point.norms.items()), point.criterion) for point in self.passed],
@@ -164,7 +167,7 @@ class ByLasso:
             "is_too_large": self.is_too_large,
         }
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: dict[str, Json]) -> None:
         for penalty, norms, criterion in state["passed"]:
             self.passed.append(Passed(penalty, {tuple(edge): norm for edge, norm in norms}, criterion))
         position, *folds = map(Position.from_json, state["positions"])
@@ -176,14 +179,9 @@ class ByLasso:
         if self.best is None:
             return selected
         if self.is_too_large and self.chosen == len(self.passed) - 1:
-            selected.warnings.append(
-                "The criterion was still falling where the lasso path stopped, so edges may be missing. "
-                "Use fewer variables."
-            )
+            selected.notices.append(notices.lasso_path_cut_short())
         if not self.best.converged:
-            selected.warnings.append(
-                "The lasso did not quite converge at the chosen penalty, so an edge or two may be wrong."
-            )
+            selected.notices.append(notices.lasso_not_converged())
         named = self.problem.table.domain.named
         points = [
             (point.penalty, len(point.norms), self._parameters(list(point.norms)), point.criterion, k == self.chosen)

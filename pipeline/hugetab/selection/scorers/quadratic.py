@@ -9,8 +9,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hugetab.fitting.curvature import Curvature
 from hugetab.kernels import Array
+from hugetab.models.curvature import Curvature
 from hugetab.models.design import Design
 from hugetab.models.model import Model
 from hugetab.selection import limits
@@ -43,8 +43,8 @@ class Quadratic:
         estimates = beta[old] + step
         # Only terms that are near to being dropped need to be followed.
         for move in (move for move in prices if move.action == "drop"):
-            own = place[blocks[move]]
-            if _statistic(inverse[np.ix_(own, own)], estimates[own]) > limits.UNDERSTATEMENT * prices[move]:
+            places = place[blocks[move]]
+            if _statistic(inverse[np.ix_(places, places)], estimates[places]) > limits.UNDERSTATEMENT * prices[move]:
                 del blocks[move]
         weak = np.unique(np.concatenate([old[:0], *(block for move, block in blocks.items() if move.action == "drop")]))
         rows = place[weak]

@@ -13,18 +13,19 @@ from typing import NamedTuple
 import numpy as np
 
 from hugetab.cluster import tasks
-from hugetab.fitting import ipf, support
+from hugetab.fitting.inference import support
 from hugetab.fitting.problem import Problem
+from hugetab.fitting.solvers import ipf
 from hugetab.kernels import Array
 from hugetab.models.factor import Factor, forbid
-from hugetab.models.junction import triangulate
+from hugetab.models.junction.tree import triangulate
 from hugetab.models.model import Model
 from hugetab.selection import limits
 from hugetab.selection.entropies import Entropies
 from hugetab.selection.final_fit import fit_cost
 from hugetab.selection.loop import NO_MOVE_LEFT, task_groups
 from hugetab.selection.plan import Stage
-from hugetab.selection.scorers.stepwise import Exact, Ranked, Search
+from hugetab.selection.scorers.stepwise import Context, EveryMove, Ranked
 from hugetab.selection.space import Move
 from hugetab.tables.domain import Scope
 
@@ -163,8 +164,8 @@ class Likelihoods:
             self.fits |= zip(group, reached, strict=True)
 
 
-class ByRefits(Exact):
-    def __init__(self, search: Search, stage: Stage) -> None:
+class ByRefits(EveryMove):
+    def __init__(self, search: Context, stage: Stage) -> None:
         super().__init__(search, stage)
         self.likelihoods = Likelihoods(self.problem, search.entropies)
 

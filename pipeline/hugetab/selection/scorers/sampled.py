@@ -9,29 +9,32 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from hugetab.fitting import ipf
-from hugetab.fitting.curvature import MOST_PARAMETERS, Curvature, parameter_limit, require_room
-from hugetab.fitting.irwls import Sample, SampleLikelihood
-from hugetab.fitting.newton import Penalised, maximise
+from hugetab.fitting.engines.sampled.proposal import chain_of_logits
+from hugetab.fitting.engines.sampled.recipe import kind_of, published_condition, start_on_sample
+from hugetab.fitting.likelihoods.empty_cells import Uniform, draw_sample
+from hugetab.fitting.likelihoods.objective import Penalised
+from hugetab.fitting.likelihoods.sample import Sample, SampleLikelihood
 from hugetab.fitting.problem import Problem
-from hugetab.fitting.sampled.proposal import chain_of_logits
-from hugetab.fitting.sampled.recipe import kind_of, level, published_condition
-from hugetab.fitting.zeros import Uniform, draw_sample
+from hugetab.fitting.solvers import ipf
+from hugetab.fitting.solvers.newton import maximise
 from hugetab.kernels import Array
+from hugetab.models.curvature import MOST_PARAMETERS, Curvature, parameter_limit, require_room
 from hugetab.models.design import Design, symmetric
 from hugetab.models.factor import Factor, ratio
 from hugetab.models.model import Model
+from hugetab.notices import Notice
+from hugetab.plain import Json
 from hugetab.selection import limits
 from hugetab.selection.final_fit import fit_cost
 from hugetab.selection.path import Step, after
 from hugetab.selection.plan import Stage
 from hugetab.selection.scorers.quadratic import Quadratic
-from hugetab.selection.scorers.stepwise import Search, Stepwise
+from hugetab.selection.scorers.stepwise import Context, Stepwise
 from hugetab.selection.space import Move
 from hugetab.tables.margins import Stack, size
 
@@ -52,12 +55,6 @@ def search_sample(problem: Problem) -> tuple[Sample, list[Factor] | None]:
     return sample, adapted.start if adapted else None
 
 
-def starting_beta(problem: Problem, objective: SampleLikelihood, factors: Sequence[Factor] | None) -> Array:
-    beta = objective.design.beta(factors) if factors else np.zeros(objective.design.size)
-    beta[0] += math.log(problem.table.total) - (0 if factors else sum(math.log(len(used)) for used in problem.basis))
-    return level(objective, beta, problem.options.zeros.fixed_ratio * problem.table.occupied) if factors else beta
-
-
 class Screen(NamedTuple):
     """What one pass says of a candidate, before its information is known."""
 
@@ -65,19 +62,19 @@ class Screen(NamedTuple):
     deflation: float  # turns a statistic of Pearson's form into the deviance's, which rare cells do not inflate
 
 
-class Fit(NamedTuple):
+class SampleFit(NamedTuple):
     beta: Array
     loglik: float
 
 
 class Accepted(NamedTuple):
     steps: list[Step]
-    fit: Fit
+    fit: SampleFit
     gain: float  # in the criterion, on the scale of the deviance
 
 
-class BySample(Stepwise):
-    def __init__(self, search: Search, stage: Stage) -> None:
+class BySample(Stepwise[Move, Accepted | None]):
+    def __init__(self, search: Context, stage: Stage) -> None:
         super().__init__(search, stage)
         self.problem = replace(self.problem, model=self.path.model)
         require_room(self.problem.parameters, "A sampled search")
@@ -91,9 +88,9 @@ class BySample(Stepwise):
         return search_sample(self.problem)
 
     @cached_property
-    def fit(self) -> Fit:
-        objective = self._likelihood(self.path.model)
-        return self._maximise(objective, starting_beta(self.problem, objective, self._drawn[1]))
+    def fit(self) -> SampleFit:
+        start = start_on_sample(self.problem.of_model(self.path.model), *self._drawn)
+        return self._maximise(self._likelihood(self.path.model), start)
 
     def _likelihood(self, model: Model) -> SampleLikelihood:
         design = Design(self.problem.shape, model, self.problem.basis)
@@ -103,9 +100,9 @@ class BySample(Stepwise):
         """The ridge keeps the coefficients of empty margins finite, so the sample need not change with the model."""
         return Penalised(objective, scipy.sparse.diags_array(limits.RIDGE * (np.arange(objective.design.size) > 0)))
 
-    def _maximise(self, objective: SampleLikelihood, start: Array, curvature: Curvature | None = None) -> Fit:
+    def _maximise(self, objective: SampleLikelihood, start: Array, curvature: Curvature | None = None) -> SampleFit:
         optimum = maximise(self._penalised(objective), start, curvature, limits.SAMPLE_TOLERANCE)
-        return Fit(optimum.beta, optimum.value)
+        return SampleFit(optimum.beta, optimum.value)
 
     def _price(self, move: Move) -> float:
         return self.criterion.threshold(move, self.space.parameters(move))
@@ -159,7 +156,7 @@ class BySample(Stepwise):
         sizes, present = [self.space.nominal_parameters(move) for move in hopeful], len(self.fit.beta)
         usual = max(limits.SAMPLE_SHORTLIST, present // 2)
         room = parameter_limit(min(present + max([min(sum(sizes), usual), *sizes]), MOST_PARAMETERS)) - present
-        fitting = [move for move, own in zip(hopeful, sizes, strict=True) if own <= room]
+        fitting = [move for move, parameters in zip(hopeful, sizes, strict=True) if parameters <= room]
         totals = np.cumsum([self.space.nominal_parameters(move) for move in fitting])
         count = max(int(np.searchsorted(totals, min(usual, room), side="right")), 1)
         self.unscored = len(hopeful) - len(fitting)
@@ -223,13 +220,13 @@ class BySample(Stepwise):
     def estimates(self) -> list[Factor] | None:
         return self._likelihood(self.path.model).design.factors(self.fit.beta) if self.gains else None
 
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Notice]:
         if not self.gains:
             return []
         eta = self._likelihood(self.path.model).eta(self.fit.beta)
         return published_condition(self._drawn[0], eta, self.problem.options)
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Json]:
         return super().state() | {
             "beta": self.fit.beta.tolist(),
             "loglik": self.fit.loglik,
@@ -238,8 +235,8 @@ class BySample(Stepwise):
             "gains": self.gains,
         }
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: dict[str, Json]) -> None:
         super().restore(state)
-        self.fit, self.gains = Fit(np.array(state["beta"]), state["loglik"]), state["gains"]
+        self.fit, self.gains = SampleFit(np.array(state["beta"]), state["loglik"]), state["gains"]
         self.understatements = {Move.from_json(move): times for move, times in state["understatements"]}
         self.failed = set(map(Move.from_json, state["failed"]))

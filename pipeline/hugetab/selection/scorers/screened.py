@@ -8,24 +8,24 @@ estimated from draws; a drop's is that of its ends' independence given all the r
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.special import rel_entr
 
 from hugetab.cluster import tasks
-from hugetab.fitting import ipf
-from hugetab.fitting.strength import RECORDS, strengths
+from hugetab.fitting.inference.strength import RECORDS, strengths
+from hugetab.fitting.solvers import ipf
 from hugetab.kernels import Array
-from hugetab.models.beliefs import calibrate
 from hugetab.models.conditionals import Conditionals
 from hugetab.models.factor import Factor
-from hugetab.models.junction import triangulate
+from hugetab.models.junction.beliefs import calibrate
+from hugetab.models.junction.tree import triangulate
 from hugetab.models.model import Model
+from hugetab.plain import Json
 from hugetab.selection import limits
 from hugetab.selection.plan import Stage
 from hugetab.selection.scorers.refits import ByRefits
-from hugetab.selection.scorers.stepwise import Ranked, Search
+from hugetab.selection.scorers.stepwise import Context, Ranked
 from hugetab.selection.space import Move
 from hugetab.tables.domain import Scope
 from hugetab.tables.margins import Stack, join, size
@@ -42,7 +42,7 @@ def _drawn_margins(chain: Conditionals, stack: Stack, draws: int, seeds: Sequenc
 
 
 class ByScreenedRefits(ByRefits):
-    def __init__(self, search: Search, stage: Stage) -> None:
+    def __init__(self, search: Context, stage: Stage) -> None:
         super().__init__(search, stage)
         self.draws = int(min(limits.DRAWS_A_UNIT * self.problem.table.total, limits.MOST_DRAWS)) // PARTS + 1  # a part
         self.failed: set[Move] = set()
@@ -96,7 +96,9 @@ class ByScreenedRefits(ByRefits):
             return {}
         stack = Stack(shape, list(dict.fromkeys(scope for move in additions for scope in move.generators)))
         seeds = [(self.problem.options.seed or 0, STREAM, self.path.rounds, part) for part in range(PARTS)]
-        drawn = tasks.total(tasks.submit(partial(_drawn_margins, chain, stack, self.draws, own)) for own in seeds)
+        drawn = tasks.total(
+            tasks.submit(partial(_drawn_margins, chain, stack, self.draws, part_seeds)) for part_seeds in seeds
+        )
         observed = join(self.likelihoods.counts(stack.scopes))
         share = table.total / (table.total + PARTS * self.draws)  # of the data, among data and draws together
         both = observed + drawn
@@ -116,9 +118,9 @@ class ByScreenedRefits(ByRefits):
         nats = dict(zip(edges, strengths(self.problem.shape, factors, edges, thin(table, RECORDS)), strict=True))
         return {m: limits.DOUBT * self._threshold(m) - 2 * table.total * nats.get(m.term, 0.0) for m in drops}
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Json]:
         return super().state() | {"failed": sorted(self.failed)}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: dict[str, Json]) -> None:
         super().restore(state)
         self.failed = set(map(Move.from_json, state["failed"]))

@@ -4,21 +4,23 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic
 
 from hugetab.fitting.problem import Problem
 from hugetab.models.factor import Factor
 from hugetab.models.model import Model
+from hugetab.notices import Notice
+from hugetab.plain import Json
 from hugetab.selection.criterion import Criterion, Merit
 from hugetab.selection.entropies import Entropies
-from hugetab.selection.loop import MAX_SECONDS, NO_MOVE_LEFT, WORK_BUDGET, Budget
+from hugetab.selection.loop import MAX_SECONDS, NO_MOVE_LEFT, WORK_BUDGET, Budget, Candidate, Scores
 from hugetab.selection.path import Path, Step
 from hugetab.selection.plan import Stage
 from hugetab.selection.space import Move, Space
 
 
 @dataclass(frozen=True)
-class Search:
+class Context:
     """What the stages of one search have in common."""
 
     problem: Problem  # its model is the start
@@ -45,10 +47,10 @@ class Search:
         return f"{key} {level} with {len(self.path.model.edges):,} edges"
 
 
-class Stepwise(ABC):
+class Stepwise(ABC, Generic[Candidate, Scores]):
     """A `loop.Scorer` whose rounds are moves."""
 
-    def __init__(self, search: Search, stage: Stage) -> None:
+    def __init__(self, search: Context, stage: Stage) -> None:
         self.search, self.stage, self.name = search, stage, stage.scorer
         self.problem, self.criterion, self.path = search.problem, search.criterion, search.path
         self.space = search.space.within(stage.models)
@@ -56,31 +58,31 @@ class Stepwise(ABC):
         self.unscored = 0  # candidates that were too large, when they last came up
 
     @abstractmethod
-    def propose(self) -> Sequence[Any]: ...
+    def propose(self) -> Sequence[Candidate]: ...
 
     @abstractmethod
-    def cost(self, candidates: Sequence[Any], /) -> float: ...
+    def cost(self, candidates: Sequence[Candidate], /) -> float: ...
 
     @abstractmethod
-    def score(self, candidates: Sequence[Any], /) -> Any: ...
+    def score(self, candidates: Sequence[Candidate], /) -> Scores: ...
 
     @abstractmethod
-    def take(self, scores: Any, /) -> None: ...
+    def take(self, scores: Scores, /) -> None: ...
 
     def estimates(self) -> list[Factor] | None:
         """Of the model reached, if the scorer has any for the final fit to start from."""
         return None
 
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Notice]:
         return []
 
     def standing(self) -> str:
         return self.search.standing()
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Json]:
         return {"steps": self.path.steps, "is_over": self.is_over, "unscored": self.unscored}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: dict[str, Json]) -> None:
         self.path.restore(state["steps"])
         self.is_over, self.unscored = state["is_over"], state["unscored"]
 
@@ -88,7 +90,7 @@ class Stepwise(ABC):
 Ranked = list[tuple[Merit, Step]]
 
 
-class Exact(Stepwise):
+class Exact(Stepwise[Candidate, Ranked]):
     """The textbook search, for a scorer that gives exact likelihood-ratio statistics."""
 
     @abstractmethod
@@ -101,13 +103,6 @@ class Exact(Stepwise):
     def test_df(self, model: Model, move: Move) -> int | None:
         """A test's df allow for empty margins too, if the scorer can tell how."""
         return None
-
-    def propose(self) -> Sequence[Any]:
-        return [] if self.is_over else self.space.moves(self.path.model)
-
-    def score(self, moves: Sequence[Any]) -> Ranked:
-        ranked, self.unscored = self.rank(self.path.model, moves)
-        return ranked
 
     def rank(self, model: Model, moves: Sequence[Move]) -> tuple[Ranked, int]:
         """The moves worth making, the best first; and how many were out of reach."""
@@ -157,3 +152,14 @@ class Exact(Stepwise):
             if not changed:
                 return True
         return False
+
+
+class EveryMove(Exact[Move]):
+    """Each round scores all the moves that there are."""
+
+    def propose(self) -> Sequence[Move]:
+        return [] if self.is_over else self.space.moves(self.path.model)
+
+    def score(self, moves: Sequence[Move]) -> Ranked:
+        ranked, self.unscored = self.rank(self.path.model, moves)
+        return ranked

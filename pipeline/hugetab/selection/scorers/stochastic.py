@@ -8,7 +8,6 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,11 +16,12 @@ from scipy.special import gammaln, logsumexp
 from hugetab.kernels import Array
 from hugetab.models import graph as graphs
 from hugetab.models.model import Model
-from hugetab.options import SearchOptions
-from hugetab.selection import limits
+from hugetab.plain import Json
+from hugetab.selection import limits, notices
 from hugetab.selection.final_fit import fit_cost
+from hugetab.selection.options import SearchOptions
 from hugetab.selection.plan import Stage
-from hugetab.selection.scorers.stepwise import Search
+from hugetab.selection.scorers.stepwise import Context
 from hugetab.selection.selected import Selected
 from hugetab.selection.space import Space
 from hugetab.tables.domain import Scope
@@ -41,7 +41,10 @@ class Process:
     moves_a_round: int
 
     def local_scores(self, table: Table, v: int, neighbours: list[int]) -> Array:
-        """The score of v given each set of neighbours."""
+        """The log Dirichlet marginal likelihood of v given each set of neighbours, with α = `PRIOR` and L levels:
+
+        Σ over the neighbours' cells [log Γ(Lα) − log Γ(Lα + n) + Σ over levels (log Γ(α + n_l) − log Γ(α))]
+        """
         shape, levels = table.domain.shape, self.space.levels[v]
         scopes = [(*graphs.members(bits), v) for bits in neighbours]
         is_small = np.array([size(shape, scope) <= limits.NEIGHBOURHOOD_CELLS for scope in scopes])
@@ -75,7 +78,7 @@ class Chain:
         """A chain that was stopped within its burn-in has only the graph that it is in."""
         return self.shares if self.log_time > -np.inf else 1.0 * self.present
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, Json]:
         return {
             "present": np.flatnonzero(self.present).tolist(),
             "shares": self.shares.tolist(),
@@ -85,7 +88,7 @@ class Chain:
             "is_climbing": self.is_climbing,
         }
 
-    def restore(self, saved: dict[str, Any]) -> None:
+    def restore(self, saved: dict[str, Json]) -> None:
         self.present[saved["present"]], self.shares[:] = True, saved["shares"]
         self.rng.bit_generator.state = saved["rng"]
         self.log_time = -np.inf if saved["log_time"] is None else saved["log_time"]
@@ -127,7 +130,7 @@ def _advance(process: Process, table: Table, last: Chain) -> Chain:
 
 
 class ByBirthAndDeath:
-    def __init__(self, search: Search, stage: Stage) -> None:
+    def __init__(self, search: Context, stage: Stage) -> None:
         self.search, self.name, self.problem, self.space = search, stage.scorer, search.problem, search.space
         options, table = self.problem.options, self.problem.table
         assert isinstance(options, SearchOptions)
@@ -165,10 +168,10 @@ class ByBirthAndDeath:
         edges = round(float(np.mean([chain.present.sum() for chain in self.chains])))
         return f"{min(chain.jumps for chain in self.chains):,} jumps, at about {edges:,} edges"
 
-    def state(self) -> list[dict[str, Any]]:
+    def state(self) -> list[dict[str, Json]]:
         return [chain.to_json() for chain in self.chains]
 
-    def restore(self, state: list[dict[str, Any]]) -> None:
+    def restore(self, state: list[dict[str, Json]]) -> None:
         for chain, saved in zip(self.chains, state, strict=True):
             chain.restore(saved)
 
@@ -177,12 +180,7 @@ class ByBirthAndDeath:
         rows = [(*named(pair), share) for pair, share in sorted(self._probabilities().items(), key=lambda e: -e[1])]
         selected.frames["edge_probabilities"] = pd.DataFrame(rows, columns=["from", "to", "probability"])
         if apart := int(np.sum(np.ptp([chain.probabilities for chain in self.chains], axis=0) > 0.5)):
-            selected.warnings.append(
-                f"The chains disagree on {apart:,} edge(s): they sit in different modes, so the edge probabilities are "
-                "rough. Raise `chains`, or use `bootstrap` to see which edges are stable."
-            )
+            selected.notices.append(notices.chains_disagree(apart))
         if self.problem.known:
-            selected.warnings.append(
-                "The stochastic search scores graphs without structural zeros and offsets; only the final fit has them."
-            )
+            selected.notices.append(notices.known_terms_unscored())
         return selected

@@ -1,0 +1,1 @@
+"""The public functions. `verbs.py` is written from the records of the steps, by `make reference`."""

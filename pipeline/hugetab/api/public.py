@@ -1,0 +1,58 @@
+"""All of `hugetab.__all__` that is slow to import."""
+
+from hugetab.api.tools import figures, load, pool, save
+from hugetab.api.verbs import (
+    collapse,
+    compare,
+    estimate,
+    fit,
+    impute,
+    posterior,
+    predict,
+    score,
+    search,
+    synthesize,
+    tabulate,
+)
+from hugetab.bayes.result import Posterior
+from hugetab.collapsing.result import Collapse
+from hugetab.fitting.result import Fit
+from hugetab.imputation.result import Imputation
+from hugetab.notices import Notice
+from hugetab.queries.results import Comparison, Estimate, Prediction, Score, Synthesis
+from hugetab.results import Result
+from hugetab.selection.result import Search
+from hugetab.tables.dataset import Dataset
+from hugetab.tables.table import Table
+
+__all__ = [
+    "Collapse",
+    "Comparison",
+    "Dataset",
+    "Estimate",
+    "Fit",
+    "Imputation",
+    "Notice",
+    "Posterior",
+    "Prediction",
+    "Result",
+    "Score",
+    "Search",
+    "Synthesis",
+    "Table",
+    "collapse",
+    "compare",
+    "estimate",
+    "figures",
+    "fit",
+    "impute",
+    "load",
+    "pool",
+    "posterior",
+    "predict",
+    "save",
+    "score",
+    "search",
+    "synthesize",
+    "tabulate",
+]

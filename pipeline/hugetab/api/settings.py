@@ -1,0 +1,39 @@
+"""The options that are mappings. `make reference` writes this file; do not edit it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Literal, Required, TypedDict
+
+from hugetab.api.types import Label, Labels
+
+
+class Nugget(TypedDict, total=False):
+    where: Required[Mapping[str, Labels]]
+    """The block of cells."""
+    count: Required[float]
+    """Prior observations known to lie in it."""
+
+
+class VariableOptions(TypedDict, total=False):
+    levels: Labels | None
+    """The levels in order. Any other label in the data is an error."""
+    ordinal: bool
+    """Only neighbouring levels may be merged."""
+    missing: Labels
+    """Labels that mean missing for this variable."""
+    recode: Mapping[str, Labels]
+    """New label to the labels it replaces; after `bins`, to bands."""
+    bins: Sequence[float] | None
+    """Cut points; each opens a band on its left."""
+    coarse: Mapping[str, Labels]
+    """Labels known only to lie in a set of levels."""
+    latent: int | None
+    """Number of classes of a variable that is never seen."""
+    group: Label | None
+    """Colours the variable in the report's graph."""
+
+
+class Zeros(TypedDict, total=False):
+    ratio: float | None
+    """Draws per occupied cell. Default: as many as the fit needs; 10 in a search or a paper's recipe."""
+    proposal: Literal["adapted", "uniform"]
+    """Where empty cells are drawn from."""

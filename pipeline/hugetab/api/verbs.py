@@ -1,0 +1,697 @@
+"""The steps as functions. `make reference` writes this file; do not edit it."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Literal
+
+from hugetab.api import tabulating
+from hugetab.api.calling import call, spelling_checked
+from hugetab.api.settings import Nugget, VariableOptions, Zeros
+from hugetab.api.types import Counts, Data, Label, Labels, Path
+from hugetab.bayes.result import Posterior
+from hugetab.collapsing.result import Collapse
+from hugetab.fitting.result import Fit
+from hugetab.imputation.result import Imputation
+from hugetab.queries.results import Comparison, Estimate, Prediction, Score, Synthesis
+from hugetab.selection.result import Search
+from hugetab.steps import collapse as collapse_step
+from hugetab.steps import compare as compare_step
+from hugetab.steps import estimate as estimate_step
+from hugetab.steps import fit as fit_step
+from hugetab.steps import impute as impute_step
+from hugetab.steps import posterior as posterior_step
+from hugetab.steps import predict as predict_step
+from hugetab.steps import score as score_step
+from hugetab.steps import search as search_step
+from hugetab.steps import synthesize as synthesize_step
+from hugetab.tables.table import Table
+
+
+@spelling_checked
+def tabulate(
+    data: Data | Counts,
+    variables: Iterable[Label | Mapping[str, VariableOptions | None]]
+    | Mapping[str, VariableOptions | None]
+    | None = None,
+    *,
+    missing: Literal["level", "drop", "model"] | list[str] | tuple[str, ...] = "level",
+    missing_labels: Sequence[Label] = (),
+    structural_zeros: Sequence[Mapping[str, Labels]] = (),
+    count: Label | None = None,
+    weight: Label | None = None,
+    strata: Label | None = None,
+    psu: Label | None = None,
+    replicates: Labels | None = None,
+    replicate_scale: float | None = None,
+    where: Mapping[str, Labels] | None = None,
+    exact_labels: bool = False,
+    format: Literal["delimited", "fixed", "parquet", "arrow", "spss", "stata", "sas", "excel"] | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    skip: int | None = None,
+    columns: Labels | None = None,
+    blank_rows: Literal["skip", "keep"] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    codebook: Path | None = None,
+    positions: Mapping[str, Sequence[int]] | None = None,
+    record_type: Label | None = None,
+    sheet: Label | None = None,
+    value_labels: bool = True,
+) -> Table:
+    """Count rows into a sparse table, whose cells stay on the workers.
+
+    Parameters
+    ----------
+    data
+        A file, folder, glob or fsspec URL, or a list of them; a pandas, Polars, Arrow or Dask frame; or an array of
+        counts.
+    variables
+        Names, or names with their options. Default: every column that has no other role.
+    missing
+        What a gap becomes: the level ``(missing)``; a reason to drop the row; or something for EM to model.
+    missing_labels
+        Texts that mean missing, beside the empty field.
+    structural_zeros
+        Each entry forbids a block of cells.
+    count
+        Column of frequencies, for grouped data.
+    weight
+        Column of survey weights. They are rescaled to a mean of 1.
+    strata
+        Column of sampling strata.
+    psu
+        Column of primary sampling units, numbered within strata or across.
+    replicates
+        Replicate-weight columns, or a pattern such as `PWGTP?*`.
+    replicate_scale
+        Multiplier of the replicates' sum of squares. Default: 4 / their number, as in the ACS.
+    where
+        Keep only rows whose column holds one of these labels.
+    exact_labels
+        Keep apart labels that differ in case, padding, form or `.0`.
+    format
+        Default: from the file's name and first bytes.
+    delimiter
+        Default: guessed.
+    encoding
+        Default: from the byte-order mark, else UTF-8, else cp1252.
+    skip
+        Lines above the header. Default: guessed.
+    columns
+        Column names, for a file without a header.
+    blank_rows
+        Rows of empty fields: spacing, or records with no answer. Default: guessed.
+    decimal
+        Decimal mark; the other mark groups thousands.
+    codebook
+        The IPUMS DDI file that describes fixed-width data.
+    positions
+        Fixed width: first and last position, from 1.
+    record_type
+        Hierarchical data: the records to count. Default: persons.
+    sheet
+        Excel: the sheet, when several hold data.
+    value_labels
+        Use the value labels of SPSS, Stata and IPUMS files, not codes.
+
+    Returns
+    -------
+    Table
+        The occupied cells, the levels, and the account of the rows read.
+
+    References
+    ----------
+    Vinciotti and Wit (2026), Loglinear modelling of huge contingency tables.
+
+    Examples
+    --------
+    >>> import hugetab, pandas as pd
+    >>> rows = pd.DataFrame({"age": [17, 30, 45, 70], "works": ["no", "yes", "yes", "no"]})
+    >>> hugetab.tabulate(rows, {"age": {"bins": [18, 65]}, "works": None}).levels
+    {'age': ['<18', '18-64', '65+'], 'works': ['no', 'yes']}
+    """
+    return tabulating.tabulate(**locals())
+
+
+@spelling_checked
+def fit(
+    table: Table,
+    model: str | Sequence[Labels],
+    *,
+    warm_start: Fit | Posterior | None = None,
+    engine: Literal["auto", "exact", "irwls", "sampled", "pseudo"] = "auto",
+    zeros: Zeros | None = None,
+    likelihood: Literal["conditional", "poisson"] | None = None,
+    coding: Literal["first", "sum"] = "first",
+    ridge: float = 0,
+    flatten: float = 0,
+    nuggets: Sequence[Nugget] | None = None,
+    offset: Data | None = None,
+    starts: int = 10,
+    bootstrap: int = 0,
+    name: Label | None = None,
+    seed: int | None = None,
+) -> Fit:
+    """Fit a log-linear model by maximum likelihood.
+
+    Parameters
+    ----------
+    table
+        From `tabulate`, `collapse` or `impute`. Over imputed copies the fit is pooled.
+    warm_start
+        An earlier fit for EM to continue from.
+    model
+        A formula or a list of generators. Other variables are summed out.
+    engine
+        How to fit.
+    zeros
+        How the sampled engine draws empty cells.
+    likelihood
+        One of the paper's, on one sample. Default: the whole table's, estimated from the draws; `conditional` with
+        uniform zeros.
+    coding
+        Against the first level, or summing to zero.
+    ridge
+        Subtract ridge / 2 times the squared coefficients, bar the intercept.
+    flatten
+        Prior observations, spread evenly over the cells.
+    nuggets
+        Prior observations in blocks of cells.
+    offset
+        A file with some variables and an `offset` or `exposure` column. A frame may stand in for the files.
+    starts
+        Random starts of a model with latent variables.
+    bootstrap
+        Resamples: for a fit's standard errors, or for a search's edge stability.
+    name
+        In an analysis file, names the step and its folder. Default: its kind.
+    seed
+        Default: the analysis's seed; in Python, 0.
+
+    Returns
+    -------
+    Fit
+        The estimates, their errors, the test of fit, and the graph.
+
+    References
+    ----------
+    Vinciotti and Wit (2026), Loglinear modelling of huge contingency tables.
+    Schafer, Log-linear modeling with missing and coarsened values using the cvam package.
+
+    Examples
+    --------
+    >>> import hugetab, numpy as np
+    >>> counts = np.array([[[279, 2], [43, 3]], [[456, 44], [538, 911]]])  # the Dayton survey, from Agresti (2002)
+    >>> table = hugetab.tabulate(counts, ["alcohol", "cigarette", "marijuana"])
+    >>> fit = hugetab.fit(table, ".^2")
+    >>> round(fit.deviance, 3), fit.df
+    (0.374, 1)
+    """
+    return call(fit_step.STEP, locals())
+
+
+@spelling_checked
+def search(
+    table: Table,
+    *,
+    method: Literal["stepwise", "lasso", "pseudo-lasso", "stochastic"] = "stepwise",
+    models: Literal["graphical", "decomposable", "pairwise", "hierarchical"] | None = None,
+    direction: Literal["both", "forward", "backward"] = "both",
+    criterion: Literal["bic", "aic", "test", "gradient", "cv"] = "bic",
+    alpha: float = 0.05,
+    start: str | Sequence[Labels] = "auto",
+    keep: Sequence[Sequence[Label]] | None = None,
+    forbid: Sequence[Sequence[Label]] | None = None,
+    batch: int | None = None,
+    max_seconds: float | None = None,
+    iterations: int = 2000,
+    chains: int = 2,
+    engine: Literal["auto", "exact", "irwls", "sampled", "pseudo"] = "auto",
+    zeros: Zeros | None = None,
+    likelihood: Literal["conditional", "poisson"] | None = None,
+    coding: Literal["first", "sum"] = "first",
+    ridge: float = 0,
+    flatten: float = 0,
+    nuggets: Sequence[Nugget] | None = None,
+    offset: Data | None = None,
+    starts: int = 10,
+    bootstrap: int = 0,
+    name: Label | None = None,
+    seed: int | None = None,
+) -> Search:
+    """Search for a model, and fit the one found.
+
+    Parameters
+    ----------
+    table
+        From `tabulate`, `collapse` or `impute`.
+    method
+        How to search.
+    models
+        Default: graphical; pairwise for a lasso; decomposable with incomplete data.
+    direction
+        Add terms, drop them, or both.
+    criterion
+        `test` and `gradient` are for stepwise searches, `cv` for the pseudo-lasso.
+    alpha
+        Level of the tests.
+    start
+        `auto`, `independence`, `saturated` or a model.
+    keep
+        Edges that are always in the model.
+    forbid
+        Edges that never are.
+    batch
+        Most moves a round; 1 is the textbook search.
+    max_seconds
+        Stop in time to have fitted the best model so far by then. Replaces the work budget.
+    iterations
+        Stochastic search: jumps a chain, the first half discarded.
+    chains
+        Stochastic search: chains.
+    engine
+        How to fit.
+    zeros
+        How the sampled engine draws empty cells.
+    likelihood
+        One of the paper's, on one sample. Default: the whole table's, estimated from the draws; `conditional` with
+        uniform zeros.
+    coding
+        Against the first level, or summing to zero.
+    ridge
+        Subtract ridge / 2 times the squared coefficients, bar the intercept.
+    flatten
+        Prior observations, spread evenly over the cells.
+    nuggets
+        Prior observations in blocks of cells.
+    offset
+        A file with some variables and an `offset` or `exposure` column. A frame may stand in for the files.
+    starts
+        Random starts of a model with latent variables.
+    bootstrap
+        Resamples: for a fit's standard errors, or for a search's edge stability.
+    name
+        In an analysis file, names the step and its folder. Default: its kind.
+    seed
+        Default: the analysis's seed; in Python, 0.
+
+    Returns
+    -------
+    Search
+        The fit of the model chosen, the path that led to it, and why the search stopped.
+
+    References
+    ----------
+    Gauraha (2016), Graphical log-linear models: fundamental concepts and applications.
+    Vinciotti and Wit (2026), Loglinear modelling of huge contingency tables.
+
+    Examples
+    --------
+    >>> import hugetab, numpy as np
+    >>> counts = np.array([[[279, 2], [43, 3]], [[456, 44], [538, 911]]])  # the Dayton survey, from Agresti (2002)
+    >>> table = hugetab.tabulate(counts, ["alcohol", "cigarette", "marijuana"])
+    >>> search = hugetab.search(table, models="pairwise", criterion="bic")
+    >>> len(search.edges), search.stopped_by
+    (3, 'no move left')
+    """
+    return call(search_step.STEP, locals())
+
+
+@spelling_checked
+def collapse(
+    table: Table,
+    *,
+    fit: Fit | Posterior | None = None,
+    max_loss: float | None = None,
+    max_cells: int | None = None,
+    min_count: float | None = None,
+    merges: int | None = None,
+    fixed: Labels | None = None,
+    apart: Mapping[str, Sequence[Label | Sequence[Label]]] | None = None,
+    method: Literal["greedy", "exhaustive"] = "greedy",
+    within: Literal["table", "neighbours"] = "table",
+    name: Label | None = None,
+    seed: int | None = None,
+) -> Collapse:
+    """Merge levels, a pair at a time, at the least loss of information for each degree of freedom.
+
+    Parameters
+    ----------
+    table
+        One with no gaps.
+    fit
+        Its graph gives the neighbours, for ``within="neighbours"``.
+    max_loss
+        Lose at most this share of the information.
+    max_cells
+        Stop once the table has no more cells than this.
+    min_count
+        Stop once every occupied cell holds this many units.
+    merges
+        Stop after this many merges.
+    fixed
+        Variables left alone.
+    apart
+        For a variable, levels no two of which may be joined, or several such lists.
+    method
+        `exhaustive` tries every partition.
+    within
+        Score a variable on the whole table, or on its neighbours in a fit's graph.
+    name
+        In an analysis file, names the step and its folder. Default: its kind.
+    seed
+        Default: the analysis's seed; in Python, 0.
+
+    Returns
+    -------
+    Collapse
+        The merges, their losses, and the collapsed `table`. With no rule to stop it, that table is the one given.
+
+    References
+    ----------
+    Jackson, Gray and Fienberg (2008), Sequential category aggregation and partitioning approaches for multi-way
+    contingency tables based on survey and census data.
+
+    Examples
+    --------
+    >>> import hugetab, numpy as np
+    >>> table = hugetab.tabulate(np.array([[10, 30], [20, 60], [50, 5]]), ["age", "owner"])
+    >>> hugetab.collapse(table, merges=1).groups["age"]
+    [['0', '1'], ['2']]
+    """
+    return call(collapse_step.STEP, locals())
+
+
+@spelling_checked
+def compare(
+    fits: Fit | Sequence[Fit] | Mapping[str, Fit], *more: Fit | Sequence[Fit] | Mapping[str, Fit]
+) -> Comparison:
+    """Test each of some nested fits against the next, by the likelihood ratio.
+
+    Parameters
+    ----------
+    fits, *more
+        Fits to one table, smallest first. A mapping names them; the others are named by their place, as ``fit 2``.
+
+    Returns
+    -------
+    Comparison
+        The tests, and the analysis of deviance.
+
+    References
+    ----------
+    Gauraha (2016), Graphical log-linear models: fundamental concepts and applications.
+    Rao and Scott (1984) for surveys, and Chan and Meng (2022) for imputed copies.
+
+    Examples
+    --------
+    >>> import hugetab, numpy as np
+    >>> counts = np.array([[[279, 2], [43, 3]], [[456, 44], [538, 911]]])  # the Dayton survey, from Agresti (2002)
+    >>> table = hugetab.tabulate(counts, ["alcohol", "cigarette", "marijuana"])
+    >>> (test,) = hugetab.compare(hugetab.fit(table, "."), hugetab.fit(table, ".^2")).tests
+    >>> round(test["change"], 1), test["df"]
+    (1285.6, 3)
+    """
+    return call(compare_step.STEP, locals())
+
+
+@spelling_checked
+def estimate(
+    fit: Fit | Posterior, of: str, *, level: float = 0.95, name: Label | None = None, seed: int | None = None
+) -> Estimate:
+    """Estimate probabilities under a fit, with errors and intervals; for two variables, their odds ratios too.
+
+    Parameters
+    ----------
+    fit
+        From `fit` or `search`. A posterior stands for the fit that it was drawn for.
+    of
+        `A + B | C`: the joint probabilities of A and B, given C.
+    level
+        Coverage of the intervals.
+    name
+        In an analysis file, names the step and its folder. Default: its kind.
+    seed
+        Default: the analysis's seed; in Python, 0.
+
+    Returns
+    -------
+    Estimate
+        A row for each probability, and for each odds ratio.
+
+    References
+    ----------
+    Schafer, Log-linear modeling with missing and coarsened values using the cvam package.
+
+    Examples
+    --------
+    >>> import hugetab, numpy as np
+    >>> counts = np.array([[[279, 2], [43, 3]], [[456, 44], [538, 911]]])  # the Dayton survey, from Agresti (2002)
+    >>> table = hugetab.tabulate(counts, ["alcohol", "cigarette", "marijuana"])
+    >>> estimate = hugetab.estimate(hugetab.fit(table, ".^2"), "alcohol + marijuana | cigarette")
+    >>> estimate.odds_ratios["odds_ratio"].round(1).tolist()
+    [19.8, 19.8]
+    """
+    return call(estimate_step.STEP, locals())
+
+
+@spelling_checked
+def predict(
+    fit: Fit | Posterior,
+    of: str | Labels,
+    data: Data | None = None,
+    *,
+    name: Label | None = None,
+    seed: int | None = None,
+) -> Prediction:
+    """For each row, give the distribution of some variables given all that the row holds.
+
+    Parameters
+    ----------
+    fit
+        From `fit` or `search`. A posterior stands for the fit that it was drawn for.
+    of
+        `A + B` for their joint distribution, or a list for each on its own.
+    data
+        Files of rows to predict for. Default: the input. A frame may stand in for the files.
+    name
+        In an analysis file, names the step and its folder. Default: its kind.
+    seed
+        Default: the analysis's seed; in Python, 0.
+
+    Returns
+    -------
+    Prediction
+        The rows, with a column for each probability and one for the row's log-likelihood.
+
+    References
+    ----------
+    Schafer, Log-linear modeling with missing and coarsened values using the cvam package.
+
+    Examples
+    --------
+    >>> import hugetab, pandas as pd
+    >>> rows = pd.DataFrame({  # victims of crime at two visits, from Kadane (1985)
+    ...     "first": ["no", "no", "no", "yes", "yes", "yes", None, None],
+    ...     "second": ["no", "yes", None, "no", "yes", None, "no", "yes"],
+    ...     "count": [392, 55, 33, 76, 38, 9, 31, 7],
+    ... })
+    >>> table = hugetab.tabulate(rows, count="count", missing="model")
+    >>> prediction = hugetab.predict(hugetab.fit(table, "first*second"), "first", pd.DataFrame({"second": ["no"]}))
+    >>> prediction.predictions.to_pandas()["first[yes]"].round(3).tolist()
+    [0.163]
+    """
+    return call(predict_step.STEP, locals())
+
+
+@spelling_checked
+def score(fit: Fit, data: Data | None = None, *, name: Label | None = None, seed: int | None = None) -> Score:
+    """Give the mean log-likelihood and pseudo-log-likelihood of some rows under a fit.
+
+    Parameters
+    ----------
+    fit
+        From `fit` or `search`.
+    data
+        Files of rows to score, such as held-out ones. Default: the input. A frame may stand in for the files.
+    name
+        In an analysis file, names the step and its folder. Default: its kind.
+    seed
+        Default: the analysis's seed; in Python, 0.
+
+    Returns
+    -------
+    Score
+        The means, and how many rows the fit gives no chance.
+
+    References
+    ----------
+    Besag (1975) for the pseudo-likelihood, and Neal (2001) for the normaliser of a tangled model.
+
+    Examples
+    --------
+    >>> import hugetab, numpy as np
+    >>> counts = np.array([[[279, 2], [43, 3]], [[456, 44], [538, 911]]])  # the Dayton survey, from Agresti (2002)
+    >>> table = hugetab.tabulate(counts, ["alcohol", "cigarette", "marijuana"])
+    >>> fit = hugetab.fit(table, ".^2")
+    >>> round(hugetab.score(fit).mean_loglik - fit.loglik / fit.total, 6) == 0
+    True
+    """
+    return call(score_step.STEP, locals())
+
+
+@spelling_checked
+def impute(
+    table: Table | Fit | Posterior,
+    fit: Fit | Posterior | None = None,
+    *,
+    method: Literal["model", "chained"] | None = None,
+    copies: int = 1,
+    name: Label | None = None,
+    seed: int | None = None,
+) -> Imputation:
+    """Fill the gaps by draws: from a model, or by chained equations.
+
+    Parameters
+    ----------
+    table
+        The table with its gaps; or a fit or a posterior, to draw from it for its own table.
+    fit
+        The fit or posterior to draw from. Default: chained equations.
+    method
+        Default: `model` if there is a fit.
+    copies
+        Completed data sets, each from its own parameter draw.
+    name
+        In an analysis file, names the step and its folder. Default: its kind.
+    seed
+        Default: the analysis's seed; in Python, 0.
+
+    Returns
+    -------
+    Imputation
+        The completed rows of each copy, and the completed `table`, on which a fit is pooled.
+
+    References
+    ----------
+    Schafer, Log-linear modeling with missing and coarsened values using the cvam package.
+    Rubin (1987), Multiple imputation for nonresponse in surveys.
+
+    Examples
+    --------
+    >>> import hugetab, pandas as pd
+    >>> rows = pd.DataFrame({  # victims of crime at two visits, from Kadane (1985)
+    ...     "first": ["no", "no", "no", "yes", "yes", "yes", None, None],
+    ...     "second": ["no", "yes", None, "no", "yes", None, "no", "yes"],
+    ...     "count": [392, 55, 33, 76, 38, 9, 31, 7],
+    ... })
+    >>> table = hugetab.tabulate(rows, count="count", missing="model")
+    >>> imputation = hugetab.impute(hugetab.fit(table, "first*second"), copies=5, seed=1)
+    >>> int(imputation.completed[0].to_pandas()["count"].sum()), hugetab.fit(imputation.table, "first*second").copies
+    (641, 5)
+    """
+    return call(impute_step.STEP, locals())
+
+
+@spelling_checked
+def synthesize(
+    fit: Fit | Posterior,
+    rows: int | None = None,
+    *,
+    parameters: Literal["estimate", "posterior"] = "estimate",
+    name: Label | None = None,
+    seed: int | None = None,
+) -> Synthesis:
+    """Draw synthetic rows from a fit, or from one draw of a posterior.
+
+    Parameters
+    ----------
+    fit
+        From `fit`, `search` or `posterior`.
+    rows
+        Default: as many as were fitted.
+    parameters
+        `posterior`: draw them first.
+    name
+        In an analysis file, names the step and its folder. Default: its kind.
+    seed
+        Default: the analysis's seed; in Python, 0.
+
+    Returns
+    -------
+    Synthesis
+        The rows, and how they were drawn.
+
+    References
+    ----------
+    Schafer, Log-linear modeling with missing and coarsened values using the cvam package.
+
+    Examples
+    --------
+    >>> import hugetab, numpy as np
+    >>> counts = np.array([[[279, 2], [43, 3]], [[456, 44], [538, 911]]])  # the Dayton survey, from Agresti (2002)
+    >>> table = hugetab.tabulate(counts, ["alcohol", "cigarette", "marijuana"])
+    >>> hugetab.synthesize(hugetab.fit(table, ".^2"), 100, seed=1).synthetic.to_pandas().shape
+    (100, 3)
+    """
+    return call(synthesize_step.STEP, locals())
+
+
+@spelling_checked
+def posterior(
+    fit: Fit | Posterior,
+    *,
+    method: Literal["normal", "augmentation", "random-walk"] = "augmentation",
+    draws: int = 1000,
+    chains: int = 4,
+    burn_in: int = 500,
+    thin: int | None = None,
+    of: Labels | None = None,
+    name: Label | None = None,
+    seed: int | None = None,
+) -> Posterior:
+    """Simulate the posterior of a fit's parameters, under the fit's prior.
+
+    Parameters
+    ----------
+    fit
+        From `fit` or `search`. A posterior stands for the fit that it was drawn for.
+    method
+        How to draw.
+    draws
+        Draws kept from each chain.
+    chains
+        Chains, run in parallel.
+    burn_in
+        Draws discarded first, while the step size is tuned.
+    thin
+        Iterations a draw. Default: 1; more for the random walk.
+    of
+        Probabilities to draw too, each as in `estimate`.
+    name
+        In an analysis file, names the step and its folder. Default: its kind.
+    seed
+        Default: the analysis's seed; in Python, 0.
+
+    Returns
+    -------
+    Posterior
+        The draws, their summaries, and how well the chains mixed.
+
+    References
+    ----------
+    Schafer, Log-linear modeling with missing and coarsened values using the cvam package.
+
+    Examples
+    --------
+    >>> import hugetab, pandas as pd
+    >>> rows = pd.DataFrame({  # victims of crime at two visits, from Kadane (1985)
+    ...     "first": ["no", "no", "no", "yes", "yes", "yes", None, None],
+    ...     "second": ["no", "yes", None, "no", "yes", None, "no", "yes"],
+    ...     "count": [392, 55, 33, 76, 38, 9, 31, 7],
+    ... })
+    >>> table = hugetab.tabulate(rows, count="count", missing="model")
+    >>> posterior = hugetab.posterior(hugetab.fit(table, "first*second"), draws=200, chains=2, burn_in=20, seed=1)
+    >>> posterior.samples["coefficients"].shape
+    (2, 200, 4)
+    """
+    return call(posterior_step.STEP, locals())

@@ -1,0 +1,1 @@
+"""Simulating the posterior of a fit's parameters."""

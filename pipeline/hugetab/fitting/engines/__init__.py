@@ -1,0 +1,1 @@
+"""The ways to reach the maximum, and the choice among them."""

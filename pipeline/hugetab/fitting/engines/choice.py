@@ -1,0 +1,67 @@
+"""Choosing an engine by its cost, refusing one that cannot cope, and running it."""
+
+import logging
+from collections.abc import Sequence
+
+from hugetab.errors import InputError
+from hugetab.fitting.engines import exact
+from hugetab.fitting.engines.listed import irwls
+from hugetab.fitting.engines.pseudo import pseudo
+from hugetab.fitting.engines.sampled.engine import sampled
+from hugetab.fitting.problem import Choice, Problem, Solution
+from hugetab.models.curvature import has_room, require_room
+from hugetab.models.factor import Factor
+from hugetab.models.junction.beliefs import require_exact
+from hugetab.models.junction.tree import TREE_CELLS
+from hugetab.tables.table import MARGIN_CELLS
+from hugetab.wording import magnitude
+
+log = logging.getLogger("hugetab")
+SWEEP_WORK = 3e8  # cells visited by one sweep of the junction tree, beyond which another engine is cheaper
+LISTED_CELLS = 1 << 28
+CHEAP_LISTING = 1 << 25
+
+
+def choose(problem: Problem) -> Choice:
+    options, tree, cells = problem.options, problem.tree, problem.table.domain.cells
+    engine = "sampled" if options.asks_for_sampling else options.engine
+    tangle = f"the junction tree has {magnitude(tree.cells)} cells"
+    reason = problem.engine_reason
+    if engine in ("auto", "exact") and problem.has_closed_form:
+        if max(tree.sizes) > MARGIN_CELLS:
+            require_exact(tree, "a closed form", "Use terms of fewer variables, or merge levels.")
+        return Choice("exact", "closed form", "the model is decomposable")
+    if options.ridge:
+        require_room(problem.parameters, "A ridge")
+    by_tree = tree.cells <= TREE_CELLS
+    if engine == "auto":
+        if by_tree and (
+            tree.work(problem.model.generators) <= SWEEP_WORK or options.flatten or not has_room(problem.parameters)
+        ):
+            engine, reason = "exact", tangle
+        elif cells <= CHEAP_LISTING:
+            engine, reason = (
+                "irwls",
+                f"the table's {magnitude(cells)} cells can be shared among the workers, and {tangle}",
+            )
+        else:
+            engine, reason = "sampled", f"{tangle}, too many for an exact fit to be quick"
+    if engine == "exact":
+        require_exact(tree, "engine: exact", "Use engine: sampled or pseudo.")
+        return Choice(engine, "junction tree", reason)
+    if engine == "irwls" and cells > LISTED_CELLS:
+        raise InputError(
+            f"engine: irwls visits every cell, and the table has {magnitude(cells)}, past the limit of "
+            f"{LISTED_CELLS:,}. Use engine: auto."
+        )
+    require_room(problem.parameters, f"Engine {engine}")
+    names = {"irwls": "IRWLS on every cell", "sampled": "IRWLS on sampled zeros", "pseudo": "pseudo-likelihood"}
+    return Choice(engine, names[engine], reason)
+
+
+def solve(problem: Problem, choice: Choice, errors: bool = True, warm: Sequence[Factor] | None = None) -> Solution:
+    if choice.engine == "exact":
+        return (exact.closed_form if problem.has_closed_form else exact.junction_tree)(problem, errors)
+    if choice.engine == "irwls":
+        return irwls(problem, errors)
+    return (sampled if choice.engine == "sampled" else pseudo)(problem, errors, warm)

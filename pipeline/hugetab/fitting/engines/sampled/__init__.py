@@ -1,0 +1,1 @@
+"""The sampled engine, for a model that no junction tree holds. Start from `rounds.py`."""

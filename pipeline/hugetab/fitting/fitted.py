@@ -1,0 +1,77 @@
+"""A model with its estimates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hugetab.fitting.options import EngineOptions
+from hugetab.fitting.problem import Annealing
+from hugetab.kernels import Array, SparseMatrix
+from hugetab.models.coding import Coding
+from hugetab.models.curvature import Covariance, Curvature, has_room
+from hugetab.models.design import Design, basis_of
+from hugetab.models.factor import Factor
+from hugetab.models.junction.beliefs import Beliefs, calibrate, require_exact
+from hugetab.models.junction.evidence import TreeFeatures, has_moments, second_moments
+from hugetab.models.junction.tree import JunctionTree, triangulate
+from hugetab.models.model import Model
+from hugetab.tables.domain import Domain, Scope
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A model and its estimates, with no cells: it can be stored, and sent to workers."""
+
+    domain: Domain
+    model: Model
+    options: EngineOptions
+    effects: list[Factor]  # one for each generator
+    known: list[Factor]  # structural zeros and offsets
+    zeros: list[Factor]  # unused levels, and cells fitted at zero
+    one_way: list[Array]
+    total: float
+    digest: int  # of the table that was fitted
+    annealing: Annealing | None = None
+
+    @property
+    def factors(self) -> list[Factor]:
+        """They sum to the log of a cell's expected count."""
+        return self.effects + self.known + self.zeros
+
+    @property
+    def tree(self) -> JunctionTree:
+        return triangulate(self.domain.shape, [*self.model.generators, *(factor.scope for factor in self.known)])
+
+    @property
+    def design(self) -> Design:
+        return Design(self.domain.shape, self.model, basis_of(self.one_way))
+
+    @property
+    def listed_rows(self) -> SparseMatrix:
+        """From the design's coefficients to those that the user sees."""
+        design = self.design
+        coding = Coding(self.options.coding, self.domain.shape, self.model, design.basis)
+        return coding.matrix(design)[np.flatnonzero(coding.listed)]
+
+    def with_beta(self, beta: Array) -> "Fitted":
+        return replace(self, effects=self.design.factors(beta))
+
+    def closed_form_covariance(self) -> Covariance | None:
+        """A decomposable fit has its errors without this matrix, so it is made only when wanted, if it can be."""
+        design = self.design if has_room(self.model.parameters(self.domain.shape) + 1) else None
+        if design is None or not has_moments(self.tree, design):
+            return None
+        moments = second_moments(calibrate(self.tree, self.factors), TreeFeatures(self.tree, design))
+        information = (self.total + self.options.flatten) * moments
+        return Curvature(information, is_proper=bool(self.options.flatten)).covariance
+
+    def beliefs(
+        self, task: str, cure: str = "Use a smaller or a decomposable model.", extra: Sequence[Scope] = ()
+    ) -> Beliefs:
+        """Calibrated on a tree in which each extra scope lies in a clique."""
+        tree = self.tree
+        if extra:
+            tree = triangulate(self.domain.shape, [*tree.cliques, *extra])
+        require_exact(tree, task, cure)
+        return calibrate(tree, self.factors)

@@ -1,0 +1,1 @@
+"""What follows from a maximum: errors, tests, probabilities, residuals and the boundary."""

@@ -1,0 +1,96 @@
+"""Coefficients in the user's coding. One that does not exist is left empty, whatever number the solver stopped at."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hugetab.fitting.problem import Problem, Solution
+from hugetab.kernels import Array
+from hugetab.models.coding import Coding
+from hugetab.models.curvature import Covariance
+from hugetab.models.design import Design
+from hugetab.models.factor import Factor, sum_out
+from hugetab.models.model import Model
+from hugetab.tables.domain import Domain
+
+MOST_LISTED = 5_000_000
+MOST_TERMS = 100_000
+
+
+def can_list(shape: Sequence[int], model: Model) -> bool:
+    entries = sum(math.prod(shape[v] + 1 for v in scope) for scope in model.generators)
+    return entries <= MOST_LISTED and sum(2 ** len(scope) for scope in model.generators) <= MOST_TERMS
+
+
+def quadratic_forms(rows: np.ndarray, matrix: Array) -> Array:
+    """The diagonal of rows · matrix · rows', for sparse rows."""
+    parts = [
+        (block @ matrix * block).sum(axis=1) for k in range(0, rows.shape[0], 1024) for block in [rows[k : k + 1024]]
+    ]
+    return np.concatenate(parts)
+
+
+def variances(coding: Coding, design: Design, covariance: Covariance) -> Array:
+    """NaN where the coefficient does not exist."""
+    rows = coding.matrix(design)
+    exists = np.abs(rows @ covariance.null).max(axis=1) < 1e-5
+    return np.where(exists, np.maximum(quadratic_forms(rows, covariance.matrix), 0), np.nan)
+
+
+def _closed_form_variances(problem: Problem) -> Array:
+    """The cliques' saturated variances less the separators' (Lauritzen, 1996, section 4.4)."""
+    counts, parts = dict(zip(problem.model.generators, problem.margins, strict=True)), []
+    with np.errstate(divide="ignore"):
+        for number, (clique, separator) in enumerate(zip(problem.tree.cliques, problem.tree.separators, strict=True)):
+            parts.append(Factor(clique, 1 / counts[clique]))
+            if number:
+                parts.append(Factor(separator, -1 / sum_out(counts[clique], clique, separator)))
+    squares = problem.coding.contrasts(parts, squared=True)
+    return np.where(np.isfinite(squares), squares, np.nan)
+
+
+def estimates_and_errors(
+    problem: Problem, solution: Solution, effects: Sequence[Factor], effect: float
+) -> tuple[Array, Array]:
+    """`effects` sum to the log expected count, and `effect` is the design effect."""
+    coding = problem.coding
+    estimates = coding.contrasts([Factor(factor.scope, factor.finite) for factor in effects])
+    if solution.covariance is not None:
+        squares = variances(coding, problem.design, solution.covariance)
+    elif problem.has_closed_form and problem.table.domain.complete:
+        squares = effect * _closed_form_variances(problem)
+    else:
+        touched = coding.contrasts([zero for zero in solution.zeros if zero.scope in problem.model], squared=True)
+        return np.where(np.isfinite(touched) & coding.in_use, estimates, np.nan), np.full(len(estimates), np.nan)
+    squares = np.where(coding.in_use, squares, np.nan)
+    return np.where(np.isnan(squares), np.nan, estimates), np.sqrt(squares)
+
+
+def frame(names: Array, estimates: Array, errors: Array, df: float | Array | None = None) -> pd.DataFrame:
+    z = np.divide(estimates, errors, out=np.full(len(errors), np.nan), where=errors > 1e-12)
+    p_values = 2 * (special.ndtr(-np.abs(z)) if df is None else special.stdtr(df, -np.abs(z)))
+    return pd.DataFrame({"term": names, "estimate": estimates, "se": errors, "z": z, "p_value": p_values})
+
+
+def logistic(coding: Coding, domain: Domain, given: Sequence[int], coefficients: pd.DataFrame) -> pd.DataFrame:
+    """The terms of a conditional model that hold a response: its (multinomial) logistic regression on the rest."""
+    parts = []
+    places = coding.stack.split(np.cumsum(coding.listed) - 1)
+    for term, rows, listed in zip(coding.stack.scopes, places, coding.stack.split(coding.listed), strict=True):
+        if set(term) - set(given):
+            codes = dict(zip(term, np.nonzero(listed), strict=True))
+            sides = {}
+            for side, scope in (
+                ("response", [v for v in term if v not in given]),
+                ("term", [v for v in term if v in given]),
+            ):
+                labels = [
+                    np.array([f"{domain.names[v]}[{x}]" for x in domain[v].levels], object)[codes[v]] for v in scope
+                ]
+                sides[side] = list(map(":".join, zip(*labels, strict=True))) if scope else "(Intercept)"
+            regression = coefficients.iloc[rows[listed]].assign(**sides)
+            parts.append(regression[["response", "term", "estimate", "se", "z", "p_value"]])
+    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()

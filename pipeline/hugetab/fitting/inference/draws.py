@@ -1,0 +1,150 @@
+"""Drawing from a fit: exactly along its junction tree or, if that is too large, by annealed Gibbs sampling."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from hugetab.cluster import tasks
+from hugetab.fitting import notices
+from hugetab.fitting.fitted import Fitted
+from hugetab.kernels import Array
+from hugetab.models.design import Features
+from hugetab.models.drawing import annealing
+from hugetab.models.drawing.annealing import GROUPS, SCOUT_STEPS, Sampler, Tuned
+from hugetab.models.drawing.completions import Completer
+from hugetab.models.factor import independence
+from hugetab.models.junction.beliefs import calibrate
+from hugetab.models.junction.evidence import Evidence, TreeFeatures
+from hugetab.models.junction.tree import TREE_CELLS, triangulate
+from hugetab.notices import Notice
+from hugetab.tables.domain import Domain, Scope
+from hugetab.tables.sampling import generator
+
+FEWEST_CHAINS, ROWS_A_CHAIN, SWEEPS_A_ROW = 4096, 4, 4  # for rows that should look independent
+NORMALISING_CHAINS = 256  # in each group
+PILOT, NORMALISER = 1 << 40, 1 << 41  # streams of random numbers, apart from those that are numbered by a row
+
+
+def is_tangled(fitted: Fitted) -> bool:
+    return fitted.tree.cells > TREE_CELLS
+
+
+def sampler_of(fitted: Fitted, seed: int) -> Tuned:
+    """A fit that was stored without a reference is annealed from independence."""
+    if not is_tangled(fitted):
+        return annealing.exact(fitted.domain.shape, fitted.factors)
+    reference = fitted.annealing.reference if fitted.annealing else independence(fitted.one_way)
+    return annealing.tune(fitted.domain.shape, reference, fitted.factors, generator(seed, PILOT))
+
+
+class Total(NamedTuple):
+    """The sum of a fit's factors over all cells."""
+
+    log: float
+    se: float
+    notices: list[Notice]
+
+
+def _log_mean_weight(sampler: Sampler, seeds: tuple[int, ...]) -> float:
+    return float(logsumexp(sampler.start(NORMALISING_CHAINS, generator(*seeds))[1])) - math.log(NORMALISING_CHAINS)
+
+
+def total_of(fitted: Fitted, seed: int) -> Total:
+    """A tangled fit's own normaliser serves if it came by annealing. One from an earlier release may hide mass."""
+    if not is_tangled(fitted):
+        return Total(calibrate(fitted.tree, fitted.factors).log_total, 0.0, [])
+    if fitted.annealing:
+        return Total(math.log(fitted.total), fitted.annealing.se, notices.of_normaliser(fitted.annealing.se))
+    sampler = replace(sampler_of(fitted, seed).sampler, steps=SCOUT_STEPS)
+    logs = np.array(tasks.run(partial(_log_mean_weight, sampler, (seed, NORMALISER, k)) for k in range(GROUPS)))
+    log_total = float(logsumexp(logs)) - math.log(GROUPS)
+    se = float(np.std(np.exp(logs - log_total), ddof=1)) / math.sqrt(GROUPS)
+    doubts = notices.of_normaliser(se)
+    if (gap := log_total - math.log(fitted.total)) > 4 * se + 0.05:
+        doubts.append(notices.fit_ran_away(gap))
+    return Total(log_total, se, doubts)
+
+
+def simulate(sampler: Sampler, rows: int, rng: np.random.Generator) -> Array:
+    """Codes of unweighted rows. Annealed chains are first resampled by their weights, and then go their own ways."""
+    if sampler.is_exact:
+        return sampler.draw(rows, rng).codes
+    count = max(rows // ROWS_A_CHAIN, FEWEST_CHAINS)
+    chains, log_weights = sampler.start(count, rng)
+    picked = np.searchsorted(np.cumsum(softmax(log_weights)), (rng.random() + np.arange(count)) / count)
+    codes = sampler.wander(chains[np.minimum(picked, count - 1)], -(-rows // count), rng, sweeps=SWEEPS_A_ROW)
+    return np.ascontiguousarray(codes[:, rng.permutation(codes.shape[1])[:rows]])
+
+
+def margin_gaps(fitted: Fitted, drawn: Sequence[Array]) -> list[float]:
+    """For each variable, the most by which a level's share of the draws differs from its share of the data."""
+    pairs = zip(drawn, fitted.one_way, strict=True)
+    return [float(np.abs(counts / counts.sum() - seen / seen.sum()).max()) for counts, seen in pairs]
+
+
+def gibbs_doubts(fitted: Fitted, drawn: Sequence[Array], independent: float) -> list[Notice]:
+    """Compare the one-way margins of the draws with those of the data, which a likelihood fit matches.
+
+    `independent` is what the draws are worth at the least.
+    """
+    gaps = margin_gaps(fitted, drawn)
+    worst, allowed = int(np.argmax(gaps)), 0.02 + 2 / math.sqrt(independent)
+    doubts = [notices.gibbs_draws()]
+    # With gaps the answers given need not be typical, and a ridge is meant to move the margins.
+    if gaps[worst] > allowed and fitted.domain.complete and not fitted.options.ridge:
+        doubts.append(notices.draws_miss_margin(fitted.domain.names[worst], gaps[worst]))
+    return doubts
+
+
+class Predicted(NamedTuple):
+    probabilities: Array  # records x the cells of the scopes
+    log_probability: Array  # of each record's answers
+    is_drawn: Array
+
+
+@dataclass(frozen=True)
+class GivenAnswers:
+    """A fit given what each record says: summed over its junction tree if it has one, and else over completions.
+
+    Codes are variables x records, and may be any of `domain`'s. What the sums need is built where it is first used.
+    """
+
+    fitted: Fitted
+    domain: Domain
+    seed: int
+    log_total: float = 0.0  # the fit's normaliser, which only probabilities from completions need
+    scopes: Sequence[Scope] = ()  # whose cells are to be predicted
+
+    @property
+    def is_exact(self) -> bool:
+        if is_tangled(self.fitted):
+            return False
+        return triangulate(self.domain.shape, [*self.fitted.tree.cliques, *self.scopes]).cells <= TREE_CELLS
+
+    @cached_property
+    def _sums(self) -> Evidence | Completer:
+        if self.is_exact:
+            return Evidence(self.fitted.beliefs("exact sums", extra=self.scopes), self.domain)
+        return Completer(sampler_of(self.fitted, self.seed).sampler, self.domain)
+
+    def complete(self, codes: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """A draw of each record's true codes, and a logarithm that is −∞ if the record is impossible."""
+        return self._sums.complete(codes, rng)
+
+    def log_probability(self, codes: Array, rng: np.random.Generator) -> Array:
+        if isinstance(self._sums, Evidence):
+            return self._sums.log_probability(codes)
+        return self._sums.log_mass(codes, rng) - self.log_total
+
+    def predict(self, codes: Array, rng: np.random.Generator) -> Predicted:
+        cells = Features.of_cells(self.domain.shape, self.scopes)
+        if isinstance(self._sums, Evidence):
+            probabilities, log_probability = self._sums.means(codes, TreeFeatures(self._sums.tree, cells))
+            return Predicted(probabilities, log_probability, np.zeros(codes.shape[1], bool))
+        probabilities, log_mass, is_drawn = self._sums.means(codes, cells, rng)
+        return Predicted(probabilities, log_mass - self.log_total, is_drawn)

@@ -1,0 +1,162 @@
+"""Probabilities under a fit, and the gradients that carry the coefficients' covariance over to them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import scipy.sparse
+
+from hugetab.cluster import tasks
+from hugetab.errors import InputError
+from hugetab.fitting import notices
+from hugetab.fitting.fitted import Fitted
+from hugetab.fitting.inference import draws
+from hugetab.fitting.inference.support import possible_in
+from hugetab.fitting.result import Fit
+from hugetab.kernels import Array
+from hugetab.models.drawing.annealing import DRAWS_A_CHAIN, GROUPS, Tuned
+from hugetab.models.factor import Factor, ratio, sum_out, zeros_of
+from hugetab.models.junction.beliefs import calibrate
+from hugetab.models.junction.evidence import Evidence, TreeFeatures
+from hugetab.models.model import summed_margins
+from hugetab.models.terms import maximal
+from hugetab.notices import Notice
+from hugetab.tables.domain import Domain, with_gaps
+from hugetab.tables.frames import grid
+from hugetab.tables.margins import Stack
+from hugetab.tables.sampling import generator
+
+MOST_CELLS = 200_000
+MOST_ENTRIES = 1 << 26
+DRAWS_A_UNIT, DRAWS_A_PARAMETER, FEWEST_DRAWS, MOST_DRAWS = 20, 100, 2e5, 4e6
+CHAINS_A_BLOCK, RAKING_SWEEPS = 512, 10
+
+
+@dataclass(frozen=True)
+class Margin:
+    """The probabilities of the cells of some variables, in C order, with the gradient of each one's logarithm."""
+
+    probabilities: Array
+    gradients: Array | None  # cells x coefficients, up to a constant row; None if the fit has no covariance
+    groups: Array | None = (
+        None  # from Gibbs sampling: the jackknife's pseudo-values of the probabilities, a row a group
+    )
+    notices: tuple[Notice, ...] = ()
+
+
+def query_codes(domain: Domain, variables: Sequence[int]) -> Array:
+    """A record for each cell of the margin, with every other variable unobserved in `with_gaps(domain)`."""
+    cells = grid(tuple(domain.shape[v] for v in variables))
+    codes = np.repeat(np.array(with_gaps(domain).widths, np.int32)[:, None] - 1, cells.shape[1], axis=1)
+    codes[list(variables)] = cells
+    return codes
+
+
+def _exact(fitted: Fitted, gradients: bool, codes: Array) -> tuple[Array, Array]:
+    evidence = Evidence(calibrate(fitted.tree, fitted.factors), with_gaps(fitted.domain))
+    if not gradients:
+        return np.zeros((codes.shape[1], 0)), evidence.log_probability(codes)
+    return evidence.means(codes, TreeFeatures(fitted.tree, fitted.design))
+
+
+def _weighted_sums(
+    fitted: Fitted, tuned: Tuned, variables: Sequence[int], gradients: bool, chains: int, seeds: Sequence[int]
+) -> tuple[Array, Array, Array]:
+    """Over one group of chains: the margin, the design's rows summed in each of its cells, and the one-way margins."""
+    rng, design, shape = generator(*seeds), fitted.design, fitted.domain.shape
+    size, singles = math.prod(shape[v] for v in variables), Stack(shape, [(v,) for v in range(len(shape))])
+    counts, sums, one_way = np.zeros(size), np.zeros((size, design.size * gradients)), np.zeros(singles.size)
+    for first in range(0, chains, CHAINS_A_BLOCK):
+        codes, log_weights = tuned.sampler.draw(min(CHAINS_A_BLOCK, chains - first), rng)
+        weights = np.exp(np.minimum(log_weights - tuned.log_total, 300.0))
+        cells = np.ravel_multi_index(tuple(codes[list(variables)]), [shape[v] for v in variables])
+        counts += np.bincount(cells, weights, size)
+        singles.scatter(codes, weights, one_way)
+        if gradients:
+            indicator = scipy.sparse.csr_array((weights, (cells, np.arange(len(cells)))), shape=(size, len(cells)))
+            sums += (indicator @ design.rows(codes)).toarray()
+    return counts, sums, one_way
+
+
+def _raked(fitted: Fitted, variables: Sequence[int], shares: Array) -> Array:
+    """Scale a drawn margin to the data's, over each part of it that is a term of the model (Deming and Stephan, 1940).
+
+    The maximum-likelihood fit matches those exactly, so there this takes out both the draws' error and the fit's.
+    """
+    if fitted.annealing is None or fitted.annealing.margins is None:
+        return shares
+    scope = tuple(sorted(variables))
+    parts = maximal(set(scope) & set(generator) for generator in fitted.model.generators)
+    targets = summed_margins(fitted.model, fitted.annealing.margins, parts)
+    table = shares.reshape([fitted.domain.shape[v] for v in variables]).transpose(np.argsort(variables))
+    for part, counts in list(zip(parts, targets, strict=True)) * RAKING_SWEEPS:
+        table = table * Factor(part, ratio(counts / counts.sum(), sum_out(table, scope, part))).spread(scope)
+    return table.transpose([scope.index(v) for v in variables]).ravel()
+
+
+def _drawn_margin(fit: Fit, variables: Sequence[int], seed: int) -> Margin:
+    """With draws enough that their error is small beside the data's, in the probabilities and in the gradients."""
+    fitted, has_gradients = fit.fitted, fit.design_covariance is not None
+    tuned = draws.sampler_of(fitted, seed)
+    wanted = max(DRAWS_A_UNIT * fitted.total, DRAWS_A_PARAMETER * fit.parameters * has_gradients)
+    chains = round(np.clip(wanted / tuned.effective_share, FEWEST_DRAWS, MOST_DRAWS) / GROUPS / DRAWS_A_CHAIN)
+    job = partial(_weighted_sums, fitted, tuned, variables, has_gradients, chains)
+    counts, sums, one_way = zip(*tasks.run(partial(job, (seed, k)) for k in range(GROUPS)), strict=True)
+    totals, singles = np.sum(counts, axis=0), np.split(sum(one_way), np.cumsum(fitted.domain.shape)[:-1])
+    gradients = ratio(np.sum(sums, axis=0), totals[:, None]) if has_gradients else None
+    doubts = draws.gibbs_doubts(fitted, singles, GROUPS * chains * tuned.effective_share)
+    scope = tuple(sorted(variables))
+    inside = [zero for zero in zeros_of(fitted.factors) if set(zero.scope) <= set(scope)]
+    possible = possible_in(fitted.domain.shape, inside, scope).transpose([scope.index(v) for v in variables])
+    if unseen := np.count_nonzero((totals == 0) & possible.ravel()):
+        doubts.append(notices.cells_not_drawn(int(unseen)))
+    shares = _raked(fitted, variables, totals / totals.sum())
+    others = [_raked(fitted, variables, (totals - group) / (totals - group).sum()) for group in counts]
+    return Margin(shares, gradients, GROUPS * shares - (GROUPS - 1) * np.array(others), tuple(doubts))
+
+
+def margin(fit: Fit, variables: Sequence[int], seed: int = 0) -> Margin:
+    fitted, domain, covariance = fit.fitted, fit.fitted.domain, fit.design_covariance
+    size = math.prod(domain.shape[v] for v in variables)
+    if size > MOST_CELLS or (covariance and size * len(covariance.matrix) > MOST_ENTRIES):
+        raise InputError(
+            f"{', '.join(domain.named(variables))} have {size:,} combinations, too many to estimate. Name fewer."
+        )
+    if draws.is_tangled(fitted):
+        return _drawn_margin(fit, variables, seed)
+    blocks = np.array_split(
+        query_codes(domain, variables), min(size, 4 if size * fitted.tree.cells > 1e7 else 1), axis=1
+    )
+    means, logs = zip(*tasks.run(partial(_exact, fitted, bool(covariance), codes) for codes in blocks), strict=True)
+    return Margin(np.exp(np.concatenate(logs)), np.concatenate(means) if covariance else None)
+
+
+def errors(fit: Fit, gradients: Array) -> Array:
+    """√(g'Vg) for each gradient g, by the delta method (Schafer, appendix J); NaN if it is undetermined."""
+    covariance = fit.design_covariance
+    assert covariance is not None
+    # A sampled fit stops short of the boundary, so the cells that are bound for zero still pull a little.
+    tolerance = 1e-4 + (0.05 * np.abs(gradients).max(axis=1, initial=0) if fit.engine == "sampled" else 0.0)
+    determined = np.abs(gradients @ covariance.null).max(axis=1, initial=0) < tolerance
+    return np.where(
+        determined, np.sqrt(np.maximum(((gradients @ covariance.matrix) * gradients).sum(axis=1), 0)), np.nan
+    )
+
+
+def conditional(fit: Fit, cells: Margin, outcomes: int) -> tuple[Array, Array]:
+    """The probabilities within each run of `outcomes` cells, and their standard errors."""
+    joint = cells.probabilities.reshape(-1, outcomes)
+    totals = joint.sum(axis=1, keepdims=True)
+    shares = np.where(totals > 0, ratio(joint, totals), np.nan)
+    if cells.gradients is None:
+        return shares.ravel(), np.full(shares.size, np.nan)
+    means = cells.gradients.reshape(len(joint), outcomes, -1)
+    weights = np.nan_to_num(shares)[..., None]
+    gradients = weights * (means - (weights * means).sum(axis=1, keepdims=True))
+    se = errors(fit, gradients.reshape(shares.size, -1))
+    undetermined = np.isnan(se) & (cells.groups is None or not fit.fitted.domain.complete)
+    # On the boundary the delta method gives 0, which would claim certainty.
+    inside = (shares.ravel() > 0) & (shares.ravel() < 1)
+    return np.where(undetermined, np.nan, shares.ravel()), np.where(inside, se, np.nan)

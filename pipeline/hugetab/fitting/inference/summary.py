@@ -1,0 +1,148 @@
+"""From an engine's solution to the result: the statistics, the tables, and every doubt about them."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from hugetab.cluster import tasks
+from hugetab.fitting import notices
+from hugetab.fitting.fitted import Fitted
+from hugetab.fitting.inference import coefficients, support
+from hugetab.fitting.inference.freedom import Freedom, information_criteria
+from hugetab.fitting.inference.goodness import Goodness, test_of_fit
+from hugetab.fitting.inference.strength import strengths
+from hugetab.fitting.problem import Choice, Problem, Solution, level_counts, unused_levels
+from hugetab.fitting.result import Fit
+from hugetab.models import graph as graphs
+from hugetab.models.curvature import parameter_limit
+from hugetab.models.factor import shifted
+from hugetab.notices import Notice
+from hugetab.surveys.rao_scott import design_effect
+from hugetab.surveys.variance import design_df
+
+
+def fitted_model(problem: Problem, solution: Solution) -> Fitted:
+    table, effects = problem.table, solution.effects
+    zeros = unused_levels(table) + solution.zeros
+    effects = shifted(effects, math.log(table.total))
+    return Fitted(
+        table.domain,
+        problem.model,
+        problem.options,
+        effects,
+        problem.known,
+        zeros,
+        level_counts(table),
+        table.total,
+        table.digest,
+        solution.annealing,
+    )
+
+
+def _coefficient_frames(
+    problem: Problem, solution: Solution, fitted: Fitted, choice: Choice, given: Sequence[int], doubts: list[Notice]
+) -> dict[str, pd.DataFrame]:
+    table = problem.table
+    if not coefficients.can_list(problem.shape, problem.model):
+        doubts.append(notices.coefficients_not_listed())
+        return {"coefficients": coefficients.frame(np.zeros(0, object), np.zeros(0), np.zeros(0))}
+    coding = problem.coding
+    estimates, errors = coefficients.estimates_and_errors(problem, solution, fitted.effects, design_effect(table))
+    if choice.engine == "pseudo" and not problem.options.bootstrap:
+        errors[0] = np.nan  # the pseudo-likelihood knows nothing of the intercept
+    names, listed = coding.names(table.domain), coding.listed
+    frames = {"coefficients": coefficients.frame(names[listed], estimates[listed], errors[listed], design_df(table))}
+    if given:
+        frames["logistic"] = coefficients.logistic(coding, table.domain, given, frames["coefficients"])
+    if (absent := np.isnan(estimates) & listed & coding.in_use).any():
+        doubts.append(notices.coefficients_empty(int(absent.sum()), names[absent][:4].tolist()))
+    if solution.covariance is None and (choice.algorithm != "closed form" or table.survey):
+        doubts.append(
+            notices.too_large_for_errors(problem.parameters, parameter_limit(), choice.algorithm == "closed form")
+        )
+    return frames
+
+
+def _graph_frames(problem: Problem, fitted: Fitted, records: tasks.Handle) -> dict[str, pd.DataFrame]:
+    domain, edges = fitted.domain, problem.model.edges
+    strength = strengths(problem.shape, fitted.factors, edges, records)
+    order = np.argsort(-np.round(strength, 12), kind="stable")
+    ranked = pd.DataFrame([(*domain.named(edges[k]), strength[k]) for k in order], columns=["from", "to", "strength"])
+    graph = problem.model.add(factor.scope for factor in fitted.known + fitted.zeros).graph
+    everything = (1 << len(domain)) - 1
+    statements = [
+        (
+            domain.names[v],
+            *(", ".join(domain.named(graphs.members(bits))) for bits in (everything & ~near & ~(1 << v), near)),
+        )
+        for v, near in enumerate(graph)
+        if near | 1 << v != everything
+    ]
+    return {
+        "dependences": ranked,
+        "independences": pd.DataFrame(statements, columns=["variable", "independent_of", "given"]),
+    }
+
+
+def describe(
+    problem: Problem, solution: Solution, choice: Choice, fitted: Fitted, goodness: Goodness, given: Sequence[int] = ()
+) -> Fit:
+    table, model, options, domain = problem.table, problem.model, problem.options, problem.table.domain
+    doubts, effect, facts = list(solution.notices), design_effect(table), dict(solution.facts)
+    if not solution.converged:
+        doubts.append(notices.not_converged(solution.iterations))
+    count, zero_cells = support.name_zeros(problem, solution.zeros)
+    runaway = bool(solution.covariance and solution.covariance.runaway and choice.engine != "sampled")
+    exists = None if options.ridge or options.flatten else False if count or runaway else solution.mle_exists
+    frames = {"zero_cells": zero_cells} if count else {}
+    if count:
+        doubts.append(notices.on_boundary(count, zero_cells["cells"].head(3).tolist()))
+    frames |= _coefficient_frames(problem, solution, fitted, choice, given, doubts)
+    frames |= _graph_frames(problem, fitted, goodness.records)
+    if goodness.residuals is not None:
+        frames["residuals"] = goodness.residuals
+    parameters, freedom = model.parameters(domain.shape), Freedom(problem.shape, problem.basis, problem.known)
+    free_parameters = freedom.of(model)
+    if not freedom.is_exact:
+        doubts.append(notices.free_parameters_too_high())
+    testable = choice.engine != "pseudo" and not (
+        choice.engine == "sampled" and facts["sampling_deviance"] > 0.1 * math.sqrt(min(goodness.df or 0, 10**30))
+    )
+    p_value = test_of_fit(problem, fitted, goodness, effect, doubts)
+    summary = {
+        "model": [domain.named(scope) for scope in model.generators],
+        "edges": [domain.named(edge) for edge in model.edges],
+        "model_class": model.kind,
+        "engine": choice.engine,
+        "algorithm": choice.algorithm,
+        "engine_reason": choice.reason,
+        "converged": solution.converged,
+        "iterations": solution.iterations,
+        "mle_exists": exists,
+        "total": table.total,
+        "loglik": goodness.loglik,
+        "deviance": goodness.deviance,
+        "pearson": goodness.pearson,
+        "df": goodness.df,
+        "df_nominal": math.prod(len(v.levels) for v in domain.variables if not v.latent) - 1 - parameters,
+        "p_value": p_value if testable else None,
+        "parameters": parameters,
+        "free_parameters": free_parameters,
+        **information_criteria(goodness.loglik, free_parameters, table.total, effect),
+        "coding": options.coding,
+        **{key: value for key, value in facts.items() if value is not None},
+    }
+    if table.survey:
+        summary |= {"design_effect": effect, "effective_total": table.total / effect, "design_df": design_df(table)}
+    if given:
+        summary["given"] = domain.named(given)
+    return Fit(
+        summary=summary,
+        frames=frames,
+        notices=tuple(doubts),
+        fitted=fitted,
+        stored_covariance=solution.covariance,
+        table=table,
+    )

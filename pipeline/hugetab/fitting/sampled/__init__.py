@@ -1,1 +1,0 @@
-"""The sampled engine: fit the occupied cells and some drawn empty ones, and check the fit on fresh draws."""

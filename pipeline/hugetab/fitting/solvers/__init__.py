@@ -1,0 +1,1 @@
+"""Newton's method (IRWLS), proportional scaling and EM, and where they start."""

@@ -1,0 +1,43 @@
+"""Starting values, for every solver: the model's own terms, set to some simpler or earlier distribution."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from hugetab.fitting.problem import Problem, level_counts
+from hugetab.kernels import Array
+from hugetab.models.factor import Factor, independence
+from hugetab.models.junction.beliefs import calibrate
+
+NORMALISED_CELLS = 1 << 24  # of the junction tree, up to which a start's total allows for the offsets
+BELOW_THE_LEAST = 8  # in logarithms: where a zero is put, so that EM can leave it
+
+
+def starting_effects(problem: Problem, near: Sequence[Factor] | None = None) -> list[Factor]:
+    """A factor for each generator. They sum to `near`, by default independence, less any terms that the model lacks."""
+    near = near or independence(level_counts(problem.table))
+    if any(factor.scope not in problem.model for factor in near):
+        return problem.design.factors(problem.design.beta(near))
+    effects = [Factor(scope, np.zeros([problem.shape[v] for v in scope])) for scope in problem.model.generators]
+    for factor in near:
+        home = next(effect for effect in effects if set(factor.scope) <= set(effect.scope))
+        home.values[...] += Factor(factor.scope, factor.finite).spread(home.scope)
+    return effects
+
+
+def starting_beta(problem: Problem, near: Sequence[Factor] | None = None) -> Array:
+    """The same as coefficients. If `near` sums to log p, the intercept gives the table's total."""
+    beta = problem.design.beta(near or independence(level_counts(problem.table)))
+    if problem.offsets and problem.tree.cells < NORMALISED_CELLS:
+        beta[0] -= calibrate(problem.tree, problem.design.factors(beta) + problem.fixed).log_total
+    beta[0] += math.log(problem.table.total)
+    return beta
+
+
+def off_boundary(effects: Sequence[Factor]) -> list[Factor]:
+    """With small values in place of zeros, which EM would never leave."""
+    return [
+        Factor(effect.scope, np.maximum(effect.values, effect.values[effect.values > -np.inf].min() - BELOW_THE_LEAST))
+        for effect in effects
+    ]

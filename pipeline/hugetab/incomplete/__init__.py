@@ -1,1 +1,0 @@
-"""Missing, coarse and latent values: EM, prediction, imputation and posterior simulation."""

@@ -1,0 +1,126 @@
+"""An information matrix, factorised so that aliased parameters are found rather than fatal."""
+
+import copy
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from hugetab import journal, sizes
+from hugetab.cluster import tasks, threads
+from hugetab.errors import InputError
+from hugetab.kernels import Array
+from hugetab.wording import brief
+
+MOST_PARAMETERS = 10_000
+RUNAWAY_VARIANCE = 1e4
+MATRIX_COPIES = 6  # held by a worker that sums partial matrices
+
+
+def parameter_limit(wanted: int = 0) -> int:
+    """If memory denies the `wanted` parameters, the journal is told: with more of it, the result would differ."""
+    limit = min(MOST_PARAMETERS, int((tasks.memory_per_task() / (8 * MATRIX_COPIES)) ** 0.5))
+    if limit < wanted <= MOST_PARAMETERS:
+        journal.record(journal.SHORTAGE, limit)
+    return limit
+
+
+def has_room(parameters: int) -> bool:
+    return parameters <= parameter_limit(parameters)
+
+
+def require_room(parameters: int, task: str) -> None:
+    if parameters > parameter_limit():
+        raise InputError(
+            f"{task} needs an information matrix of {brief(parameters)} parameters ({brief(parameters**2 >> 17)} MiB); "
+            f"the limit with this memory is {parameter_limit():,}. Fit a smaller model, merge levels with `collapse`, "
+            "or use a decomposable model, which needs no such matrix."
+        )
+
+
+def _threads_for(size: int) -> AbstractContextManager[None]:
+    return threads.blas_threads(sizes.cores()) if size > 2000 else nullcontext()
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A combination c'β exists if c is orthogonal to `null`, and then has the variance c' matrix c."""
+
+    matrix: Array
+    null: Array  # parameters x 2: random combinations of the directions that the data leaves open
+    runaway: bool = False  # some of those are not exactly flat: the estimate is heading for infinity along them
+
+
+class Curvature:
+    """A pivoted Cholesky factor of the matrix scaled to a unit diagonal. Only its upper triangle is read.
+
+    A huge variance is the sign of an estimate on its way to infinity, unless a prior rules that out: `is_proper`.
+    """
+
+    def __init__(self, information: Array, tolerance: float = 1e-11, is_proper: bool = False) -> None:
+        self.is_proper = is_proper
+        self.diagonal = np.maximum(information.diagonal(), 0)
+        present = self.diagonal > 1e-30 * self.diagonal.max(initial=0)
+        self.scale = np.divide(1, np.sqrt(self.diagonal), out=np.zeros(len(present)), where=present)
+        scaled = information * self.scale
+        scaled *= self.scale[:, None]
+        with _threads_for(len(scaled)):
+            factor, pivots, rank, _ = lapack.dpstrf(scaled.T, tol=tolerance, lower=1, overwrite_a=1)
+        self.rank = int(rank) if present.any() else 0
+        self.kept, self.aliased = pivots[: self.rank] - 1, pivots[self.rank :] - 1
+        self._lower = np.asfortranarray(factor[: self.rank, : self.rank])
+        self._below = factor[self.rank :, : self.rank].copy()
+
+    def times(self, factor: float) -> "Curvature":
+        """Of a multiple of the information, without factorising it again."""
+        multiple = copy.copy(self)
+        multiple.__dict__.pop("covariance", None)
+        multiple.diagonal, multiple.scale = self.diagonal * factor, self.scale / factor**0.5
+        return multiple
+
+    def whiten(self, right: Array) -> Array:
+        """R⁻ᵀ right, where R'R is the information."""
+        scaled = (right[self.kept].T * self.scale[self.kept]).T
+        return solve_triangular(self._lower, scaled, lower=True, check_finite=False)
+
+    def unwhiten(self, white: Array) -> Array:
+        """R⁻¹ white, with 0 for the aliased parameters."""
+        solution = np.zeros((len(self.scale), *white.shape[1:]))
+        solved = solve_triangular(self._lower, white, lower=True, trans=1, check_finite=False)
+        solution[self.kept] = (solved.T * self.scale[self.kept]).T
+        return solution
+
+    def solve(self, right: Array) -> Array:
+        return self.unwhiten(self.whiten(right))
+
+    def null(self, mixture: Array | None = None) -> Array:
+        """A basis of the null space, or the given combinations of it."""
+        mixture = np.eye(len(self.aliased)) if mixture is None else mixture
+        directions = -self.unwhiten(self._below.T @ (mixture * np.sqrt(self.diagonal[self.aliased])[:, None]))
+        directions[self.aliased] = mixture
+        return directions
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        with _threads_for(self.rank):
+            inverse = np.tril(lapack.dpotri(self._lower, lower=1)[0])
+        inverse += np.tril(inverse, -1).T
+        inverse *= self.scale[self.kept]
+        inverse *= self.scale[self.kept, None]
+        matrix = np.zeros((len(self.scale), len(self.scale)))
+        matrix[np.ix_(self.kept, self.kept)] = inverse
+        rng, runaway = np.random.default_rng(0), self.runaways(matrix)
+        null = self.null(rng.normal(size=(len(self.aliased), 2)))
+        null += matrix[:, runaway] / matrix.diagonal()[runaway] @ rng.normal(size=(len(runaway), 2))
+        return Covariance(matrix, null, bool(len(runaway)))
+
+    def runaways(self, covariance: Array) -> Array:
+        """The parameters that are on their way to infinity."""
+        return np.flatnonzero(covariance.diagonal() > (np.inf if self.is_proper else RUNAWAY_VARIANCE))
+
+    def sandwich(self, meat: Array) -> Covariance:
+        bread = self.covariance
+        with _threads_for(self.rank):
+            return replace(bread, matrix=bread.matrix @ meat @ bread.matrix)

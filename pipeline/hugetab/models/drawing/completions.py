@@ -1,0 +1,151 @@
+"""What a model with no junction tree says of records with missing or coarse values.
+
+A record that allows few cells has them listed, which is exact. Any other gets chains of its own, annealed from the
+reference with its answers held fixed.
+"""
+
+from collections.abc import Iterator
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from hugetab.kernels import Array
+from hugetab.models.design import Features
+from hugetab.models.drawing.annealing import DRAWS_A_CHAIN, Sampler
+from hugetab.models.drawing.gibbs import IMPOSSIBLE, KNOWN, Answers
+from hugetab.models.factor import log, ratio
+from hugetab.models.junction.evidence import Evidence
+from hugetab.tables.domain import Domain
+
+BLOCK_CELLS = 1 << 16
+CHAINS_FOR_A_MASS, CHAINS_FOR_A_DRAW, CHAINS_FOR_A_MEAN = 6, 16, 32  # for each record
+AMPLE_RECORDS, MOST_MULTIPLE = 2048, 128  # fewer records share the chains that these would have had
+LISTED_A_CHAIN = 32  # cells that can be listed in the time of one chain
+
+
+class Completions(NamedTuple):
+    """Cells that stand for each record, those of one record side by side."""
+
+    records: Array  # of each cell
+    codes: Array  # variables x cells
+    shares: Array  # they sum to 1 within a record, or to 0 if it is impossible
+    is_drawn: Array  # for each record
+    log_mass: Array  # for each record, log Σ exp(η) over the cells that it allows
+    variance: Array  # of log_mass
+
+    def means(self, features: Features) -> Array:
+        return expected_features(features, self.records, self.codes, self.shares)
+
+
+def expected_features(features: Features, records: Array, codes: Array, shares: Array) -> Array:
+    """E(features | record), records x features."""
+    averaging = scipy.sparse.csr_array((shares, (records, np.arange(len(records)))))
+    return np.asarray((averaging @ features.rows(codes)).toarray())
+
+
+def _ranks(sizes: Array) -> Array:
+    """0, 1, … within each of some runs."""
+    return np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+
+
+class Completer:
+    """Codes are variables x records, and may be any of the domain's, coarse ones included."""
+
+    def __init__(self, sampler: Sampler, domain: Domain) -> None:
+        self.sampler, self.reference = sampler, Evidence(sampler.beliefs(), domain)
+        meanings = list(chain(*(variable.meanings for variable in domain.variables)))
+        self.first_answers = np.cumsum([0, *domain.widths[:-1]], dtype=np.int32)[:, None]
+        self.choices = np.array([len(levels) for levels in meanings])
+        self.first_levels, self.levels = np.cumsum(self.choices) - self.choices, np.array(list(chain(*meanings)))
+        is_open = self.choices > 1
+        self.rows = np.where(is_open, np.cumsum(is_open) - 1, KNOWN).astype(np.int32)
+        self.allowed = np.zeros((is_open.sum(), max(domain.shape)), bool)
+        for row, answer in enumerate(np.flatnonzero(is_open)):
+            self.allowed[row, list(meanings[answer])] = True
+
+    def cells_allowed(self, codes: Array) -> Array:
+        return np.exp(np.minimum(np.log(self.choices)[codes + self.first_answers].sum(axis=0), 100.0)).round()
+
+    def _listed(self, codes: Array, sizes: Array) -> tuple[Array, Array]:
+        cells, rest = np.empty((len(codes), sizes.sum()), np.int32), _ranks(sizes)
+        for v, told in enumerate(codes + self.first_answers):
+            answers = np.repeat(told, sizes)
+            rest, choice = np.divmod(rest, self.choices[answers])
+            cells[v] = self.levels[self.first_levels[answers] + choice]
+        path = self.sampler.path
+        etas = path.stack.lookup(cells, path.values())
+        return cells, np.where(etas > IMPOSSIBLE / 2, etas, -np.inf)
+
+    def drawn(self, codes: Array, chains: Array, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """`draws` cells from each of each record's chains, side by side, and log weights that sum to its mass."""
+        sampler, told = self.sampler, np.repeat(codes, chains, axis=1)
+        starts, log_chances = self.reference.complete(told, rng)
+        # A record that even the reference rules out comes back with its coarse codes, and has the weight 0.
+        rows = np.ascontiguousarray(np.where(np.isfinite(log_chances), starts, 0).T)
+        answers = Answers(np.ascontiguousarray(self.rows[told + self.first_answers].T), self.allowed)
+        log_weights = sampler.log_reference + log_chances + sampler.anneal(rows, rng, answers)
+        cells = sampler.wander(rows, draws, rng, answers).reshape(len(codes), draws, -1).transpose(0, 2, 1)
+        return cells.reshape(len(codes), -1), np.repeat(log_weights - np.log(draws * np.repeat(chains, chains)), draws)
+
+    def _block(self, codes: Array, sizes: Array, is_drawn: Array, draws: int, rng: np.random.Generator) -> Completions:
+        records, chains = np.repeat(np.arange(len(sizes)), sizes), sizes // draws
+        cells, log_weights = np.empty((len(codes), len(records)), np.int32), np.empty(len(records))
+        drawn = is_drawn[records]
+        cells[:, ~drawn], log_weights[~drawn] = self._listed(codes[:, ~is_drawn], sizes[~is_drawn])
+        if is_drawn.any():
+            cells[:, drawn], log_weights[drawn] = self.drawn(codes[:, is_drawn], chains[is_drawn], draws, rng)
+        firsts = np.cumsum(sizes) - sizes
+        tops = np.maximum(np.maximum.reduceat(log_weights, firsts), IMPOSSIBLE)
+        weights = np.exp(log_weights - tops[records])
+        totals = np.add.reduceat(weights, firsts)
+        shares = ratio(weights, totals[records])
+        spread = np.maximum(draws * np.add.reduceat(shares**2, firsts) * chains - 1, 0)
+        variance = np.where(is_drawn, spread / np.maximum(chains - 1, 1), 0.0)
+        # The log of an unbiased mean is low by about half its variance.
+        return Completions(records, cells, shares, is_drawn, tops + log(totals) + variance / 2, variance)
+
+    def blocks(
+        self, codes: Array, chains: Array, most_listed: Array, draws: int, rng: np.random.Generator
+    ) -> Iterator[tuple[slice, Completions]]:
+        """The completions of one run of records after another."""
+        allowed = self.cells_allowed(codes)
+        is_drawn = allowed > most_listed
+        sizes = np.where(is_drawn, chains * draws, allowed).astype(np.int64)
+        bounds = np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // BLOCK_CELLS, prepend=-1, append=-1))
+        for run in map(slice, bounds[:-1], bounds[1:]):
+            yield run, self._block(codes[:, run], sizes[run], is_drawn[run], draws, rng)
+
+    def _distinct_blocks(
+        self, codes: Array, fewest: int, draws: int, rng: np.random.Generator
+    ) -> tuple[Array, Iterator[Completions]]:
+        """Each record's number among the distinct ones, and their completions. Few of them get more chains each."""
+        distinct, numbers = np.unique(codes, axis=1, return_inverse=True)
+        most_listed = LISTED_A_CHAIN * fewest
+        open_records = int(np.sum(self.cells_allowed(distinct) > most_listed))
+        chains = fewest * np.clip(AMPLE_RECORDS // max(open_records, 1), 1, MOST_MULTIPLE)
+        blocks = self.blocks(distinct, np.array(chains), np.array(most_listed), draws, rng)
+        return numbers.ravel(), (block for _, block in blocks)
+
+    def log_mass(self, codes: Array, rng: np.random.Generator) -> Array:
+        """Precise enough to be averaged over the records."""
+        numbers, blocks = self._distinct_blocks(codes, CHAINS_FOR_A_MASS, 1, rng)
+        return np.concatenate([np.zeros(0), *(block.log_mass for block in blocks)])[numbers]
+
+    def means(self, codes: Array, features: Features, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """E(features | record), records x features; each record's log mass; and whether those rest on draws."""
+        numbers, blocks = self._distinct_blocks(codes, CHAINS_FOR_A_MEAN, DRAWS_A_CHAIN, rng)
+        parts = [(np.zeros((0, features.size)), np.zeros(0), np.zeros(0, bool))]
+        parts += [(block.means(features), block.log_mass, block.is_drawn) for block in blocks]
+        means, log_mass, is_drawn = (np.concatenate(column)[numbers] for column in zip(*parts, strict=True))
+        return means, log_mass, is_drawn
+
+    def complete(self, codes: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """A draw of each record's true codes, picked among its completions by their shares; and its log mass."""
+        filled, log_mass, chains = np.empty(codes.shape, np.int32), np.empty(codes.shape[1]), CHAINS_FOR_A_DRAW
+        for run, block in self.blocks(codes, np.array(chains), np.array(LISTED_A_CHAIN * chains), 1, rng):
+            order = np.lexsort([log(block.shares) + rng.gumbel(size=len(block.shares)), block.records])
+            filled[:, run] = block.codes[:, order[np.cumsum(np.bincount(block.records)) - 1]]
+            log_mass[run] = block.log_mass
+        return filled, log_mass

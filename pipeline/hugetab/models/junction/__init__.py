@@ -1,0 +1,1 @@
+"""Junction trees, and exact sums over them."""

@@ -1,0 +1,1 @@
+"""What is asked of a fitted model: tests, probabilities, predictions, scores and synthetic rows."""

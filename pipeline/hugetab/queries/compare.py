@@ -1,0 +1,144 @@
+"""Likelihood-ratio tests between nested fits."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hugetab.errors import InputError
+from hugetab.fitting.fitted import Fitted
+from hugetab.fitting.inference import support
+from hugetab.fitting.inference.freedom import Freedom, information_criteria
+from hugetab.fitting.result import Fit
+from hugetab.models.curvature import has_room
+from hugetab.models.design import basis_of
+from hugetab.models.factor import forbid
+from hugetab.notices import Notice
+from hugetab.plain import Json
+from hugetab.queries import notices
+from hugetab.queries.results import Comparison
+from hugetab.surveys.rao_scott import RaoScott, rao_scott
+
+
+def _is_lack_of_fit(small: Fitted, large: Fitted) -> bool:
+    """A latent-class model lies within the saturated model of the variables that are seen."""
+    seen = tuple(variable for variable in small.domain.variables if not variable.latent)
+    return len(seen) < len(small.domain) and seen == large.domain.variables and len(large.model.generators) == 1
+
+
+def _check(small: Fit, large: Fit, names: Sequence[str]) -> None:
+    first, second, pair = small.fitted, large.fitted, f"{names[0]} and {names[1]}"
+    if "pseudo" in (small.engine, large.engine):
+        raise InputError(f"{pair}: a pseudo-likelihood fit gives no likelihood-ratio test. Use another engine.")
+    if _is_lack_of_fit(first, second) and small.deviance is not None:
+        if math.isclose(small.loglik + small.deviance / 2, large.loglik, abs_tol=0.01):
+            return
+    elif first.domain.names != second.domain.names:
+        raise InputError(
+            f"{pair} are not fits to the same data: their variables differ. "
+            "Give both every variable, if only as a main effect."
+        )
+    if first.domain != second.domain or first.digest != second.digest:
+        raise InputError(f"{pair} are not fits to the same data. Fit both to one table.")
+    same = len(first.known) == len(second.known) and all(
+        a.scope == b.scope and np.array_equal(a.values, b.values)
+        for a, b in zip(first.known, second.known, strict=False)
+    )
+    if not same:
+        raise InputError(f"{pair} are not nested: their offsets differ. Give both the same.")
+    if extra := [scope for scope in first.model.generators if scope not in second.model]:
+        cure = (
+            "List the smaller first."
+            if all(s in first.model for s in second.model.generators)
+            else "Compare them by AIC or BIC."
+        )
+        raise InputError(f"{pair} are not nested: {names[1]} lacks {'*'.join(first.domain.named(extra[0]))}. {cure}")
+
+
+def _df(small: Fit, large: Fit, doubts: list[Notice]) -> int | None:
+    """What the large model adds on the cells that the small one leaves possible."""
+    first, second = small.fitted, large.fitted
+    if first.domain != second.domain:
+        return small.df
+    zeros = first.zeros
+    if not first.domain.complete:  # a boundary reached by EM gives no such rule, so the count is nominal
+        zeros = [forbid((v,), counts == 0) for v, counts in enumerate(first.one_way)]
+    basis = basis_of(first.one_way)
+    df = support.added_rank(first.domain.shape, basis, first.model, second.model, first.known + zeros)
+    if df is None:
+        doubts.append(notices.nominal_df())
+        df = support.added_rank(first.domain.shape, basis, first.model, second.model, [])
+    return df
+
+
+def _pooled_p_value(small: Fit, large: Fit, change: float, df: int) -> float:
+    """The test of Chan and Meng (2022) for m imputed copies, with G² from their mean table and Ḡ² the copies' mean.
+
+    r = (m + 1) / (df (m − 1)) × (Ḡ² − G²),      F = G² / (df (1 + r))
+    """
+    copies = small.copies
+    within = 2 * (large.loglik_copies - small.loglik_copies) / small.summary.get("design_effect", 1.0)
+    increase = max((copies + 1) / (df * (copies - 1)) * (within - change), 1e-12)
+    return float(special.fdtrc(df, min(df * (copies - 1) * (1 + 1 / increase) ** 2, 1e9), change / df / (1 + increase)))
+
+
+def _test(small: Fit, large: Fit, names: Sequence[str], doubts: list[Notice]) -> dict[str, Json]:
+    """G² = 2 (ℓ of the large model − ℓ of the small), against χ² on the parameters added (Gauraha, 2016)."""
+    _check(small, large, names)
+    change, df = 2 * (large.loglik - small.loglik), _df(small, large, doubts)
+    test: dict[str, Json] = {"fits": list(names), "change": max(change, 0.0), "df": df, "p_value": None}
+    effect = small.summary.get("design_effect")
+    noise = sum(2 * fit.summary.get("loglik_se", 0) + fit.summary.get("sampling_deviance", 0) for fit in (small, large))
+    if change < -1e-3 - 3 * noise or not (small.converged and large.converged):
+        doubts.append(notices.short_of_maximum(names))
+        return test
+    if noise:
+        doubts.append(notices.noisy_change(names, noise))
+    if any(
+        fit.fitted.options.ridge or fit.fitted.options.flatten or fit.fitted.options.nuggets for fit in (small, large)
+    ):
+        doubts.append(notices.test_under_prior(names))
+    if False in (small.mle_exists, large.mle_exists):
+        doubts.append(notices.test_on_boundary(names))
+    if not df or False in (small.summary.get("identified"), large.summary.get("identified")):
+        return test
+    if small.fitted.total / (effect or 1) < 5 * df:
+        doubts.append(notices.sparse_test(names, df))
+        if small.fitted.total < df:
+            return test
+    if "copies" in small.summary:
+        return test | {"p_value": _pooled_p_value(small, large, test["change"] / (effect or 1), df)}
+    if effect is None:
+        return test | {"p_value": float(special.chdtrc(df, test["change"]))}
+    correction = None
+    if small.table and small.fitted.domain.complete and has_room(large.parameters + 1):
+        correction = rao_scott(small.data("compare"), small.fitted.model, large.fitted.model)
+    if correction is None:
+        doubts.append(notices.mean_design_effect(names))
+    correction = correction or RaoScott(effect)
+    return test | {"design_effect": correction.mean, "p_value": correction.p_value(test["change"], df, small.design_df)}
+
+
+def _row(fit: Fit, name: str) -> dict[str, Json]:
+    """The criteria are worked out afresh, since a fit stored by the first release charged its nominal parameters."""
+    fitted = fit.fitted
+    free_parameters = Freedom(fitted.domain.shape, basis_of(fitted.one_way), fitted.known).of(fitted.model)
+    criteria = information_criteria(fit.loglik, free_parameters, fitted.total, fit.summary.get("design_effect", 1.0))
+    counts = {"parameters": fit.parameters, "free_parameters": free_parameters}
+    return {"fit": name, **counts, "loglik": fit.loglik, "deviance": fit.deviance, **criteria}
+
+
+def compare(fits: Sequence[Fit], names: Sequence[str]) -> Comparison:
+    doubts: list[Notice] = []
+    tests = [_test(*pair, labels, doubts) for pair, labels in zip(pairwise(fits), pairwise(names), strict=True)]
+    rows = [_row(fit, name) for name, fit in zip(names, fits, strict=True)]
+    for row, test in zip(rows[1:], tests, strict=True):
+        row |= {key: test[key] for key in ("change", "df", "p_value")}
+    return Comparison(
+        summary={"tests": tests},
+        frames={"analysis_of_deviance": pd.DataFrame(rows)},
+        notices=tuple(doubts),
+    )

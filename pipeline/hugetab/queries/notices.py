@@ -1,0 +1,120 @@
+"""What a reader of tests, probabilities, predictions and scores should know."""
+
+from collections.abc import Sequence
+
+from hugetab.notices import notice
+from hugetab.wording import some
+
+
+def _against(fits: Sequence[str]) -> str:
+    return " against ".join(fits)
+
+
+# compare
+
+
+@notice("caution")
+def nominal_df() -> str:
+    return "The model is too large to correct the test's df for zeros, so it is nominal and the p-value too high."
+
+
+@notice("serious")
+def short_of_maximum(fits: Sequence[str]) -> str:
+    return (
+        f"{_against(fits)}: a fit is short of its maximum, so there is no test. Raise `starts`, or use an exact engine."
+    )
+
+
+@notice("caution")
+def noisy_change(fits: Sequence[str], error: float) -> str:
+    return (
+        f"{_against(fits)}: the change has a Monte Carlo error of about {error:.1f}. Use exact engines if it is close."
+    )
+
+
+@notice("caution")
+def test_under_prior(fits: Sequence[str]) -> str:
+    return f"{_against(fits)}: a prior keeps the fits from their maxima, so the test is approximate."
+
+
+@notice("caution")
+def test_on_boundary(fits: Sequence[str]) -> str:
+    return f"{_against(fits)}: an estimate is on the boundary, so the chi-square p-value is rough."
+
+
+@notice("caution")
+def sparse_test(fits: Sequence[str], df: int) -> str:
+    return (
+        f"{_against(fits)}: the table is too sparse for a chi-square test on {df:,} df. "
+        "Trust BIC more, or merge levels."
+    )
+
+
+@notice("caution")
+def mean_design_effect(fits: Sequence[str]) -> str:
+    return f"{_against(fits)}: the test is corrected by the table's mean design effect, not by that of the added terms."
+
+
+# estimate
+
+
+@notice("caution")
+def no_covariance() -> str:
+    return "The fit is too large to have a covariance, so there are no standard errors. Fit a smaller model."
+
+
+@notice("caution")
+def probabilities_on_boundary(probabilities: int) -> str:
+    return (
+        f"{probabilities:,} probabilities are exactly 0 or 1, on the boundary, and have no standard error. "
+        "Unless that is by design, set `flatten` in the fit."
+    )
+
+
+@notice("caution")
+def probabilities_empty(probabilities: int) -> str:
+    return (
+        f"{probabilities:,} probabilities are left empty: "
+        "their condition has no chance, or the data does not determine them."
+    )
+
+
+@notice("serious")
+def estimates_not_converged() -> str:
+    return "The fit did not converge, so these estimates should not be used."
+
+
+# predict and score
+
+
+@notice("caution")
+def predictions_empty(rows: int) -> str:
+    return f"The fit gives {rows:,} row(s) no chance, so their predictions are empty. Set `flatten` in the fit."
+
+
+@notice("note")
+def predicted_by_gibbs(rows: int) -> str:
+    return (
+        f"{rows:,} row(s) leave too much open to be summed over exactly, so their predictions come from Gibbs "
+        "sampling. Each of those probabilities has a Monte Carlo error, commonly of 0.01 to 0.04."
+    )
+
+
+@notice("caution")
+def rows_impossible(rows: int, with_new_labels: Sequence[str]) -> str:
+    cause = f" Some have a label of {some(with_new_labels)} that the fit does not." if with_new_labels else ""
+    return (
+        f"The fit gives {rows:,} row(s) no chance, and the means leave them out, which flatters it."
+        f"{cause} Declaring all `levels`, with a `ridge` in the fit, rules out only the structural zeros."
+    )
+
+
+@notice("note")
+def rows_with_gaps(rows: int, are_drawn: bool) -> str:
+    drawn = " Where those allow many cells, their sum comes from draws." if are_drawn else ""
+    return f"{rows:,} row(s) have gaps, and are scored on the answers that they give.{drawn}"
+
+
+@notice("caution")
+def score_not_converged() -> str:
+    return "The fit did not converge, so the model may be able to score better."

@@ -1,0 +1,75 @@
+"""What the questions put to a fit return."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from hugetab.plain import Json
+from hugetab.results import Key, Result
+from hugetab.tables.dataset import Dataset
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Comparison(Result):
+    """Likelihood-ratio tests between nested fits."""
+
+    kind = "compare"
+
+    tests = Key[list[dict[str, Json]]]()
+    """Of each fit against the next: `fits`, `change`, `df` and `p_value`."""
+    analysis_of_deviance = Key[pd.DataFrame]()
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Estimate(Result):
+    """Probabilities under a fit, with their errors and intervals."""
+
+    kind = "estimate"
+
+    of = Key[list[str]]()
+    given = Key[list[str]]()
+    level = Key[float]()
+    probabilities = Key[pd.DataFrame]()
+    odds_ratios = Key[pd.DataFrame]()
+    """Against the first levels, when `of` has two variables."""
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Prediction(Result):
+    """For each row, the distribution of some variables given all that it holds."""
+
+    kind = "predict"
+
+    of = Key[list[list[str]]]()
+    rows = Key[int]()
+    impossible = Key[int]()
+    """The rows that the fit gives no chance."""
+    predictions = Key[Dataset]()
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Score(Result):
+    """How well a fit foretells some rows. The means leave out the `impossible` ones."""
+
+    kind = "score"
+
+    rows = Key[int]()
+    impossible = Key[int]()
+    mean_loglik = Key[float | None]()
+    mean_loglik_se = Key[float]()
+    """The normaliser's error; 0 if it is exact."""
+    mean_pseudo_loglik = Key[float | None]()
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Synthesis(Result):
+    """Rows drawn from a fit."""
+
+    kind = "synthesize"
+
+    rows = Key[int]()
+    parameters = Key[str]()
+    sampler = Key[str]()
+    largest_margin_error = Key[float]()
+    """Of Gibbs draws, against the data's one-way margins."""
+    synthetic = Key[Dataset]()

@@ -1,0 +1,109 @@
+"""How well a fit foretells some rows: their mean log-likelihood and pseudo-log-likelihood."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hugetab.cluster import tasks
+from hugetab.errors import InputError
+from hugetab.fitting.inference import draws
+from hugetab.fitting.result import Fit
+from hugetab.kernels import Array
+from hugetab.models.conditionals import Conditionals
+from hugetab.models.factor import Sum
+from hugetab.notices import Notice
+from hugetab.queries import notices
+from hugetab.queries.results import Score
+from hugetab.tables.domain import with_gaps
+from hugetab.tables.rows import NEW_LABEL, Rows, Submit
+from hugetab.tables.sampling import generator
+
+
+class Tally(NamedTuple):
+    rows: int
+    impossible: int
+    with_gaps: int
+    new_labels: Array  # rows, by variable
+    weight: float  # this and the sums are over the possible rows
+    loglik: float
+    pseudo_loglik: float
+
+
+class _Scorer:
+    def __init__(self, model: draws.GivenAnswers, part: int) -> None:
+        self.model, self.domain, self.rng = model, model.domain, generator(model.seed, part)
+        self.eta = Sum(self.domain.shape, model.fitted.factors)
+        self.conditionals = Conditionals.full(self.domain.shape, model.fitted.factors)
+
+    def log_probability(self, codes: Array) -> Array:
+        return self.model.log_probability(codes, self.rng)
+
+    def of_complete(self, codes: Array) -> tuple[Array, Array]:
+        return self.eta(codes) - self.model.log_total, self.conditionals.log_density(codes)
+
+    def of_gapped(self, codes: Array) -> tuple[Array, Array]:
+        """log p(answers), and the sum over the answers of log p(answer | the other answers)."""
+        logliks, pseudo = self.log_probability(codes), np.zeros(codes.shape[1])
+        for v, width in enumerate(self.domain.widths):
+            answered = np.flatnonzero((codes[v] != width - 1) & np.isfinite(logliks))
+            others = codes[:, answered]
+            others[v] = width - 1
+            pseudo[answered] += logliks[answered] - self.log_probability(others)
+        return logliks, pseudo
+
+    def tally(self, rows: Rows) -> Tally:
+        # A row that answers nothing is no test of the model, and is no part of a fit's total either.
+        answers = (rows.codes != np.array(self.domain.widths)[:, None] - 1).any(axis=0)
+        weights, is_new = rows.values[:, 0] * answers, rows.codes == NEW_LABEL
+        is_known = (weights > 0) & ~is_new.any(axis=0)
+        has_gap = (rows.codes >= np.array(self.domain.shape)[:, None]).any(axis=0)
+        logliks, pseudo = np.full(len(weights), -np.inf), np.zeros(len(weights))
+        for chosen, of_rows in ((is_known & ~has_gap, self.of_complete), (is_known & has_gap, self.of_gapped)):
+            if chosen.any():
+                logliks[chosen], pseudo[chosen] = of_rows(np.ascontiguousarray(rows.codes[:, chosen]))
+        possible = np.isfinite(logliks)
+        return Tally(
+            len(weights),
+            int(np.count_nonzero(~possible & (weights > 0))),
+            int(np.count_nonzero(possible & has_gap)),
+            np.count_nonzero(is_new[:, weights > 0], axis=1),
+            float(weights[possible].sum()),
+            float(weights[possible] @ logliks[possible]),
+            float(weights[possible] @ pseudo[possible]),
+        )
+
+
+def _tally(model: draws.GivenAnswers, part: int, batches: Iterator[Rows]) -> Tally:
+    scorer, total = _Scorer(model, part), Tally(0, 0, 0, np.zeros(1, int), 0.0, 0.0, 0.0)
+    for rows in batches:
+        total = Tally(*tasks.add(total, scorer.tally(rows)))
+    return total
+
+
+def _doubts(fit: Fit, tally: Tally) -> Iterator[Notice]:
+    domain, is_tangled = fit.fitted.domain, draws.is_tangled(fit.fitted)
+    if tally.impossible:
+        with_new_labels = [name for name, rows in zip(domain.names, tally.new_labels, strict=True) if rows]
+        yield notices.rows_impossible(tally.impossible, with_new_labels)
+    if tally.with_gaps and (domain.complete or is_tangled):
+        yield notices.rows_with_gaps(tally.with_gaps, is_tangled)
+    if not fit.converged:
+        yield notices.score_not_converged()
+
+
+def score(fit: Fit, submit: Submit, seed: int, doubts: Sequence[Notice]) -> Score:
+    total = draws.total_of(fit.fitted, seed)
+    parts = submit(partial(_tally, draws.GivenAnswers(fit.fitted, with_gaps(fit.fitted.domain), seed, total.log)))
+    tally = Tally(*tasks.total(parts)) if parts else None
+    if tally is None or not tally.rows:
+        raise InputError("score: `data` has no rows. Check the file.")
+    summary = {
+        "rows": tally.rows,
+        "impossible": tally.impossible,
+        "mean_loglik": tally.loglik / tally.weight if tally.weight else None,
+        "mean_loglik_se": total.se,
+        "mean_pseudo_loglik": tally.pseudo_loglik / tally.weight if tally.weight else None,
+    }
+    return Score(summary=summary, notices=(*doubts, *total.notices, *_doubts(fit, tally)))

@@ -1,0 +1,1 @@
+"""A `Source` for each kind of file, and for frames."""

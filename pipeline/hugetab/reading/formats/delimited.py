@@ -1,0 +1,141 @@
+"""Delimited text. Every field is read as text: type inference would merge `007` with `7` and lose `NA`."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+from hugetab.errors import InputError
+from hugetab.options import InputOptions
+from hugetab.reading.formats import header
+from hugetab.reading.formats.text import HEAD_BYTES, TextSource, last_line_end
+from hugetab.reading.source import Batch, Spec
+from hugetab.reading.stored import Stored
+
+
+class Delimited(TextSource):
+    delimiter: str
+
+    def __init__(self, stored: Stored, options: InputOptions, wanted: Sequence[str]) -> None:
+        super().__init__(stored, options)
+        text = self.head_text()
+        given = "\t" if options.delimiter in ("tab", "\\t") else options.delimiter
+        self.delimiter = given or header.find_delimiter(text, wanted)
+        if re.match(r'"?sep=."?[\r\n]', text):
+            self.skip_lines(1)
+            text = self.head_text()
+        rows, lines = header.parse(text, self.delimiter)
+        self.fields, first = header.settle_columns(self, rows, options, wanted)
+        self.skip_lines(lines[first - 1] if first else 0)
+        self.keeps_blanks = header.keeps_blank_rows(self.fields, rows[first:], options)
+        self.head = b""
+        if not given:
+            self.guesses["delimiter"] = self.delimiter
+        if options.skip is None and not options.columns:
+            self.guesses["skip"] = lines[first - 2] if first > 1 else 0
+        if not options.blank_rows:
+            self.guesses["blank_rows"] = "keep" if self.keeps_blanks else "skip"
+
+    def first_rows(self, columns: Sequence[str]) -> dict[str, set[str]]:
+        with self.stream(self.start) as file:
+            data = file.read(HEAD_BYTES)
+        rows = header.parse(
+            data.decode("utf-8" if self.transcoded else self.encoding or "utf-8", "replace"), self.delimiter, None
+        )[0]
+        rows = [
+            row for row in rows[: -1 if len(data) == HEAD_BYTES else None] if len(row) == len(self.fields) and any(row)
+        ]
+        return {name: {row[k] for row in rows} for name in columns for k in [self.fields.index(name)]}
+
+    def cut(self, data: bytes, offset: int, final: bool) -> int:
+        if b'"' not in data:
+            return len(data) if final else last_line_end(data)
+        import numpy as np
+
+        from hugetab.reading.formats import quotes
+
+        end, opened = quotes.scan(np.frombuffer(data, np.uint8), ord(self.delimiter))
+        if final and opened >= 0:
+            raise InputError(
+                f"{self.name}, line {self.line_at(offset + opened)}: a quote opens and is never closed. "
+                "Close it; if the file was cut short, copy it again."
+            )
+        return len(data) if final else int(end)
+
+    def batches(self, part: Spec, columns: Sequence[str]) -> Iterator[Batch]:
+        for offset, data in self.blocks(part):
+            if data.isspace() or not data:
+                continue
+            place = partial(self._place, offset, data)
+            table, skipped = self._parse(self._unpad_quotes(data), columns, partial(self._ragged, offset, data))
+            yield Batch(table, place, {"blank": skipped})
+
+    def _unpad_quotes(self, data: bytes) -> bytes:
+        """Arrow sees a quote only as a field's first byte."""
+        if self.delimiter == " " or b'"' not in data or b' "' not in data:
+            return data
+        field_start = b"(?:^|(?<=[\r\n" + re.escape(self.delimiter.encode()) + b"]))"
+        return re.sub(field_start + rb' *("[^"]*(?:""[^"]*)*")', rb"\1", data)
+
+    def _parse(self, data: bytes, columns: Sequence[str], ragged: Callable[[], InputError]) -> tuple[Any, int]:
+        import pyarrow as pa
+        from pyarrow import csv
+
+        from hugetab.reading.values import blank_rows
+
+        names = [name or f"\0{k}" for k, name in enumerate(self.fields)]
+        spacing = self.delimiter + ' \t"'
+
+        def read(chosen: Sequence[str], handler: Any = None) -> Any:
+            return csv.read_csv(
+                pa.BufferReader(data),
+                csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
+                csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True, invalid_row_handler=handler),
+                csv.ConvertOptions(
+                    include_columns=list(chosen),
+                    column_types=dict.fromkeys(chosen, pa.dictionary(pa.int32(), pa.string())),
+                    null_values=[],
+                    check_utf8=False,
+                ),
+            )
+
+        short: list[int] = []
+
+        def pass_blank(row: Any) -> str:
+            short.append(row.number)
+            return "error" if row.text.strip(spacing) else "skip"
+
+        try:
+            table = read(columns, pass_blank)
+        except pa.ArrowInvalid:
+            raise ragged() from None
+        skipped = len(short)
+        if not self.keeps_blanks and (blank := blank_rows(table)) is not None:
+            if len(columns) < len(names):
+                blank = blank_rows(read(names, pass_blank))
+            if blank is not None:
+                table, skipped = table.filter(~blank), skipped + int(blank.sum())
+        return table, skipped
+
+    def _records(self, offset: int, data: bytes) -> Iterator[tuple[int, list[str]]]:
+        """The first line and the fields of each record that becomes a row; slow, and for messages only."""
+        rows, ends = header.parse(data.decode(), self.delimiter, None)
+        first = self.line_at(offset)
+        for row, before in zip(rows, [0, *ends], strict=False):
+            if any(row) or (self.keeps_blanks and len(row) == len(self.fields)):
+                yield first + before, row
+
+    def _place(self, offset: int, data: bytes, row: int) -> str:
+        lines = [line for line, _ in self._records(offset, data)]
+        return f"line {lines[row]}" if row < len(lines) else f"after line {self.line_at(offset)}"
+
+    def _ragged(self, offset: int, data: bytes) -> InputError:
+        self.check_unchanged()
+        for line, row in self._records(offset, data):
+            if len(row) != len(self.fields):
+                return InputError(
+                    f"{self.name}, line {line}: {len(row)} fields where the header has {len(self.fields)}: "
+                    f"{self.delimiter.join(row)[:80]!r}. Mend the row, quote fields that hold {self.delimiter!r}, "
+                    "or set input.delimiter and input.skip."
+                )
+        return InputError(f"{self.name}: the text after line {self.line_at(offset)} is not delimited data. Mend it.")

@@ -1,0 +1,119 @@
+"""What a reader of a table should know of how it was read."""
+
+from collections.abc import Mapping, Sequence
+
+from hugetab.notices import notice
+from hugetab.wording import some
+
+
+@notice("caution")
+def encoding_guessed(file: str, encoding: str) -> str:
+    return (
+        f"{file} is not UTF-8 and was read as {encoding} (Western European Windows). "
+        "If its labels look wrong, set input.encoding."
+    )
+
+
+@notice("note")
+def title_skipped(file: str, rows: int) -> str:
+    return f"{file}: the {rows} row(s) above the header were taken for a title. If they are not, set input.skip."
+
+
+@notice("note")
+def unnamed_column(file: str, column: int) -> str:
+    return f"{file}: column {column} has no name and was ignored. Name it to use it."
+
+
+@notice("caution")
+def files_among_results(files: Sequence[str]) -> str:
+    return f"Not read, for being in a run's output folder: {some(files)}. Move them if they are data."
+
+
+@notice("caution")
+def empty_files(files: Sequence[str]) -> str:
+    return f"{some(files)} has no rows. Check that it is complete."
+
+
+@notice("caution")
+def filter_never_met(column: str, labels: Sequence[str]) -> str:
+    return f"input.where: {column} is never {some(map(repr, labels))}. Check the spelling."
+
+
+@notice("note")
+def blank_rows_skipped(rows: int) -> str:
+    return (
+        f"{rows:,} row(s) of empty fields were skipped. If they are records with no answer, set input.blank_rows: keep."
+    )
+
+
+@notice("caution")
+def fractional_counts(counts: int) -> str:
+    return (
+        f"{counts:,} counts are not whole numbers, and tests treat them as counts all the same. "
+        "If they are survey weights, use input.weight; if the mark groups thousands, set input.decimal."
+    )
+
+
+@notice("caution")
+def lonely_psus(strata: Sequence[str]) -> str:
+    return (
+        f"The strata {some(strata)} have a single PSU. Its variance is taken about the overall mean, "
+        "which is cautious; pair such strata with similar ones to avoid this."
+    )
+
+
+@notice("note")
+def labels_joined(variable: str, read_as: Mapping[str, str]) -> str:
+    pairs = some((f"{label!r} as {level!r}" for label, level in sorted(read_as.items())), 4)
+    return (
+        f"{variable}: labels that differ only in case, padding or form were read as one level: {pairs}. "
+        "Set input.exact_labels to keep them apart."
+    )
+
+
+@notice("caution")
+def recode_unused(variable: str, levels: Sequence[str]) -> str:
+    return f"{variable}: nothing was recoded to {some(map(repr, levels))}. Check the labels listed."
+
+
+@notice("serious")
+def level_of_totals(variable: str, level: str) -> str:
+    return (
+        f"{variable}: the level {level!r} holds half of the units or more, so it looks like a row of totals, "
+        "which would count everything twice. Remove such rows, or leave them out with input.where."
+    )
+
+
+@notice("caution")
+def looks_like_identifier(variable: str, levels: int, units: float) -> str:
+    return (
+        f"{variable} has {levels:,} levels in {units:,.0f} records, so it looks like an identifier or an "
+        "amount. Give it `bins`, or leave it out of `variables`."
+    )
+
+
+@notice("caution")
+def columns_absent(step: str, variables: Sequence[str]) -> str:
+    purpose = "score" if step == "score" else "predict for"
+    return f"The rows to {purpose} have no column {some(variables)}; those were taken as unobserved."
+
+
+@notice("caution")
+def rows_count_once(role: str, column: str) -> str:
+    return f"The fit's input has the {role} {column} and these rows do not, so each counts once."
+
+
+@notice("caution")
+def filter_not_applied(columns: Sequence[str]) -> str:
+    return (
+        f"The fit's input was filtered on {some(columns)}, and these rows were not. If the filter should hold "
+        "for them too, give only rows that pass it."
+    )
+
+
+@notice("caution")
+def reading_rules_unknown() -> str:
+    return (
+        "A loaded fit does not know how its input was read, so each row counts once, and no label is recoded or "
+        "taken as missing. If that matters, load the fit with a freshly tabulated table."
+    )

@@ -1,0 +1,87 @@
+"""What a reader of a search should know."""
+
+from collections.abc import Sequence
+
+from hugetab.notices import notice
+
+_SO_FAR = "so this is the best model that it had reached, and its edges may be too few or too many."
+
+
+@notice("caution")
+def out_of_budget() -> str:
+    return (
+        f"The search was stopped by its work budget, {_SO_FAR} "
+        "To search for longer, set max_seconds, which replaces that budget."
+    )
+
+
+@notice("caution")
+def out_of_time() -> str:
+    return (
+        f"The search was stopped by max_seconds, {_SO_FAR} "
+        "Where it stops depends on the machine. Raise max_seconds to search for longer."
+    )
+
+
+@notice("caution")
+def repeats_stopped(searches: int) -> str:
+    return (
+        f"{searches:,} of the searches of copies or resamples were stopped early, so the edges' shares may be too "
+        "low. Raise max_seconds, which each of them has in full."
+    )
+
+
+@notice("caution")
+def moves_unscored(moves: int) -> str:
+    return (
+        f"{moves:,} candidate move(s) were too large to score or to fit, so a better model may exist. "
+        "Merge levels with `collapse`, or use fewer variables."
+    )
+
+
+@notice("caution")
+def variables_unsearched(variables: Sequence[str]) -> str:
+    return (
+        f"{', '.join(variables)} have too many levels or terms for the whole "
+        "search, so edges among them may be missing. Give them `bins`, or merge levels with `collapse`."
+    )
+
+
+@notice("caution")
+def edges_by_chance(criterion: str, edges: float) -> str:
+    return (
+        f"Among so many pairs, {criterion.upper()} would let in about {edges:,.0f} edges even if no variable "
+        "depended on another, so doubt the weakest ones in `dependences`."
+    )
+
+
+@notice("caution")
+def back_to_start(edges: int, criterion: str, has_converged: bool) -> str:
+    fault = f"has a higher {criterion.upper()}" if has_converged else "could not be fitted to convergence"
+    return (
+        f"The search went on to a model of {edges:,} edges, but that {fault}, so this is the "
+        "model that it started from."
+    )
+
+
+@notice("caution")
+def chains_disagree(edges: int) -> str:
+    return (
+        f"The chains disagree on {edges:,} edge(s): they sit in different modes, so the edge probabilities are "
+        "rough. Raise `chains`, or use `bootstrap` to see which edges are stable."
+    )
+
+
+@notice("caution")
+def known_terms_unscored() -> str:
+    return "The stochastic search scores graphs without structural zeros and offsets; only the final fit has them."
+
+
+@notice("caution")
+def lasso_path_cut_short() -> str:
+    return "The criterion was still falling where the lasso path stopped, so edges may be missing. Use fewer variables."
+
+
+@notice("caution")
+def lasso_not_converged() -> str:
+    return "The lasso did not quite converge at the chosen penalty, so an edge or two may be wrong."

@@ -1,0 +1,45 @@
+"""What a step is handed beside its options."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from hugetab.options import Options
+
+if TYPE_CHECKING:
+    from hugetab.bayes.result import Posterior
+    from hugetab.fitting.result import Fit
+    from hugetab.tables.table import Table
+
+
+@dataclass(frozen=True)
+class Given:
+    current: Table | None = None
+    earlier: Mapping[str, Fit | Posterior] = field(default_factory=dict)  # by name, as the step's `sources` asked
+    frames: Mapping[str, object] = field(default_factory=dict)  # from Python, in place of an option's files
+
+    @property
+    def table(self) -> Table:
+        assert self.current is not None
+        return self.current
+
+    @property
+    def source(self) -> Fit | Posterior:
+        return next(iter(self.earlier.values()))
+
+    @property
+    def fits(self) -> dict[str, Fit]:
+        """A posterior stands for the fit that it was drawn for."""
+        from hugetab.bayes.result import Posterior
+
+        return {name: one.fit if isinstance(one, Posterior) else one for name, one in self.earlier.items()}
+
+    @property
+    def fit(self) -> Fit:
+        return next(iter(self.fits.values()))
+
+    def rows(self, options: Options, key: str) -> object:
+        """Of an option that names files: the frame in their place, or their paths, or None."""
+        return self.frames[key] if key in self.frames else options.paths(key) or None

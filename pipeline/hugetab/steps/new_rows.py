@@ -1,0 +1,63 @@
+"""Rows other than those that were fitted, read by the rules of the fit's input."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from hugetab.errors import InputError
+from hugetab.fitting.result import Fit
+from hugetab.notices import Notice
+from hugetab.options import InputOptions, TableOptions, VariableOptions
+from hugetab.reading import notices
+from hugetab.reading.parts import open_rows
+from hugetab.reading.records import Records
+from hugetab.reading.source import Source
+from hugetab.tables.domain import with_gaps
+from hugetab.tables.rows import Submit
+from hugetab.tables.stream import stream
+from hugetab.wording import some
+
+_PLAIN: dict[str, object] = {"where": {}, "strata": None, "psu": None, "replicates": [], "count": None, "weight": None}
+
+
+def _for_scoring(fit: Fit, given: InputOptions, sources: Sequence[Source], doubts: list[Notice]) -> dict[str, object]:
+    """The count and the weight, where the rows have the columns that the fit's input had."""
+    kept: dict[str, object] = {}
+    for role, column in (("count", given.count), ("weight", given.weight)):
+        kept[role] = column if column and any(source.find(column) for source in sources) else None
+        if column and not kept[role]:
+            doubts.append(notices.rows_count_once(role, column))
+    if given.where:  # it is as likely to have set the training rows apart as to define the population
+        doubts.append(notices.filter_not_applied(list(given.where)))
+    if not (fit.table and fit.table.records):
+        doubts.append(notices.reading_rules_unknown())
+    return kept
+
+
+def _records(fit: Fit, data: object, is_scoring: bool, doubts: list[Notice]) -> Records:
+    """A variable that has no column there is unobserved."""
+    domain = fit.fitted.domain
+    records = (fit.table.records if fit.table else None) or Records((), TableOptions(input=InputOptions()))
+    given = records.options.input.model_copy(update=_PLAIN | ({} if is_scoring else {"blank_rows": "keep"}))
+    sources, parts = open_rows(data, given, domain.names)
+    observed = [variable.name for variable in domain.variables if not variable.latent]
+    present = [name for name in observed if any(source.find(name) for source in sources)]
+    if not present:
+        raise InputError(f"{sources[0].name} has none of the fit's variables ({some(observed)}). Check `data`.")
+    if absent := [name for name in observed if name not in present]:
+        doubts.append(notices.columns_absent("score" if is_scoring else "predict", absent))
+    if is_scoring:
+        given = given.model_copy(update=_for_scoring(fit, records.options.input, sources, doubts))
+    declared = records.options.variables or {}
+    variables = {name: declared.get(name, VariableOptions()) for name in present}
+    missing = "drop" if is_scoring and records.options.missing == "drop" else "model"
+    options = records.options.model_copy(update={"input": given, "variables": variables, "missing": missing})
+    return Records(parts, options, renamed=records.renamed, takes_new_labels=is_scoring)
+
+
+def rows_for(fit: Fit, data: object, step: str) -> tuple[Submit, list[Notice]]:
+    """The rows of a frame or of a list of files; with None, the fit's own. Any answer may be a gap."""
+    domain, doubts = with_gaps(fit.fitted.domain), list[Notice]()
+    if data is not None:
+        return partial(_records(fit, data, step == "score", doubts).submit, domain), doubts
+    table = fit.table if fit.table and fit.table.records else fit.data(f"{step} without `data`")
+    return partial(stream, table, domain), doubts

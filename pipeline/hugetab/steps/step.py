@@ -1,0 +1,81 @@
+"""The record of a step. Its function, its part of the analysis file and its page of the reference come from this."""
+
+from __future__ import annotations
+
+import pkgutil
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Generic, Literal, NamedTuple, TypeVar
+
+from hugetab.options import FromFit, StepOptions
+
+if TYPE_CHECKING:
+    from hugetab.results import Result
+    from hugetab.steps.given import Given
+    from hugetab.tables.table import Table
+
+Chosen = TypeVar("Chosen", bound=StepOptions)
+Made = TypeVar("Made", bound="Result")
+
+
+class Outline(NamedTuple):
+    """What is known of the table before it is read."""
+
+    names: Sequence[str]
+    fitted: Sequence[str]  # the variables of the fit that the step starts from
+
+
+class Check(NamedTuple):
+    key: str  # the option at fault if `run` raises InputError
+    run: Callable[[], object]
+
+
+class Sources(NamedTuple):
+    """The earlier steps whose results a step takes."""
+
+    named: Sequence[str | None] = ()
+    otherwise: Literal["none", "latest fit", "latest fit, if any"] = "none"
+    posterior: Literal["refused", "allowed", "preferred"] = "refused"  # preferred: the fit's latest, if it has one
+
+
+def named_or_latest(options: FromFit) -> Sources:
+    return Sources([options.fit], "latest fit", "allowed")
+
+
+def _options_given(options: StepOptions, names: Sequence[str], shape: Sequence[int]) -> str:
+    given = options.model_dump(exclude_defaults=True, exclude={"seed", "fit", *options.file_options()})
+    return ", ".join(f"{key} {value}" for key, value in given.items())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step(Generic[Chosen, Made]):
+    kind: str
+    options: type[Chosen]
+    run: Callable[[Given, Chosen], Made]
+    result: str  # where the class of the result is, as `module:name`
+    finding: Callable[[Made], str]  # the result in a sentence or two
+
+    # The Python function
+    arguments: Callable[..., Given]  # its parameters lead the function's, and its docstring is the function's
+    positional: Sequence[str] = ()  # options that need no keyword
+    not_in_python: Sequence[str] = ()
+
+    # In an analysis file
+    sources: Callable[[Chosen], Sources] = lambda options: Sources()
+    provides: Literal["fit", "posterior"] | None = None  # to later steps
+    variables: Callable[[Chosen, Outline], Sequence[str]] = lambda options, outline: outline.fitted  # of that
+    checks: Callable[[Chosen, Outline], Iterable[Check]] = lambda options, outline: ()
+    plan: Callable[[Chosen, Sequence[str], Sequence[int]], str] = _options_given  # from the names and their levels
+    refuse_early: Callable[[Table, Chosen], None] | None = None  # once its table is there, before earlier steps run
+    # For a step that hands on a table: that table again, from the saved result, its folder, and the table before.
+    hands_on: Callable[[Made, str, Table], Table] | None = None
+
+    @property
+    def result_class(self) -> type[Made]:
+        return pkgutil.resolve_name(self.result)
+
+    def take(self, given: Given, options: Chosen) -> Made:
+        from hugetab.cluster.threads import blas_threads
+
+        with blas_threads(1):
+            return self.run(given, options)

@@ -1,0 +1,1 @@
+"""Variances and tests under a survey's design."""

@@ -1,0 +1,134 @@
+"""The scorers of large tables, against brute force."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import brute
+import hugetab
+from helpers import edge_set, from_counts, simulated
+from hugetab import simulation
+from hugetab.selection import limits
+from hugetab.selection.options import SearchOptions
+from hugetab.selection.plan import Stage
+from hugetab.selection.scorers.conditionals import ByConditionals
+from hugetab.selection.scorers.neighbourhood import Candidate, Question, Setting, answer_all
+from hugetab.selection.select import prepare
+from hugetab.selection.space import Move
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    monkeypatch.setattr(limits, "TEXTBOOK_CELLS", 0)
+
+
+@settings(max_examples=12)
+@given(brute.problems(most=4, sparse=False), st.booleans())
+def test_a_logits_statistics_are_those_of_its_log_linear_model(problem, structural):
+    """A logit of A is the log-linear model that saturates the other variables."""
+    counts, possible = problem[0], np.ones(problem[0].shape, bool)
+    possible[0, 0, 0] = not structural
+    counts = 20 * counts * possible
+    table = from_counts(counts, structural_zeros=[{"A": [0], "B": [0], "C": [0]}] * structural)
+    search, others = prepare(table, SearchOptions(), [], 1.0)[0], tuple(range(1, counts.ndim))
+    setting = Setting(search.problem.basis, search.problem.known, 1e-8)
+    for larger, move in (([(0, 1), (0, 2)], Move("add", (0, 2))), ([(0, 1, 2)], Move("add", (0, 2), ((1,),)))):
+        if structural and len(larger) == 1:
+            continue  # the term has a cell that is impossible, which only the ridge would settle
+        statistic = brute.fit(counts, [others, (0, 1)], possible)[1] - brute.fit(counts, [others, *larger], possible)[1]
+        drop, contexts = move._replace(action="drop"), brute.terms_of([scope[1:] for scope in larger])
+        adding, dropping = answer_all(setting, table, [
+            Question(0, [(), (1,)], [Candidate(move, 1e-9, 1)], [], {}, 1),
+            Question(0, contexts, [], [Candidate(drop, np.inf, 1)], {}, 1),
+        ])  # fmt: skip
+        assert adding.additions.get(move, 0.0) == pytest.approx(statistic, rel=2e-3, abs=0.1)
+        assert dropping.drops[drop] == pytest.approx(statistic, rel=2e-3, abs=0.1)
+
+
+def test_the_logits_are_multinomial_regressions():
+    frame = simulated(simulation.census(5, 3), 5000)
+    table = hugetab.tabulate(frame)
+    scorer = ByConditionals(
+        prepare(table, SearchOptions(start=".^2", models="pairwise"), [], 1.0)[0], Stage("", "pairwise")
+    )
+    for v, answer in scorer.score(scorer.propose()).items():
+        design = sm.add_constant(pd.get_dummies(frame.drop(columns=frame.columns[v]), drop_first=True, dtype=float))
+        assert answer.deviance == pytest.approx(-2 * sm.MNLogit(frame.iloc[:, v], design).fit(disp=False).llf, abs=1)
+
+
+@pytest.mark.parametrize("models", ["graphical", "pairwise", "hierarchical"])
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_large_plan_does_as_well_as_the_textbook(models, seed, request):
+    table = hugetab.tabulate(simulation.census(7, 3, seed=seed).rows(10_000, seed))
+    textbook = hugetab.search(table, models=models)
+    request.getfixturevalue("as_if_large")
+    large = hugetab.search(table, models=models)
+    assert "conditionals" in large.plan and "conditionals" not in textbook.plan
+    assert large.bic <= textbook.bic + 1
+    assert large.path["bic"].iloc[0] == pytest.approx(hugetab.fit(table, ".").bic, abs=0.01)
+
+
+def test_a_cycle_among_variables_that_others_determine_is_found(as_if_large):
+    """Each variable has a twin, so its logit on the rest is certain and sees nothing."""
+    pairs = [(0, 1), (1, 2), (2, 3), (0, 3)]
+    grid = np.indices((2,) * 4).reshape(4, -1)
+    frame = pd.DataFrame({f"{name}{v}": grid[v] for v in range(4) for name in "xy"})
+    frame["n"] = np.round(100 * np.exp(sum(grid[u] == grid[v] for u, v in pairs)))
+    edges = edge_set(hugetab.search(hugetab.tabulate(frame, count="n")).edges)
+    assert {frozenset(int(name[1]) for name in edge) for edge in edges} == edge_set([*pairs, *([v] for v in range(4))])
+
+
+def test_a_wide_table_is_screened_against_its_strongest_partners(monkeypatch):
+    table = hugetab.tabulate(simulation.census(30, 3).rows(60_000, 0))
+    against_all = hugetab.search(table)
+    monkeypatch.setattr(limits, "MOST_PARTNERS", 8)
+    fit = hugetab.search(table)
+    assert "screened" not in fit.plan
+    assert fit.edges == against_all.edges
+
+
+def test_structural_zeros_are_no_dependence_in_a_large_table():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.integers(0, 3, (20_000, 12)), columns=list("ABCDEFGHIJKL"))
+    frame["D"] = np.where(rng.random(len(frame)) < 0.2, frame["C"], frame["D"])
+    table = hugetab.tabulate(frame[frame["A"] != frame["B"]], structural_zeros=[{"A": [k], "B": [k]} for k in range(3)])
+    for models in ("graphical", "decomposable", "pairwise"):
+        assert hugetab.search(table, models=models).edges == [["C", "D"]]
+
+
+def test_a_term_that_the_final_fit_could_not_hold_is_left_out(monkeypatch):
+    monkeypatch.setattr("hugetab.models.junction.beliefs.TREE_CELLS", 150)
+    monkeypatch.setattr(limits, "SCREENED_WORK", 0)
+    table = hugetab.tabulate(simulation.census(14, 3).rows(30_000, 0))
+    fit = hugetab.search(table, engine="exact", models="pairwise")
+    assert fit.converged and fit.engine == "exact"
+    assert any("too large to score or to fit" in warning for warning in fit.warnings)
+
+
+@settings(max_examples=3)
+@given(st.integers(0, 1000))
+def test_row_order_counts_labels_and_chunks_change_nothing(seed):
+    frame = simulated(simulation.census(11, 3, seed=seed), 4000, seed)
+    expected = hugetab.search(hugetab.tabulate(frame))
+    shuffled = frame.sample(frac=1, random_state=seed).replace({"1": "z"})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("hugetab.tables.partition.CHUNK_CELLS", 1000)
+        patch.setattr("hugetab.tables.table.PORTABLE_CELLS", 0)
+        table = hugetab.tabulate(shuffled.value_counts(sort=False).reset_index(), count="count")
+        fit = hugetab.search(table)
+    assert len(table.chunks) > 1
+    assert edge_set(fit.edges) == edge_set(expected.edges)
+    assert fit.bic == pytest.approx(expected.bic)
+
+
+def test_no_single_move_improves_the_answer_for_a_large_table(as_if_large):
+    table = hugetab.tabulate(simulation.census(6, 3, seed=4).rows(3000, 0))
+    fit, variables = hugetab.search(table, models="pairwise"), table.domain.names
+    for pair in combinations(variables, 2):
+        neighbour = [*map(list, edge_set(fit.edges) ^ {frozenset(pair)}), *([name] for name in variables)]
+        assert hugetab.fit(table, neighbour).bic >= fit.bic
