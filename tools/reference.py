@@ -23,7 +23,10 @@ SECTIONS: list[tuple[str, type[BaseModel], type[BaseModel] | None]] = [
     ("`fit` and `search`", EngineOptions, options.StepOptions),
     ("`zeros`", Zeros, None),
     ("A nugget", Nugget, None),
-    *((f"`{kind}`", step.options, EngineOptions) for kind, step in STEPS.items()),
+    *(
+        (f"`{kind}`", step.options, EngineOptions if issubclass(step.options, EngineOptions) else options.StepOptions)
+        for kind, step in STEPS.items()
+    ),
     ("`cluster`", analysis.Cluster, None),
     ("`cluster.tls`", analysis.Tls, None),
     ("`schedule`", analysis.Schedule, None),

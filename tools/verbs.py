@@ -89,6 +89,7 @@ def signature(verb: Verb) -> list[str]:
 
 def docstring(verb: Verb) -> str:
     text = inspect.cleandoc(verb.leading.__doc__)
+    assert "\n\nReturns\n" in text, f"the docstring of {verb.name} needs a Returns section, before which its options go"
     for mark, example in EXAMPLES.items():
         text = text.replace(mark, example)
     entries = ""

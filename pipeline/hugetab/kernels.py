@@ -20,11 +20,6 @@ def kernel(function: Callable[..., Any]) -> Any:
     return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
 
 
-def inlined(function: Callable[..., Any]) -> Any:
-    """A helper that kernels call once for each cell, where the call itself would cost more than the work."""
-    return numba.njit(inline="always", error_model="numpy")(function)
-
-
 @kernel
 def _probe() -> int:
     return 0

@@ -32,6 +32,7 @@ hugetab.serach(table)  # wrong
 fit.devaince  # wrong
 fit.stopped_by  # wrong
 table.level  # wrong
+search.moves[0]["chnage"]  # wrong
 text: str = fit.loglik  # wrong
 """
 

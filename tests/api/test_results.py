@@ -127,12 +127,12 @@ def test_however_slight_a_prior_it_leaves_no_coefficient_blank(options):
     assert fit.mle_exists is None
 
 
-@pytest.mark.parametrize("ridge", [1e-6, 1])
-def test_equal_weights_leave_the_errors_under_a_ridge_as_they_are(ridge):
+@pytest.mark.parametrize("prior", [{"ridge": 1e-6}, {"flatten": 1e-6}])
+def test_equal_weights_leave_the_errors_under_a_slight_prior_as_they_are(prior):
     cells = np.argwhere(np.ones((3, 2, 2))).repeat(10 * np.ravel(EMPTY_CELL), axis=0)
     rows = pd.DataFrame(cells, columns=list("ABC"))
     tables = hugetab.tabulate(rows), hugetab.tabulate(rows.assign(w=2.0), weight="w")
-    plain, weighted = (terms(hugetab.fit(table, "A*B*C", ridge=ridge), "se").iloc[1:] for table in tables)
+    plain, weighted = (terms(hugetab.fit(table, "A*B*C", **prior), "se").iloc[1:] for table in tables)
     assert np.allclose(plain, weighted, rtol=0.1)
 
 

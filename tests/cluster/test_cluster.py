@@ -152,7 +152,9 @@ def alive(processes):
     ("number", "flags"), [(signal.SIGKILL, []), (signal.SIGINT, []), (signal.SIGTERM, ["--direct"])]
 )
 def test_a_stopped_driver_leaves_no_process_and_the_next_run_goes_on(project, tmp_path, capsys, number, flags):
-    environment = os.environ | {"PREFECT_HOME": str(tmp_path / "prefect")}
+    environment = os.environ | {
+        "PREFECT_HOME": str(project / "prefect")
+    }  # shared, since a new one takes long to set up
     run = spawn(
         "run",
         project / "a.yaml",

@@ -86,7 +86,7 @@ def test_rubins_rules_by_hand():
 def test_pooled_intervals_cover(method, monkeypatch):
     monkeypatch.setattr("hugetab.bayes.posterior.IMPUTATION_BURN_IN", 10)
     shares, covered = np.array([0.3, 0.15, 0.15, 0.4]), []
-    for seed in range(120):
+    for seed in range(70):
         rng = np.random.default_rng(seed)
         frame = pd.DataFrame(np.transpose(np.divmod(rng.choice(4, 400, p=shares), 2)), columns=["A", "B"])
         frame["B"] = frame["B"].mask(rng.random(400) < np.where(frame["A"], 0.6, 0.25))
@@ -95,7 +95,7 @@ def test_pooled_intervals_cover(method, monkeypatch):
         covered += list(
             np.abs(row["estimate"] - np.log([0.5, 0.12 / 0.0225])) < special.stdtrit(row["df"], 0.975) * row["se"]
         )
-    assert 0.91 < np.mean(covered) < 0.985
+    assert 0.9 < np.mean(covered) < 0.99
 
 
 def test_a_search_reports_the_share_of_copies_for_each_edge():

@@ -156,7 +156,7 @@ def test_a_start_that_is_too_large_is_refused_at_once():
 def test_an_interrupted_step_goes_on_to_the_same_result(step, options, rounds, monkeypatch):
     monkeypatch.setattr("hugetab.tables.table.PORTABLE_CELLS", 0)  # jobs then run in turn, so rounds can be counted
     monkeypatch.setattr("hugetab.selection.limits.STRETCH_WORK", 1e7)
-    size = (5, 3) if "method" in options else (8, 4)
+    size = (4, 2) if "criterion" in options else (5, 3) if "method" in options else (8, 4)
     table, notebook = hugetab.tabulate(simulation.census(*size).rows(20_000, 0)), Notebook()
     notebook.rounds = rounds
     with journal.keeping(notebook), pytest.raises(Interrupted):

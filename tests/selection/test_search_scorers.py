@@ -13,6 +13,7 @@ import brute
 import hugetab
 from helpers import edge_set, from_counts, simulated
 from hugetab import simulation
+from hugetab.models.factor import structural_zeros
 from hugetab.selection import limits
 from hugetab.selection.options import SearchOptions
 from hugetab.selection.plan import Stage
@@ -35,7 +36,10 @@ def test_a_logits_statistics_are_those_of_its_log_linear_model(problem, structur
     possible[0, 0, 0] = not structural
     counts = 20 * counts * possible
     table = from_counts(counts, structural_zeros=[{"A": [0], "B": [0], "C": [0]}] * structural)
-    search, others = prepare(table, SearchOptions(), [], 1.0)[0], tuple(range(1, counts.ndim))
+    search, others = (
+        prepare(table, SearchOptions(), structural_zeros(table.domain), 1.0)[0],
+        tuple(range(1, counts.ndim)),
+    )
     setting = Setting(search.problem.basis, search.problem.known, 1e-8)
     for larger, move in (([(0, 1), (0, 2)], Move("add", (0, 2))), ([(0, 1, 2)], Move("add", (0, 2), ((1,),)))):
         if structural and len(larger) == 1:

@@ -58,8 +58,8 @@ def test_chunks_spill_to_disk_and_come_back(tiny_chunks, monkeypatch):
 
 @pytest.mark.parametrize(("variables", "replicates"), [(200, 0), (4, 80)])
 def test_wide_cells_make_tasks_no_larger(variables, replicates, tmp_path, monkeypatch):
-    frame, names = random_rows(0, 3000, variables), [f"w{k}" for k in range(replicates + 1)]
-    weights = pd.DataFrame(np.random.default_rng(0).uniform(1, 2, (3000, len(names))), columns=names)
+    frame, names = random_rows(0, 1200, variables), [f"w{k}" for k in range(replicates + 1)]
+    weights = pd.DataFrame(np.random.default_rng(0).uniform(1, 2, (1200, len(names))), columns=names)
     pd.concat([frame, weights], axis=1).to_parquet(tmp_path / "t.parquet", row_group_size=20)
     design = {"weight": "w0", "replicates": names[1:]} if replicates else {}
     expected, made = cells(hugetab.tabulate(tmp_path / "t.parquet", list(frame), **design)), []

@@ -525,7 +525,7 @@ def score(fit: Fit, data: Data | None = None, *, name: Label | None = None, seed
 
     References
     ----------
-    Besag (1975) for the pseudo-likelihood, and Neal (2001) for the normaliser of a tangled model.
+    Besag (1975) for the pseudo-likelihood, and Neal (2001) for the normaliser where no junction tree holds the model.
 
     Examples
     --------

@@ -11,13 +11,14 @@ from scipy.special import xlogy
 
 from hugetab import journal
 from hugetab.collapsing.options import CollapseOptions
-from hugetab.collapsing.rules import Partition
+from hugetab.collapsing.rules import Partition, SliceCells
 from hugetab.collapsing.slices import Census, Slices
 from hugetab.kernels import Array
 from hugetab.tables.domain import Scope
 from hugetab.tables.table import Table
 
 log = logging.getLogger("hugetab")
+TIE = 1e-9  # quotients this close, relatively, are equal whatever the rounding, and the first is taken
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,13 @@ class Merge:
 class Candidate(NamedTuple):
     variable: int
     pair: tuple[int, int]
-    loss: float
-    df: int
+    loss: float  # G²
+    df: int  # h
+
+    @property
+    def log_quotient(self) -> float:
+        """A logarithm, since h can be too large for a float."""
+        return math.log(self.loss) - math.log(self.df) if self.loss and self.df else -math.inf
 
 
 class Greedy:
@@ -43,7 +49,7 @@ class Greedy:
         self.table, self.options, self.scopes = table, options, scopes
         self.partition = Partition(table, options)
         self.noise = 1e-13 * table.total * math.log(table.total + 2)
-        self.needs_df = True  # the path ends when a merge would leave the model as it is
+        self.least_df = 1  # the path ends when a merge would leave the model as it is
         self._start(table)
 
     def _start(self, table: Table) -> None:
@@ -64,29 +70,37 @@ class Greedy:
         losses = 2 * (xlogy(both, both) - apart[:, None] - apart - overlap)
         return np.where(losses > self.noise, losses, 0.0)
 
-    def df(self, v: int) -> tuple[int, Array]:
-        """As `Partition.df`. Neighbourhoods differ widely in how empty they are, so there only occupied cells count."""
+    def slice_cells(self, v: int) -> SliceCells:
+        """On a neighbourhood, and not in the paper: the mean of a level's occupied cells, rounded up and at least 2.
+
+        Neighbourhoods differ too widely in how empty they are for the possible cells to serve.
+        """
         if not self.scopes:
-            return self.partition.df(v)
+            return self.partition.slice_cells(v)
         alone = all(len(self.partition.groups[u]) == 1 for u in self.scopes[v] if u != v)
         cells_a_level = math.ceil(self.margins[v].census.occupied / len(self.partition.groups[v]))
-        return 1 if alone else max(cells_a_level, 2), np.ones((1, 1), int)
+        return SliceCells(1 if alone else max(cells_a_level, 2), np.ones((1, 1), int))
+
+    def _best_pair(self, v: int) -> Candidate | None:
+        """Of one variable: the pair with the least quotient G² / h (steps 2 to 4 of their section 2.2)."""
+        scale, cells = self.slice_cells(v)
+        has_enough_df = cells * min(scale, 2) - 1 >= self.least_df  # `scale` itself may be too large for NumPy
+        allowed = self.partition.allowed(v) & has_enough_df
+        if not allowed.any():
+            return None
+        losses = self.losses(v)
+        scaled_df = np.maximum(cells - 1 / scale, TIE)  # h / scale
+        scaled_quotients = np.where(allowed, losses / scaled_df, np.inf)
+        first = int(np.argmax(scaled_quotients <= scaled_quotients.min() * (1 + TIE)))
+        pair = divmod(first, len(losses))
+        return Candidate(v, pair, float(losses[pair]), scale * int(np.broadcast_to(cells, losses.shape)[pair]) - 1)
 
     def _best(self) -> Candidate | None:
-        """The pair with the least G² / df (steps 2 to 4 of their section 2.2)."""
-        best, lowest = None, math.inf
+        best = None
         for v in (v for v in self.partition.free if len(self.partition.groups[v]) > 1):
-            scale, cells = self.df(v)
-            allowed = self.partition.allowed(v) & (cells * min(scale, 2) > self.needs_df)
-            if allowed.any():
-                losses = self.losses(v)
-                rates = np.where(allowed, losses / np.maximum(cells - 1 / scale, 1e-9), np.inf)
-                first = np.argmax(rates <= rates.min() * (1 + 1e-9))  # ties go to the first, whatever the rounding
-                pair = (int(first) // len(rates), int(first) % len(rates))
-                df = scale * int(np.broadcast_to(cells, rates.shape)[pair]) - 1
-                rate = math.log(losses[pair]) - math.log(df) if losses[pair] and df else -1e9
-                if rate < lowest - 1e-9:
-                    best, lowest = Candidate(v, pair, float(losses[pair]), df), rate
+            candidate = self._best_pair(v)
+            if candidate and (best is None or candidate.log_quotient < best.log_quotient - TIE):
+                best = candidate
         return best
 
     def _resume(self) -> Iterator[Merge]:

@@ -34,7 +34,7 @@ def pair_losses(greedy: Greedy) -> pd.DataFrame:
     for v in greedy.partition.free:
         codes, labels = np.array(sorted(greedy.partition.groups[v])), np.array(domain[v].levels, object)
         first, second = (codes[side] for side in np.triu_indices(len(codes), 1))
-        scale, cells = greedy.df(v)
+        scale, cells = greedy.slice_cells(v)
         losses = greedy.losses(v)
         df = as_float(scale) * np.broadcast_to(cells, losses.shape)[first, second] - 1
         parts.append(

@@ -2,6 +2,7 @@
 
 With f(x) = x log x, merging two levels with the totals A and B loses 2 [f(A + B) − f(A) − f(B) − J], where the
 overlap J = Σ f(a + b) − f(a) − f(b) runs over the pairs of occupied cells that differ only in those levels.
+A stratum is the cells that agree on every other variable.
 """
 
 import numpy as np
@@ -16,14 +17,14 @@ _SMALL = xlogy(np.arange(4096.0), np.arange(4096.0))  # most counts are small wh
 
 @kernel
 def _overlaps(
-    numbers: Array, groups: int, codes: Array, counts: Array, levels: int, leaders: int, small: Array
+    numbers: Array, strata: int, codes: Array, counts: Array, levels: int, leaders: int, small: Array
 ) -> Array:
-    """Each cell meets the earlier cells of its group, but only those among the first `leaders` rows."""
-    starts = np.zeros(groups + 2, np.uint32)
+    """Each cell meets the earlier cells of its stratum, but only those among the first `leaders` rows."""
+    starts = np.zeros(strata + 2, np.uint32)
     for number in numbers:
         starts[np.uint32(number + 2)] += 1
-    for group in range(groups):
-        starts[group + 2] += starts[group + 1]
+    for stratum in range(strata):
+        starts[stratum + 2] += starts[stratum + 1]
     order = np.empty(len(numbers), np.uint32)
     for i, number in enumerate(numbers):
         order[starts[np.uint32(number + 1)]] = i
@@ -34,10 +35,10 @@ def _overlaps(
         np.empty(levels),
         np.empty(levels, np.uint32),
     )
-    for group in range(groups):
-        size, met = np.uint64(starts[group + 1] - starts[group]), np.uint64(0)
+    for stratum in range(strata):
+        size, met = np.uint64(starts[stratum + 1] - starts[stratum]), np.uint64(0)
         for k in range(size if size > 1 else np.uint64(0)):
-            i = order[starts[group] + k]
+            i = order[starts[stratum] + k]
             x, code = counts[i], np.uint32(codes[i])
             whole = np.uint32(min(x, len(small) - 1))
             f = small[whole] if whole == x else x * np.log(x)
@@ -52,7 +53,7 @@ def _overlaps(
 
 
 def overlaps(variable: int, levels: int, cells: Cells, leaders: int | None = None) -> Array:
-    """J for every pair of the variable's levels, from cells that include the whole of each of their groups."""
+    """J for every pair of the variable's levels, from cells that include the whole of each of their strata."""
     numbers, firsts = keys.group(cells.keys, cells.mask(variable))
     codes = cells.codes([variable])[0]
     return _overlaps(

@@ -1,6 +1,7 @@
 """What a collapse returns."""
 
 from dataclasses import dataclass
+from typing import TypedDict
 
 import pandas as pd
 
@@ -10,6 +11,15 @@ from hugetab.tables.dataset import Dataset
 from hugetab.tables.table import Table
 
 
+class MergeMade(TypedDict):
+    variable: str
+    levels: list[str]
+    loss: float
+    df: int
+    cells_of_1: int
+    cells_of_2: int
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Collapse(Result):
     """Merged levels, what they cost, and the collapsed `table`."""
@@ -17,7 +27,7 @@ class Collapse(Result):
     kind = "collapse"
     table: Table
 
-    merges = Key[list[dict[str, Json]]]()
+    merges = Key[list[MergeMade]]()
     loss = Key[float]()
     """In deviance."""
     share_lost = Key[float]()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,16 @@ from hugetab.tables.margins import size
 from hugetab.tables.table import MARGIN_CELLS, Table
 
 MOST_LEVELS = 2000
+
+
+class SliceCells(NamedTuple):
+    """The possible cells of the slice that merging levels a and b would make: scale × by_pair[a, b].
+
+    The merge's degrees of freedom h are one fewer. Without structural zeros, h = Π of the others' levels − 1.
+    """
+
+    scale: int  # it may be too large for an array
+    by_pair: Array
 
 
 class Partition:
@@ -72,13 +83,12 @@ class Partition:
             allowed[np.ix_(codes, codes)] = True
         return np.triu(allowed, 1) & ~self.apart[v]
 
-    def df(self, v: int) -> tuple[int, Array]:
-        """A number and a matrix: merging a pair has their product, less one, as its degrees of freedom."""
+    def slice_cells(self, v: int) -> SliceCells:
         if v not in self.limited:
-            return self.cells() // len(self.groups[v]), np.ones((1, 1), int)
+            return SliceCells(self.cells() // len(self.groups[v]), np.ones((1, 1), int))
         slices = np.moveaxis(self.possible, self.limited.index(v), 0).reshape(self.domain.shape[v], -1).astype(float)
         either = slices.sum(axis=1)[:, None] + slices.sum(axis=1) - slices @ slices.T
-        return self._unlimited(), either.astype(int)
+        return SliceCells(self._unlimited(), either.astype(int))
 
     def merge(self, v: int, pair: Sequence[int]) -> None:
         into, other = pair

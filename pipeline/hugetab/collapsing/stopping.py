@@ -33,7 +33,7 @@ def best_partition(every: Every, options: CollapseOptions, information: float) -
 def route_to(table: Table, options: CollapseOptions, target: Sequence[Sequence[Sequence[int]]]) -> list[Merge]:
     """The greedy merges that lead to a given partition."""
     greedy = Greedy(table, options)
-    greedy.needs_df = False
+    greedy.least_df = 0
     for v, apart in greedy.partition.apart.items():
         apart[:] = True
         for group in target[v]:

@@ -46,6 +46,11 @@ class EngineOptions(StepOptions):
     )
 
     @property
+    def has_proper_prior(self) -> bool:
+        """One that keeps every coefficient finite, however slight it is."""
+        return bool(self.ridge or self.flatten)
+
+    @property
     def asks_for_recipe(self) -> bool:
         """For one of the paper's likelihoods on one sample, in place of rounds."""
         return self.zeros.proposal == "uniform" or self.likelihood is not None

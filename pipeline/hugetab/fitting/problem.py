@@ -87,14 +87,6 @@ class Problem:
         return not self.table.domain.complete or bool(self.options.nuggets)
 
     @property
-    def is_proper(self) -> bool:
-        """Whether a prior, however slight, keeps every coefficient finite and gives it an honest error.
-
-        A survey's sandwich knows nothing of `flatten`.
-        """
-        return bool(self.options.ridge or (self.options.flatten and not self.table.survey))
-
-    @property
     def has_closed_form(self) -> bool:
         return self.model.decomposable and not self.known and not self.options.ridge
 
@@ -139,11 +131,7 @@ class Problem:
     def curvature(self, information: Array) -> Curvature:
         """Of a likelihood with this information, and the ridge."""
         penalised = information if self.penalty is None else np.asarray(information + self.penalty)
-        return Curvature(penalised, is_proper=self.is_proper)
-
-    def meat(self, score_covariance: Array) -> Array:
-        """Of a sandwich. The ridge counts as data, or what rests on it alone would seem to be known exactly."""
-        return score_covariance if self.penalty is None else np.asarray(score_covariance + self.penalty)
+        return Curvature(penalised, is_proper=self.options.has_proper_prior)
 
     def of_model(self, model: Model) -> "Problem":
         """For another model, without working out again what depends on the table alone."""

@@ -20,7 +20,7 @@ from hugetab.tables.table import Table
 if TYPE_CHECKING:
     import sparse
 
-POOLED_COEFFICIENTS = 1000  # up to which a pooled fit keeps their covariance: each copy sends its own
+POOLED_COEFFICIENTS = 500  # up to which a pooled fit keeps their covariance: each copy sends its own
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -120,9 +120,9 @@ def _complete(job: _Job, imputer: Imputer, number: int, batches: Iterator[Rows])
 
 
 def impute(
-    table: Table, imputers: Sequence[Imputer], scope: Scope, method: str, seed: int, doubts: Sequence[Notice]
+    table: Table, imputers: list[Imputer], scope: Scope, method: str, seed: int, doubts: Sequence[Notice]
 ) -> Imputation:
-    """A copy from each imputer, in which the variables of the scope have no gaps."""
+    """A copy from each imputer, in which the variables of the scope have no gaps. The list is used up."""
     observed, records = table.domain, table.records
     closed = [replace(x, coarse=(), latent=False) if v in scope else x for v, x in enumerate(observed.variables)]
     filled = replace(observed, variables=tuple(closed))
@@ -130,14 +130,16 @@ def impute(
     wide = Domain((*filled.variables, split.domain.variables[-1])) if split else filled
     scale, derived = (records.scale, records.derived) if records else (1.0, frozenset[str]())
     copies, datasets, rows = [], {}, 0
-    for copy, imputer in enumerate(imputers):
+    count = len(imputers)
+    for copy in range(count):
+        imputer = imputers.pop(0)  # it may come to hold a whole junction tree
         job = _Job(observed, filled, scope, wide.layout, scale, derived, (seed, copy))
         parts = stream(table, observed, partial(_complete, job, imputer))
         sizes = tasks.gather([tasks.submit(_size, part) for part in parts])
         parts = [part for part, size in zip(parts, sizes, strict=True) if size]
         rows, cells = np.sum([size for size in sizes if size], axis=0).tolist()
         copies.append(assemble(filled, wide, [tasks.submit(_cells, part) for part in parts], cells, table.survey))
-        name = f"copy_{copy + 1:0{len(str(len(imputers)))}}"
+        name = f"copy_{copy + 1:0{len(str(count))}}"
         datasets[name] = Dataset([tasks.submit(_rows, part) for part in parts])
     imputed = {observed.names[v]: table.one_way[v][observed.shape[v] :].sum() for v in scope if observed[v].coarse}
     summary = {"method": method, "copies": len(copies), "rows": rows, "imputed": imputed}

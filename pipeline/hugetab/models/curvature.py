@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import eigh, lapack, solve_triangular
 
 from hugetab import journal, sizes
 from hugetab.cluster import tasks, threads
@@ -16,6 +16,7 @@ from hugetab.wording import brief
 
 MOST_PARAMETERS = 10_000
 RUNAWAY_VARIANCE = 1e4
+PRIOR_ONLY_VARIANCE = 100  # of a direction of which the data says next to nothing; one record gives about 1
 MATRIX_COPIES = 6  # held by a worker that sums partial matrices
 
 
@@ -51,6 +52,15 @@ class Covariance:
     matrix: Array
     null: Array  # parameters x 2: random combinations of the directions that the data leaves open
     runaway: bool = False  # some of those are not exactly flat: the estimate is heading for infinity along them
+
+
+def sandwiched(bread: Array, meat: Array, is_proper: bool) -> Array:
+    """B M B. What rests on a slight prior alone would not vary from sample to sample, so it keeps B's variance."""
+    matrix = bread @ meat @ bread
+    if is_proper and bread.diagonal().max() > RUNAWAY_VARIANCE:
+        variances, directions = eigh(bread, subset_by_value=(PRIOR_ONLY_VARIANCE, np.inf))
+        matrix += directions * variances @ directions.T
+    return matrix
 
 
 class Curvature:
@@ -123,4 +133,4 @@ class Curvature:
     def sandwich(self, meat: Array) -> Covariance:
         bread = self.covariance
         with _threads_for(self.rank):
-            return replace(bread, matrix=bread.matrix @ meat @ bread.matrix)
+            return replace(bread, matrix=sandwiched(bread.matrix, meat, self.is_proper))

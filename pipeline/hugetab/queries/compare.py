@@ -125,7 +125,7 @@ def _test(small: Fit, large: Fit, names: Sequence[str], doubts: list[Notice]) ->
 def _row(fit: Fit, name: str) -> dict[str, Json]:
     """The criteria are worked out afresh, since a fit stored by the first release charged its nominal parameters."""
     fitted = fit.fitted
-    free_parameters = Freedom(fitted.domain.shape, basis_of(fitted.one_way), fitted.known).of(fitted.model)
+    free_parameters = Freedom(basis_of(fitted.one_way), fitted.known).of(fitted.model)
     criteria = information_criteria(fit.loglik, free_parameters, fitted.total, fit.summary.get("design_effect", 1.0))
     counts = {"parameters": fit.parameters, "free_parameters": free_parameters}
     return {"fit": name, **counts, "loglik": fit.loglik, "deviance": fit.deviance, **criteria}

@@ -70,7 +70,8 @@ def predict(fitted: Fitted, scopes: Sequence[Scope], submit: Submit, seed: int, 
     model = draws.GivenAnswers(fitted, with_gaps(domain), seed, scopes=scopes)
     if not model.is_exact:
         total = draws.total_of(fitted, seed)
-        model, doubts = replace(model, log_total=total.log), total.notices + doubts
+        model = replace(model, log_total=total.log, sampler=draws.sampler_of(fitted, seed).sampler)
+        doubts = total.notices + doubts
     parts = submit(partial(_predict, names, model))
     accounts = tasks.gather([tasks.submit(_account, part) for part in parts])
     rows, impossible, drawn = np.sum([(0, 0, 0), *filter(None, accounts)], axis=0).tolist()

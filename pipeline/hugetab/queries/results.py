@@ -1,12 +1,20 @@
 """What the questions put to a fit return."""
 
 from dataclasses import dataclass
+from typing import NotRequired, TypedDict
 
 import pandas as pd
 
-from hugetab.plain import Json
 from hugetab.results import Key, Result
 from hugetab.tables.dataset import Dataset
+
+
+class NestedTest(TypedDict):
+    fits: list[str]
+    change: float
+    df: int | None
+    p_value: float | None
+    design_effect: NotRequired[float]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -15,8 +23,8 @@ class Comparison(Result):
 
     kind = "compare"
 
-    tests = Key[list[dict[str, Json]]]()
-    """Of each fit against the next: `fits`, `change`, `df` and `p_value`."""
+    tests = Key[list[NestedTest]]()
+    """Of each fit against the next."""
     analysis_of_deviance = Key[pd.DataFrame]()
 
 

@@ -94,7 +94,7 @@ def looks_like_identifier(variable: str, levels: int, units: float) -> str:
 
 @notice("caution")
 def columns_absent(step: str, variables: Sequence[str]) -> str:
-    purpose = "score" if step == "score" else "predict for"
+    purpose = "predict for" if step == "predict" else step
     return f"The rows to {purpose} have no column {some(variables)}; those were taken as unobserved."
 
 

@@ -1,6 +1,5 @@
 """Tabulation: count each part under its own codes, agree on the levels, recode, and shuffle by cell."""
 
-import logging
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -33,7 +32,6 @@ from hugetab.tables.rows import Rows
 from hugetab.tables.table import Survey, Table, assemble, cell_width
 from hugetab.wording import some
 
-log = logging.getLogger("hugetab")
 VARIABLES_A_WORD = 16  # a guess, made before their levels are known
 LEFT_OUT = ("where", "missing", "zero_count", "zero_weight")
 

@@ -1,12 +1,22 @@
 """What a search returns."""
 
 from dataclasses import dataclass
+from typing import NotRequired, TypedDict
 
 import pandas as pd
 
 from hugetab.fitting.result import Fit
-from hugetab.plain import Json
 from hugetab.results import Key
+
+
+class MoveMade(TypedDict):
+    action: str
+    term: list[str]
+    change: float
+    df: int
+    round: int
+    exact: bool
+    adjusted_r2: NotRequired[float]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -24,7 +34,7 @@ class Search(Fit):
     plan_reason = Key[str]()
     stopped_by = Key[str]()
     """`no move left`, `work budget` or `max_seconds`."""
-    moves = Key[list[dict[str, Json]]]()
+    moves = Key[list[MoveMade]]()
     path = Key[pd.DataFrame]()
 
     # Of a lasso

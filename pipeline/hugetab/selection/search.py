@@ -94,7 +94,7 @@ class _Ending:
             return selected, fit
         if fit.converged:
             problem = fit.problem("search")
-            parameters = Freedom(problem.shape, problem.basis, problem.known).of(held.model)
+            parameters = Freedom(problem.basis, problem.known).of(held.model)
             if self.held_loglik is None or fit.summary[key] <= self.criterion.value(self.held_loglik, parameters):
                 return selected, fit
         with journal.keeping(journal.section("start")):

@@ -1,6 +1,5 @@
 """One search of one table: make the plan, and run its stages."""
 
-import logging
 import math
 from collections.abc import Callable
 
@@ -33,7 +32,6 @@ from hugetab.selection.start import space_of, start_of
 from hugetab.tables.gaps import without_blanks
 from hugetab.tables.table import Table
 
-log = logging.getLogger("hugetab")
 STEPWISE: dict[str, Callable[[Context, Stage], Stepwise]] = {
     plan.ENTROPIES: ByEntropies,
     plan.REFITS: ByRefits,
@@ -58,7 +56,7 @@ def without_priors(options: SearchOptions) -> SearchOptions:
 def prepare(table: Table, options: SearchOptions, known: list[Factor], effect: float) -> tuple[Context, Plan]:
     budget, table = loop.Budget(seconds=options.max_seconds), without_blanks(table)
     domain = table.domain
-    freedom = Freedom(domain.shape, basis_of(level_counts(table)), known)
+    freedom = Freedom(basis_of(level_counts(table)), known)
     variables = sum(levels > 1 for levels in freedom.levels)
     shape = Shape(variables, math.prod(freedom.levels), table.occupied, not domain.complete, bool(known))
     chosen = plan_search(shape, options)

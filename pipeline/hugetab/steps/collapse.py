@@ -60,7 +60,7 @@ def run(given: Given, options: CollapseOptions) -> Collapse:
         raise InputError("collapse needs every value. Use missing: level or drop, or `impute` first.")
     if options.within == "table":
         result = collapse(table, options, None, hierarchical_path(table))
-        unused = [notices.fit_unused("within: table")] if given.earlier else []
+        unused = [notices.fit_unused("within: table")] if given.earlier or options.fit else []
         return replace(result, notices=(*result.notices, *unused))
     if options.method == "exhaustive":
         raise InputError("method: exhaustive scores the whole table. Leave `within` out.")
@@ -76,7 +76,7 @@ def hands_on(result: Collapse, folder: str, before: Table) -> Table:
 
 
 def sources(options: CollapseOptions) -> Sources:
-    return Sources([options.fit], "latest fit" if options.within == "neighbours" else "none", "allowed")
+    return Sources([options.fit], "latest fit", "allowed") if options.within == "neighbours" else Sources()
 
 
 def checks(options: CollapseOptions, outline: Outline) -> Iterator[Check]:

@@ -26,7 +26,7 @@ class Given:
         return self.current
 
     @property
-    def source(self) -> Fit | Posterior:
+    def fit_or_posterior(self) -> Fit | Posterior:
         return next(iter(self.earlier.values()))
 
     @property
@@ -39,6 +39,10 @@ class Given:
     @property
     def fit(self) -> Fit:
         return next(iter(self.fits.values()))
+
+    @property
+    def is_posterior(self) -> bool:
+        return self.fit_or_posterior is not self.fit
 
     def rows(self, options: Options, key: str) -> object:
         """Of an option that names files: the frame in their place, or their paths, or None."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
@@ -63,7 +62,7 @@ def arguments(table: Table | Fit | Posterior, fit: Fit | Posterior | None = None
 
     if not isinstance(table, Fit | Posterior):
         return Given(table, {"fit": fit} if fit is not None else {})
-    if fit is not None:
+    if fit is not None and fit is not table:
         raise InputError("impute was given two fits. Pass one, or a table and one.")
     given = Given(earlier={"fit": table})
     if given.fit.table is None:
@@ -96,8 +95,8 @@ def _from_model(given: Given, table: Table, options: ImputeOptions, doubts: list
         doubts.append(notices.gaps_remain(left))
     if is_tangled(fitted):
         doubts.append(notices.filled_by_gibbs())
-    is_proper = options.copies > 1 or given.source is not given.fit  # Rubin's word, for drawing the parameters too
-    models = parameter_draws(given.source, options.copies, seed, doubts) if is_proper else [fitted]
+    is_proper = options.copies > 1 or given.is_posterior  # Rubin's word, for drawing the parameters too
+    models = parameter_draws(given.fit_or_posterior, options.copies, seed, doubts) if is_proper else [fitted]
     return [GivenAnswers(model, model.domain, seed) for model in models]
 
 
@@ -116,8 +115,7 @@ def run(given: Given, options: ImputeOptions) -> Imputation:
         raise InputError(
             "There is nothing to impute: no value is missing. If some labels mean missing, list them in input.missing."
         )
-    doubts = [fit_unused("method: chained")] if method == "chained" and given.earlier else []
-    imputers: Sequence[Imputer]
+    doubts = [fit_unused("method: chained")] if method == "chained" and options.fit else []
     if method == "model":
         scope = _imputed_by(given.fit, table)
         imputers = _from_model(given, table, options, doubts)
@@ -125,7 +123,7 @@ def run(given: Given, options: ImputeOptions) -> Imputation:
         raise InputError("Chained equations cannot impute a latent variable. Use method: model.")
     else:
         scope = tuple(range(len(table.domain)))
-        imputers = equations(table, options.copies, seed)
+        imputers = list(equations(table, options.copies, seed))
     if options.copies == 1:
         doubts.append(notices.single_copy())
     return impute(table, imputers, scope, method, seed, doubts)
@@ -139,7 +137,7 @@ def hands_on(result: Imputation, folder: str, before: Table) -> Table:
 
 def sources(options: ImputeOptions) -> Sources:
     if options.method == "chained":
-        return Sources([options.fit], posterior="allowed")
+        return Sources()
     return Sources([options.fit], "latest fit" if options.method else "latest fit, if any", "preferred")
 
 

@@ -33,31 +33,35 @@ def _for_scoring(fit: Fit, given: InputOptions, sources: Sequence[Source], doubt
     return kept
 
 
-def _records(fit: Fit, data: object, is_scoring: bool, doubts: list[Notice]) -> Records:
+def _records(fit: Fit, data: object, step: str, are_weighted: bool, doubts: list[Notice]) -> Records:
     """A variable that has no column there is unobserved."""
     domain = fit.fitted.domain
     records = (fit.table.records if fit.table else None) or Records((), TableOptions(input=InputOptions()))
-    given = records.options.input.model_copy(update=_PLAIN | ({} if is_scoring else {"blank_rows": "keep"}))
+    given = records.options.input.model_copy(update=_PLAIN | ({} if are_weighted else {"blank_rows": "keep"}))
     sources, parts = open_rows(data, given, domain.names)
     observed = [variable.name for variable in domain.variables if not variable.latent]
     present = [name for name in observed if any(source.find(name) for source in sources)]
     if not present:
         raise InputError(f"{sources[0].name} has none of the fit's variables ({some(observed)}). Check `data`.")
     if absent := [name for name in observed if name not in present]:
-        doubts.append(notices.columns_absent("score" if is_scoring else "predict", absent))
-    if is_scoring:
+        doubts.append(notices.columns_absent(step, absent))
+    if are_weighted:
         given = given.model_copy(update=_for_scoring(fit, records.options.input, sources, doubts))
     declared = records.options.variables or {}
     variables = {name: declared.get(name, VariableOptions()) for name in present}
-    missing = "drop" if is_scoring and records.options.missing == "drop" else "model"
+    missing = "drop" if are_weighted and records.options.missing == "drop" else "model"
     options = records.options.model_copy(update={"input": given, "variables": variables, "missing": missing})
-    return Records(parts, options, renamed=records.renamed, takes_new_labels=is_scoring)
+    return Records(parts, options, renamed=records.renamed, takes_new_labels=are_weighted)
 
 
-def rows_for(fit: Fit, data: object, step: str) -> tuple[Submit, list[Notice]]:
-    """The rows of a frame or of a list of files; with None, the fit's own. Any answer may be a gap."""
+def rows_for(fit: Fit, data: object, step: str, are_weighted: bool) -> tuple[Submit, list[Notice]]:
+    """The rows of a frame or of a list of files; with None, the fit's own. Any answer may be a gap.
+
+    Rows that `are_weighted` are to be summed: they keep the input's count and weight, obey `missing: drop`, and may
+    hold new labels. Others each get an answer of their own, even if they are blank.
+    """
     domain, doubts = with_gaps(fit.fitted.domain), list[Notice]()
     if data is not None:
-        return partial(_records(fit, data, step == "score", doubts).submit, domain), doubts
+        return partial(_records(fit, data, step, are_weighted, doubts).submit, domain), doubts
     table = fit.table if fit.table and fit.table.records else fit.data(f"{step} without `data`")
     return partial(stream, table, domain), doubts

@@ -75,7 +75,7 @@ def run(given: Given, options: PredictOptions) -> Prediction:
             f"predict: that is {magnitude(columns)} columns, past the limit of {MOST_COLUMNS:,}. "
             "List the variables, or use `impute`."
         )
-    submit, doubts = rows_for(given.fit, given.rows(options, "data"), "predict")
+    submit, doubts = rows_for(given.fit, given.rows(options, "data"), "predict", are_weighted=False)
     return predict(fitted, scopes, submit, options.seed or 0, doubts)
 
 

@@ -9,7 +9,7 @@ from pydantic import Field
 from hugetab.errors import InputError
 from hugetab.options import FromFit, RowFiles
 from hugetab.steps.given import Given
-from hugetab.steps.step import Step, named_or_latest
+from hugetab.steps.step import Sources, Step
 from hugetab.wording import counted
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def arguments(fit: Fit) -> Given:
 
     References
     ----------
-    Besag (1975) for the pseudo-likelihood, and Neal (2001) for the normaliser of a tangled model.
+    Besag (1975) for the pseudo-likelihood, and Neal (2001) for the normaliser where no junction tree holds the model.
 
     Examples
     --------
@@ -53,9 +53,9 @@ def run(given: Given, options: ScoreOptions) -> Score:
     from hugetab.queries.score import score
     from hugetab.steps.new_rows import rows_for
 
-    if given.source is not given.fit:
+    if given.is_posterior:
         raise InputError("score takes a fit's estimates, not a posterior's draws. Name the fit that it was drawn for.")
-    submit, doubts = rows_for(given.fit, given.rows(options, "data"), "score")
+    submit, doubts = rows_for(given.fit, given.rows(options, "data"), "score", are_weighted=True)
     return score(given.fit, submit, options.seed or 0, doubts)
 
 
@@ -78,5 +78,5 @@ STEP: Step[ScoreOptions, Score] = Step(
     finding=finding,
     arguments=arguments,
     positional=["data"],
-    sources=named_or_latest,
+    sources=lambda options: Sources([options.fit], "latest fit"),
 )

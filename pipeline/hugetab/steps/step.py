@@ -61,11 +61,14 @@ class Step(Generic[Chosen, Made]):
     not_in_python: Sequence[str] = ()
 
     # In an analysis file
-    sources: Callable[[Chosen], Sources] = lambda options: Sources()
-    provides: Literal["fit", "posterior"] | None = None  # to later steps
-    variables: Callable[[Chosen, Outline], Sequence[str]] = lambda options, outline: outline.fitted  # of that
+    sources: Callable[[Chosen], Sources] = lambda options: Sources()  # what `arguments` is in Python
+    provides: Literal["fit", "posterior"] | None = None  # what later steps may take from it
+    # The variables of the fit that it provides.
+    variables: Callable[[Chosen, Outline], Sequence[str]] = lambda options, outline: outline.fitted
+    # What can be checked before any data is read. `run` must not count on it, since Python callers skip it.
     checks: Callable[[Chosen, Outline], Iterable[Check]] = lambda options, outline: ()
-    plan: Callable[[Chosen, Sequence[str], Sequence[int]], str] = _options_given  # from the names and their levels
+    # Its line in what `hugetab check` prints, from the variables' names and their numbers of levels.
+    plan: Callable[[Chosen, Sequence[str], Sequence[int]], str] = _options_given
     refuse_early: Callable[[Table, Chosen], None] | None = None  # once its table is there, before earlier steps run
     # For a step that hands on a table: that table again, from the saved result, its folder, and the table before.
     hands_on: Callable[[Made, str, Table], Table] | None = None

@@ -54,7 +54,7 @@ def run(given: Given, options: SynthesizeOptions) -> Synthesis:
     from hugetab.bayes.result import Posterior
     from hugetab.queries.synthesize import synthesize
 
-    source, seed, parameters = given.source, options.seed or 0, options.parameters
+    source, seed, parameters = given.fit_or_posterior, options.seed or 0, options.parameters
     doubts: list[Notice] = []
     if isinstance(source, Posterior):
         fitted, parameters = any_draw(source, seed), "posterior"

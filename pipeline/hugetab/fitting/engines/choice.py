@@ -1,6 +1,5 @@
 """Choosing an engine by its cost, refusing one that cannot cope, and running it."""
 
-import logging
 from collections.abc import Sequence
 
 from hugetab.errors import InputError
@@ -16,7 +15,6 @@ from hugetab.models.junction.tree import TREE_CELLS
 from hugetab.tables.table import MARGIN_CELLS
 from hugetab.wording import magnitude
 
-log = logging.getLogger("hugetab")
 SWEEP_WORK = 3e8  # cells visited by one sweep of the junction tree, beyond which another engine is cheaper
 LISTED_CELLS = 1 << 28
 CHEAP_LISTING = 1 << 25

@@ -36,9 +36,7 @@ def inference(problem: Problem, information: Array) -> tuple[Covariance, int | N
     rank = curvature.rank if problem.penalty is None else None
     if problem.table.survey is None:
         return curvature.covariance, rank
-    return curvature.sandwich(
-        problem.meat(score_covariance(problem.table, problem.design.rows, problem.design.size))
-    ), rank
+    return curvature.sandwich(score_covariance(problem.table, problem.design.rows, problem.design.size)), rank
 
 
 def closed_form(problem: Problem, errors: bool) -> Solution:

@@ -13,7 +13,7 @@ from hugetab.errors import InputError
 from hugetab.fitting import notices
 from hugetab.fitting.engines.sampled.gaps import refuse_unsupported, solve_sampled
 from hugetab.fitting.inference.class_order import largest_first
-from hugetab.fitting.inference.information import observed_information
+from hugetab.fitting.inference.information import observed_covariance
 from hugetab.fitting.inference.strength import RECORDS
 from hugetab.fitting.problem import Choice, Problem, Solution
 from hugetab.fitting.solvers.em import EM, Climbed
@@ -73,7 +73,7 @@ def solve(problem: Problem, start: list[Factor], errors: bool = True) -> tuple[S
     em = EM(problem)
     climbed = _to_boundary(em, em.climb(largest_first(problem, start), TOLERANCE, MOST_STEPS))
     effects, doubts = shifted(climbed.effects, -climbed.expected.beliefs.log_total), []
-    observed = observed_information(em, effects) if errors else None
+    observed = observed_covariance(em, effects) if errors else None
     if observed and observed.saddle:
         doubts.append(notices.saddle_point())
     elif observed and observed.unidentified:

@@ -119,6 +119,7 @@ class GivenAnswers:
     seed: int
     log_total: float = 0.0  # the fit's normaliser, which only probabilities from completions need
     scopes: Sequence[Scope] = ()  # whose cells are to be predicted
+    sampler: Sampler | None = None  # if it has been tuned already
 
     @property
     def is_exact(self) -> bool:
@@ -130,7 +131,16 @@ class GivenAnswers:
     def _sums(self) -> Evidence | Completer:
         if self.is_exact:
             return Evidence(self.fitted.beliefs("exact sums", extra=self.scopes), self.domain)
-        return Completer(sampler_of(self.fitted, self.seed).sampler, self.domain)
+        return Completer(self.sampler or sampler_of(self.fitted, self.seed).sampler, self.domain)
+
+    @cached_property
+    def _cells(self) -> Features:
+        return Features.of_cells(self.domain.shape, self.scopes)
+
+    @cached_property
+    def _cells_on_tree(self) -> TreeFeatures:
+        assert isinstance(self._sums, Evidence)
+        return TreeFeatures(self._sums.tree, self._cells)
 
     def complete(self, codes: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """A draw of each record's true codes, and a logarithm that is −∞ if the record is impossible."""
@@ -142,9 +152,8 @@ class GivenAnswers:
         return self._sums.log_mass(codes, rng) - self.log_total
 
     def predict(self, codes: Array, rng: np.random.Generator) -> Predicted:
-        cells = Features.of_cells(self.domain.shape, self.scopes)
         if isinstance(self._sums, Evidence):
-            probabilities, log_probability = self._sums.means(codes, TreeFeatures(self._sums.tree, cells))
+            probabilities, log_probability = self._sums.means(codes, self._cells_on_tree)
             return Predicted(probabilities, log_probability, np.zeros(codes.shape[1], bool))
-        probabilities, log_mass, is_drawn = self._sums.means(codes, cells, rng)
+        probabilities, log_mass, is_drawn = self._sums.means(codes, self._cells, rng)
         return Predicted(probabilities, log_mass - self.log_total, is_drawn)

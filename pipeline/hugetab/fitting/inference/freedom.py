@@ -20,7 +20,7 @@ MOST_RANKED = 3000  # parameters among the variables of structural zeros: their 
 
 
 class Freedom:
-    def __init__(self, shape: Sequence[int], basis: Basis, known: Sequence[Factor]) -> None:
+    def __init__(self, basis: Basis, known: Sequence[Factor]) -> None:
         zeros = zeros_of(known)
         used = [list(levels) for levels in basis]
         for zero in (zero for zero in zeros if len(zero.scope) == 1):

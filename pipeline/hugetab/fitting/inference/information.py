@@ -8,7 +8,7 @@ import numpy as np
 
 from hugetab.fitting.solvers.em import EM
 from hugetab.kernels import Array
-from hugetab.models.curvature import Covariance, has_room
+from hugetab.models.curvature import Covariance, has_room, sandwiched
 from hugetab.models.factor import Factor
 from hugetab.models.junction.beliefs import calibrate
 from hugetab.models.junction.evidence import Evidence, TreeFeatures, has_moments, second_moments
@@ -16,6 +16,7 @@ from hugetab.surveys.variance import score_covariance
 from hugetab.tables.cells import Cells
 
 LEAST_SHARE = 1e-5  # of the complete information, below which a direction is not identified
+SADDLE_SHARE = -1e-3  # and below which the likelihood surely curves upwards
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Observed:
     saddle: bool
 
 
-def _hidden(evidence: Evidence, features: TreeFeatures, cells: Cells) -> Array | None:
+def _missing_information(evidence: Evidence, features: TreeFeatures, cells: Cells) -> Array | None:
     return evidence.covariance(cells.codes(), cells.counts, features) if len(cells) else None
 
 
@@ -33,30 +34,33 @@ def _scores(evidence: Evidence, features: TreeFeatures, codes: Array) -> Array:
     return evidence.means(codes, features)[0]
 
 
-def observed_information(em: EM, effects: Sequence[Factor]) -> Observed | None:
-    """N E(f f') − Σ over records n Cov(f | record), f being a cell's row of the design (Schafer, appendix I).
+def observed_covariance(em: EM, effects: Sequence[Factor]) -> Observed | None:
+    """The inverse of X' diag(μ) X − Σ n Cov(x | record) + ridge, x being a row of X (Schafer, appendix I, rearranged).
 
-    None if the model is too large to have standard errors.
+    Σ μ includes `flatten` and the nuggets. A survey gets a sandwich. None if the model is too large to have errors.
     """
     problem = em.problem
     if not has_room(problem.parameters) or not has_moments(problem.tree, problem.design):
         return None
     beliefs, features = calibrate(problem.tree, [*effects, *problem.fixed]), TreeFeatures(problem.tree, problem.design)
     evidence, complete = Evidence(beliefs, problem.table.domain), em.total * second_moments(beliefs, features)
-    hidden = problem.table.reduce(partial(_hidden, evidence, features))
-    assert hidden is not None
+    missing = problem.table.reduce(partial(_missing_information, evidence, features))
+    assert missing is not None
     if problem.options.nuggets:
         domain, codes, units = em.nuggets
-        hidden += Evidence(beliefs, domain).covariance(codes, units, features)
+        missing += Evidence(beliefs, domain).covariance(codes, units, features)
     curvature = problem.curvature(complete)
     # The eigenvalues are the shares of the complete information that the data holds, direction by direction.
-    shares, vectors = np.linalg.eigh(np.eye(curvature.rank) - curvature.whiten(curvature.whiten(hidden).T))
+    shares, vectors = np.linalg.eigh(np.eye(curvature.rank) - curvature.whiten(curvature.whiten(missing).T))
     directions, known = curvature.unwhiten(vectors), shares > LEAST_SHARE
-    matrix, rng = (directions[:, known] / shares[known]) @ directions[:, known].T, np.random.default_rng(0)
+    matrix = (directions[:, known] / shares[known]) @ directions[:, known].T
     runaway = curvature.runaways(matrix)
     flat = np.hstack([directions[:, ~known], matrix[:, runaway]])
-    null = curvature.covariance.null + flat / np.abs(flat).max(axis=0) @ rng.normal(size=(flat.shape[1], 2))
+    mixture = np.random.default_rng(0).normal(size=(flat.shape[1], 2))  # see `Covariance.null`
+    null = curvature.covariance.null + flat / np.abs(flat).max(axis=0) @ mixture
     if problem.table.survey:
         meat = score_covariance(problem.table, partial(_scores, evidence, features), len(matrix))
-        matrix = matrix @ problem.meat(meat) @ matrix
-    return Observed(Covariance(matrix, null, bool(len(runaway))), int(np.sum(~known)), bool(shares.min() < -1e-3))
+        matrix = sandwiched(matrix, meat, problem.options.has_proper_prior)
+    return Observed(
+        Covariance(matrix, null, bool(len(runaway))), int(np.sum(~known)), bool(shares.min() < SADDLE_SHARE)
+    )

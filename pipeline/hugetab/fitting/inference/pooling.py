@@ -82,7 +82,7 @@ def _pooled_covariance(copies: Sequence[CopyFit]) -> Array | None:
     if len(within) < len(copies):
         return None
     between = np.cov(_column(copies, "coefficients", "estimate"), rowvar=False)
-    return np.mean(within, axis=0) + (1 + 1 / len(copies)) * between
+    return sum(within) / len(within) + (1 + 1 / len(copies)) * between
 
 
 def _average(copies: Sequence[CopyFit], key: str) -> float | None:

@@ -103,7 +103,7 @@ def describe(
     frames |= _graph_frames(problem, fitted, goodness.records)
     if goodness.residuals is not None:
         frames["residuals"] = goodness.residuals
-    parameters, freedom = model.parameters(domain.shape), Freedom(problem.shape, problem.basis, problem.known)
+    parameters, freedom = model.parameters(domain.shape), Freedom(problem.basis, problem.known)
     free_parameters = freedom.of(model)
     if not freedom.is_exact:
         doubts.append(notices.free_parameters_too_high())

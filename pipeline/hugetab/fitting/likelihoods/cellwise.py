@@ -11,16 +11,23 @@ import numpy as np
 
 from hugetab.kernels import Array, kernel
 
-CONDITIONAL, POISSON, WEIGHTED = 0, 1, 2
-EXPANDED = 3  # the Poisson likelihood of cells that each stand for some number of the table's
+CONDITIONAL = 0  # equation 4: for `likelihood: conditional`, uniform zeros, and the sampled search
+POISSON = 1  # equation 10: for `likelihood: poisson` and, with every cell in the sample, `engine: irwls`
+WEIGHTED = 2  # ours, in place of CONDITIONAL when the counts are weighted
+EXPANDED = 3  # ours, and the default: the Poisson likelihood of cells that each stand for some number of the table's
+
+# Of log a
+SERIES_BELOW = -18  # the series' next term, a² / 24, is lost in rounding
+CERTAIN_ABOVE = 4  # and so is exp(−a)
+VANISHING_BELOW = -40  # and so is a beside 1
 
 
 @kernel
 def log_chance(log_rate: float) -> float:
     """log(1 − exp(−a)) from log a, at any size of table."""
-    if log_rate < -18:
+    if log_rate < SERIES_BELOW:
         return log_rate - math.exp(log_rate) / 2
-    return math.log(-math.expm1(-math.exp(log_rate))) if log_rate < 4 else 0.0
+    return math.log(-math.expm1(-math.exp(log_rate))) if log_rate < CERTAIN_ABOVE else 0.0
 
 
 @kernel
@@ -29,18 +36,18 @@ def _conditional(eta: float, n: float, log_a: float) -> tuple[float, float, floa
 
     value  = n η − μ − log P                   equation 4
     score  = n − μ*,  where μ* = μ / P         equations 5 and 7
-    weight = W = μ* (1 + μ − μ*)               equation 6, rearranged
+    weight = W = μ* (1 + μ − μ*)               the diagonal of W below equation 6, rearranged
     """
     top, odds = max(eta, log_a), math.exp(-abs(eta - log_a))
-    log_p = top + math.log1p(odds)
+    log_rate = top + math.log1p(odds)  # log(μ + a)
     # An empty cell's −log P is large and hardly varies; taking log a off keeps the sum of the values precise.
     constant = min(log_a, 0.0) if n == 0 else 0.0
-    if log_p < -40:  # μ and a vanish beside 1, leaving a logistic regression
-        mean = (1.0 if eta > log_a else odds) / (1 + odds)
-        return n * eta - log_p + constant, n - mean, odds / (1 + odds) ** 2
-    mu, log_p = math.exp(eta), log_chance(log_p)
-    mean = math.exp(eta - log_p)
-    return n * eta - mu - log_p + constant, n - mean, max(mean * (1 + (mu - mean)), 0.0)
+    if log_rate < VANISHING_BELOW:  # P is μ + a, which leaves a logistic regression
+        mu_star = (1.0 if eta > log_a else odds) / (1 + odds)
+        return n * eta - log_rate + constant, n - mu_star, odds / (1 + odds) ** 2
+    mu, log_p = math.exp(eta), log_chance(log_rate)
+    mu_star = math.exp(eta - log_p)
+    return n * eta - mu - log_p + constant, n - mu_star, max(mu_star * (1 + (mu - mu_star)), 0.0)
 
 
 @kernel

@@ -25,7 +25,8 @@ class Objective(Protocol):
 class Penalised:
     """An objective less (β − c)'P(β − c) / 2, for a sparse P.
 
-    With P = ridge × I and c = 0 it is equation 9 of Vinciotti and Wit (2026), whose ρ is half of `ridge`.
+    The ridge is equation 9 of Vinciotti and Wit (2026) with its sign corrected, and ρ = ridge / 2. Unlike there, the
+    intercept is not penalised.
     """
 
     objective: Objective

@@ -1,4 +1,4 @@
-"""The likelihood of a sample of cells as an objective: workers add up X'(n − m) and X'WX straight from the codes."""
+"""The likelihood of a sample of cells as an objective: workers add up X'(n − μ*) and X'WX straight from the codes."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ CELLS_A_PARAMETER = 40
 
 @dataclass(frozen=True)
 class Sample:
-    """Occupied and empty cells, with the values that `likelihood.evaluate` takes."""
+    """Occupied and empty cells, with the values that `cellwise.evaluate` takes."""
 
     cells: Table
     kind: int
@@ -81,12 +81,13 @@ def _means(eta: Sum, cells: Cells) -> Cells:
 class SampleLikelihood:
     """The sum of `cellwise.evaluate` over a sample, with the score X'(n − μ*) and the information X'WX.
 
-    Those are equations 7 and 6 of Vinciotti and Wit (2026).
+    Those are equations 7 and 6 of Vinciotti and Wit (2026). The information is by default a rough one.
     """
 
     def __init__(self, sample: Sample, design: Design, offsets: Sequence[Factor] = ()) -> None:
         self.sample, self.design, self.offsets = sample, design, list(offsets)
         self.asked = 0
+        # What an information costs in evaluations, as timed: its sum grows with the terms, and its factor as size³.
         lookups = sample.cells.occupied * len(design.model.generators)
         scatter_and_factorise = len(design.model.terms) / 40 + design.size**3 / (100 * max(lookups, 1))
         self.information_cost = 1.0 if lookups < 1e5 and design.size < 200 else 2 + scatter_and_factorise

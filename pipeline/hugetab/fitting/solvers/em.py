@@ -1,4 +1,4 @@
-"""EM on the junction tree: the E-step is a pass over the observed patterns, and the M-step a sweep of scaling."""
+"""EM on the junction tree. The E-step is a pass over the observed patterns."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from hugetab.fitting.solvers import ipf
 from hugetab.fitting.solvers.newton import maximise
 from hugetab.kernels import Array
 from hugetab.models.curvature import Curvature
-from hugetab.models.factor import Factor
+from hugetab.models.factor import Factor, shifted
 from hugetab.models.junction.beliefs import Beliefs, calibrate
 from hugetab.models.junction.evidence import Evidence
 from hugetab.tables.cells import Cells
@@ -84,7 +84,7 @@ class EM:
         """The E-step (Schafer, appendix G): n records that allow the cells A give n p(x) / p(A) to each.
 
         The observed-data log-likelihood is Σ n log p(A). With seeds the shares are drawn, which is the I-step of data
-        augmentation (appendix K.1).
+        augmentation (appendix K.1). `models/junction/messages.py` does the sums.
         """
         problem, beliefs = self.problem, calibrate(self.problem.tree, [*effects, *self.problem.fixed])
         evidence = Evidence(beliefs, problem.table.domain)
@@ -113,27 +113,37 @@ class EM:
         problem, expected = self.problem, self.expect(effects)
         if not math.isfinite(expected.value):
             return expected, effects, math.inf
-        if problem.penalty is None:
-            sweep = next(ipf.iterate(problem.tree, problem.model.generators, expected.margins, problem.fixed, effects))
-            return expected, sweep.factors, sweep.distance
+        m_step = self._m_step_by_scaling if problem.penalty is None else self._m_step_with_ridge
+        return expected, *m_step(effects, expected)
+
+    def _m_step_by_scaling(self, effects: list[Factor], expected: Expected) -> tuple[list[Factor], float]:
+        """Schafer's appendix G maximises Q by Newton's method. One sweep only raises it, with the same fixed points."""
+        problem = self.problem
+        sweep = next(ipf.iterate(problem.tree, problem.model.generators, expected.margins, problem.fixed, effects))
+        return sweep.factors, sweep.distance
+
+    def _m_step_with_ridge(self, effects: list[Factor], expected: Expected) -> tuple[list[Factor], float]:
+        """Newton's method on Q less the ridge."""
+        problem = self.problem
         complete = TreeLikelihood(problem.tree, problem.design, problem.design.totals(expected.margins), problem.fixed)
         objective, beta = penalise(complete, problem.penalty), problem.beta(effects, self.total)
         beta[0] -= expected.beliefs.log_total
         self.curvature = self.curvature or Curvature(objective.information(beta))
         optimum = maximise(objective, beta, self.curvature, 1e-12)
-        if optimum.steps > 8:
+        if optimum.steps > 8:  # the information is out of date
             self.curvature = None
-        moved, optimum.beta[0] = optimum.beta - beta, optimum.beta[0] - math.log(self.total)
-        return expected, problem.design.factors(optimum.beta), abs(float(objective.evaluate(beta)[1] @ moved))
+        distance = abs(float(objective.evaluate(beta)[1] @ (optimum.beta - beta)))
+        return shifted(problem.design.factors(optimum.beta), -math.log(self.total)), distance
 
     def climb(self, effects: list[Factor], tolerance: float, most: int) -> Climbed:
         """SQUAREM (Varadhan and Roland, 2008). From θ₀ and two steps of EM, with r = θ₁ − θ₀ and v = θ₂ − 2θ₁ + θ₀,
 
             θ = θ₀ + 2 α r + α² v,      α = ‖r‖ / ‖v‖.
 
-        The leap is kept only if it gains.
+        The norms are weighted by the completed margins, and α is held between 1 and a bound that grows while leaps
+        succeed. A leap is clipped, and kept only if it does better than θ₁.
         """
-        steps, reach = 1, 4.0
+        steps, max_alpha = 1, 4.0
         expected, first, distance = self.step(effects)
         if not math.isfinite(expected.value):
             raise InputError(IMPOSSIBLE_RECORD)
@@ -141,16 +151,16 @@ class EM:
             middle, second, _ = self.step(first)
             points = np.array([join([factor.finite for factor in point]) for point in (effects, first, second)])
             alive, weights = np.isfinite(join([factor.values for factor in second])), join(middle.margins) + 1e-3
-            change, bend = (points[1] - points[0]) * alive, (points[2] - 2 * points[1] + points[0]) * alive
-            length = min(max(math.sqrt(weights @ change**2 / max(weights @ bend**2, 1e-300)), 1.0), reach)
-            leap = np.clip(points[0] + 2 * length * change + length**2 * bend - points[2], -LONGEST_LEAP, LONGEST_LEAP)
+            r, v = (points[1] - points[0]) * alive, (points[2] - 2 * points[1] + points[0]) * alive
+            alpha = min(max(math.sqrt(weights @ r**2 / max(weights @ v**2, 1e-300)), 1.0), max_alpha)
+            leap = np.clip(points[0] + 2 * alpha * r + alpha**2 * v - points[2], -LONGEST_LEAP, LONGEST_LEAP)
             leapt = list(map(Factor, self.stack.scopes, self.stack.split(np.where(alive, points[2] + leap, -np.inf))))
             effects = self.step(leapt)[1]  # a plain step steadies the leap
             expected, first, distance = self.step(effects)
             steps += 3
             if expected.value >= middle.value - 1e-13 * abs(middle.value):
-                reach *= 4 if length == reach else 1
+                max_alpha *= 4 if alpha == max_alpha else 1
             else:
-                effects, reach, steps = second, max(reach / 4, 1.0), steps + 1
+                effects, max_alpha, steps = second, max(max_alpha / 4, 1.0), steps + 1
                 expected, first, distance = self.step(effects)
         return Climbed(effects, expected, distance <= tolerance, steps)

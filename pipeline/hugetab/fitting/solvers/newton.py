@@ -85,8 +85,10 @@ def maximise(
 ) -> Optimum:
     """IRWLS (Vinciotti and Wit, 2026, section 2.4.1), written as Newton's step and without the working response z:
 
-        β ← β + (X'WX)⁻¹ X'(n − μ*)  =  (X'WX)⁻¹ X'Wz,      z = η + W⁻¹ (n − μ*)      equation 8
+        β ← β + (X'WX)⁻¹ X'(n − μ*)  =  (X'WX)⁻¹ X'Wz
+        z = η + W⁻¹ (n − μ*)                                      equation 8
 
+    That is the step on a fresh X'WX. Between those, BFGS corrects it, and a step that does not gain is halved.
     It stops when both the Newton decrement and the gradient, scaled by the information, are within the tolerance.
     With `saved_as`, each step goes into the journal under that name, and a rerun goes on from the last one.
     """

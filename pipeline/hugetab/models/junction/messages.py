@@ -16,8 +16,9 @@ Arrays = tuple[Array, ...]
 
 @kernel
 def _scratch(tree: Arrays) -> Arrays:
-    cells, slots = tree[3][-1], tree[9][-1]
-    counts = np.zeros(len(tree[3]) - 1, np.int64)
+    _, _, _, offsets, _, _, _, _, _, slot_offsets = tree
+    cells, slots = offsets[-1], slot_offsets[-1]
+    counts = np.zeros(len(offsets) - 1, np.int64)
     return np.empty(cells, np.uint32), np.empty(cells), np.empty(cells), counts, np.zeros(slots), np.zeros(slots)
 
 

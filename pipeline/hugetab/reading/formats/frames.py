@@ -47,7 +47,7 @@ def open_frame(frame: Any) -> tuple[Frame, list[tuple[Spec, tasks.Handle[object]
     else:
         frame = frame.collect() if hasattr(frame, "collect") else frame
         if not hasattr(frame, "__arrow_c_stream__"):
-            raise InputError(f"Cannot tabulate a {type(frame).__name__}. Pass a path, a frame or an array of counts.")
+            raise InputError(f"Cannot read rows from a {type(frame).__name__}. Pass a path or a frame.")
         frame = frame.to_arrow() if hasattr(frame, "to_arrow") else pa.table(frame)
         source, cut = Frame(frame.column_names), lambda first: frame.slice(first, BATCH_ROWS)
     return source, [(("row", first), threads.ready(cut(first))) for first in range(0, len(frame), BATCH_ROWS)]

@@ -82,11 +82,11 @@ def covariance(verdict: Verdict, open_directions: SparseMatrix) -> Covariance:
     trial, information = verdict.trial, verdict.information
     assert information is not None
     problem = trial.setting.problem
-    curvature = Curvature(information.matrix, is_proper=problem.is_proper)
+    curvature = Curvature(information.matrix, is_proper=problem.options.has_proper_prior)
     usual = inverse = curvature.covariance
     if problem.table.survey:
         meat = score_covariance(problem.table, trial.setting.score_rows(trial), problem.design.size)
-        usual = curvature.sandwich(problem.meat(meat))
+        usual = curvature.sandwich(meat)
     matrix = usual.matrix + verdict.shortfall.excess / curvature.rank * inverse.matrix
     null = inverse.null if information.unresolved is None else inverse.null + information.unresolved
     if open_directions is not None:

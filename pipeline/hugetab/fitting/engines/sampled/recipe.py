@@ -135,10 +135,10 @@ def _covariance(
     if table.survey is None:
         return curvature.covariance
     if sample.kind == cellwise.POISSON:
-        return curvature.sandwich(problem.meat(score_covariance(table, design.rows, design.size)))
+        return curvature.sandwich(score_covariance(table, design.rows, design.size))
     eta, log_draws = objective.eta(beta), math.log(problem.options.zeros.fixed_ratio * table.occupied)
     meat = score_covariance(table, partial(_damped_rows, design, eta, proposal, log_draws), design.size)
-    return curvature.sandwich(problem.meat(meat + symmetric(sample.cells.reduce(partial(_drawing_noise, design, eta)))))
+    return curvature.sandwich(meat + symmetric(sample.cells.reduce(partial(_drawing_noise, design, eta))))
 
 
 def _outweighed(eta: Sum, cells: Cells) -> float:
