@@ -142,6 +142,7 @@ def fit(
     zeros: Zeros | None = None,
     likelihood: Literal["conditional", "poisson"] | None = None,
     coding: Literal["first", "sum"] = "first",
+    smooth: Literal["auto"] | None = None,
     ridge: float = 0,
     flatten: float = 0,
     nuggets: Sequence[Nugget] | None = None,
@@ -170,6 +171,8 @@ def fit(
         uniform zeros.
     coding
         Against the first level, or summing to zero.
+    smooth
+        A normal prior for each term, its strength estimated from the data. Default: none.
     ridge
         Subtract ridge / 2 times the squared coefficients, bar the intercept.
     flatten
@@ -229,6 +232,7 @@ def search(
     zeros: Zeros | None = None,
     likelihood: Literal["conditional", "poisson"] | None = None,
     coding: Literal["first", "sum"] = "first",
+    smooth: Literal["auto"] | None = None,
     ridge: float = 0,
     flatten: float = 0,
     nuggets: Sequence[Nugget] | None = None,
@@ -277,6 +281,8 @@ def search(
         uniform zeros.
     coding
         Against the first level, or summing to zero.
+    smooth
+        A normal prior for each term, its strength estimated from the data. Default: none.
     ridge
         Subtract ridge / 2 times the squared coefficients, bar the intercept.
     flatten

@@ -15,7 +15,7 @@ from hugetab.fitting.solvers import ipf
 from hugetab.fitting.solvers.em import EM
 from hugetab.kernels import Array
 from hugetab.models.curvature import Curvature
-from hugetab.models.factor import Factor, shifted
+from hugetab.models.factor import Factor, factors_of, shifted
 from hugetab.models.junction.beliefs import calibrate
 from hugetab.tables.margins import join
 from hugetab.tables.sampling import generator
@@ -143,9 +143,5 @@ def run_chain(plan: Plan, table: Table, number: int) -> tuple[Array, float]:
             effects = aligned(chain.problem, effects, reference)
             kept.append(join([factor.finite for factor in effects]))
             accepted.append(chance)
-    stack, flat = chain.problem.design.generators, np.array(kept).T
-    tables = [
-        flat[a:b].reshape(*(stack.shape[v] for v in s), -1)
-        for s, a, b in zip(stack.scopes, stack.offsets, stack.offsets[1:], strict=False)
-    ]
-    return chain.problem.design.beta(list(map(Factor, stack.scopes, tables))).T, float(np.mean(accepted))
+    design = chain.problem.design
+    return design.beta(factors_of(design.generators, np.array(kept).T)).T, float(np.mean(accepted))

@@ -12,6 +12,7 @@ from hugetab.bayes.options import PosteriorOptions
 from hugetab.bayes.result import Posterior
 from hugetab.cluster import tasks
 from hugetab.errors import InputError
+from hugetab.fitting.fit import smoothed_draw
 from hugetab.fitting.fitted import Fitted
 from hugetab.fitting.inference import coefficients
 from hugetab.fitting.result import Fit
@@ -65,6 +66,11 @@ def _draw(fit: Fit, options: PosteriorOptions, doubts: list[Notice]) -> tuple[Ar
     fitted, seed = fit.fitted, options.seed or 0
     if "copies" in fit.summary:
         raise InputError("A pooled fit has no posterior of its own. Use the fit to the data with its gaps.")
+    if fitted.strengths and (options.method != "normal" or fit.design_covariance is None):
+        raise InputError(
+            "Under smooth, `posterior` has only method: normal, for a model small enough to have a covariance. "
+            "The fit's own errors, and those of `estimate`, already allow for the prior."
+        )
     size = fitted.model.parameters(fitted.domain.shape) + 1
     if size * options.chains * options.draws > MOST_VALUES:
         raise InputError(
@@ -99,6 +105,9 @@ def parameter_draws(source: Fit | Posterior, count: int, seed: int, doubts: list
         if count > len(betas):
             raise InputError(f"{count} copies need as many posterior draws, and there are {len(betas)}. Raise `draws`.")
         return [source.fit.fitted.with_beta(betas[k]) for k in (np.arange(1, count + 1) * len(betas)) // count - 1]
+    if source.fitted.strengths and "copies" not in source.summary:
+        draw = partial(smoothed_draw, source.fitted, seed)
+        return source.data("A draw of a smoothed fit's parameters").each(draw, range(count))
     table = source.table
     by_chain = (
         table is not None and not table.survey and not table.reduce(_fractional) and source.engine in ("exact", "irwls")

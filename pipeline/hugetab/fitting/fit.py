@@ -9,6 +9,7 @@ from functools import partial
 from hugetab.fitting.engines.bootstrap import bootstrap, check_bootstrap
 from hugetab.fitting.engines.choice import choose, solve
 from hugetab.fitting.engines.incomplete import solve_incomplete
+from hugetab.fitting.engines.smoothed.engine import smoothed
 from hugetab.fitting.fitted import Fitted
 from hugetab.fitting.inference import class_tables
 from hugetab.fitting.inference.goodness import complete_goodness, observed_goodness
@@ -16,8 +17,10 @@ from hugetab.fitting.inference.pooling import CopyFit, pool_fits
 from hugetab.fitting.inference.summary import describe, fitted_model
 from hugetab.fitting.problem import Problem
 from hugetab.fitting.result import Fit
-from hugetab.models.factor import Factor
+from hugetab.models.factor import Factor, shifted
+from hugetab.models.smoothing import Strengths
 from hugetab.tables.gaps import without_blanks
+from hugetab.tables.sampling import generator, resample
 from hugetab.tables.table import Table
 
 log = logging.getLogger("hugetab")
@@ -35,7 +38,20 @@ def fit_problem(problem: Problem, given: Sequence[int] = (), warm: Sequence[Fact
 
 def refit(fitted: Fitted, table: Table, given: Sequence[int] = ()) -> Fit:
     """The same model on another table over the same levels, such as an imputed copy."""
-    return fit_problem(Problem(table, fitted.model, fitted.options, fitted.known), given, fitted.effects)
+    return fit_problem(_again(fitted, table), given, fitted.effects)
+
+
+def _again(fitted: Fitted, table: Table) -> Problem:
+    return Problem(table, fitted.model, fitted.options, fitted.known, strengths=fitted.strengths or Strengths())
+
+
+def smoothed_draw(fitted: Fitted, seed: int, table: Table, number: int) -> Fitted:
+    """A draw from about the posterior: the fit to a Bayesian bootstrap sample, under a prior that is centred at random
+    (Newton, Polson and Xu, 2021). A normal draw would now and then make an empty cell a common one."""
+    options = fitted.options.model_copy(update={"seed": seed + 1 + number})
+    problem = _again(replace(fitted, options=options), resample(without_blanks(table), seed, number, smooth=True))
+    solution = smoothed(problem, choose(problem), False, fitted.effects, generator(seed, number))
+    return replace(fitted, effects=shifted(solution.effects, math.log(fitted.total)), annealing=solution.annealing)
 
 
 def _fit_copy(fitted: Fitted, given: Sequence[int], copy: Table) -> CopyFit:

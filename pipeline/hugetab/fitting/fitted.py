@@ -16,6 +16,7 @@ from hugetab.models.junction.beliefs import Beliefs, calibrate, require_exact
 from hugetab.models.junction.evidence import TreeFeatures, has_moments, second_moments
 from hugetab.models.junction.tree import JunctionTree, triangulate
 from hugetab.models.model import Model
+from hugetab.models.smoothing import Strengths
 from hugetab.tables.domain import Domain, Scope
 
 
@@ -33,6 +34,7 @@ class Fitted:
     total: float
     digest: int  # of the table that was fitted
     annealing: Annealing | None = None
+    strengths: Strengths | None = None  # of a smoothing prior
 
     @property
     def factors(self) -> list[Factor]:

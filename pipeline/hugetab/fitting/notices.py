@@ -26,6 +26,23 @@ def copy_not_converged() -> str:
     return "The fit did not converge on every copy. Do not use it; simplify the model, or set `ridge`."
 
 
+@notice("note")
+def errors_from_solves(draws: int) -> str:
+    return (
+        f"The model is too large for a covariance, so each standard error is the spread of {draws} simulated errors, "
+        f"and is itself uncertain by about {(2 * draws) ** -0.5:.0%}. Intervals and p-values allow for that."
+    )
+
+
+@notice("caution")
+def margin_missed(pair: Sequence[str], share: float) -> str:
+    return (
+        f"The fit misplaces {share:.0%} of the units in the margin of {pair[0]} and {pair[1]}: the pseudo-likelihood "
+        "learns little of variables that others nearly determine. Leave out a variable that repeats another, declare "
+        "structural zeros, or use models: decomposable."
+    )
+
+
 @notice("caution")
 def scaling_stopped(deviance_left: float) -> str:
     return (

@@ -36,6 +36,9 @@ class EngineOptions(StepOptions):
         "`conditional` with uniform zeros.",
     )
     coding: Literal["first", "sum"] = Field("first", description="Against the first level, or summing to zero.")
+    smooth: Literal["auto"] | None = Field(
+        None, description="A normal prior for each term, its strength estimated from the data. Default: none."
+    )
     ridge: float = Field(0, ge=0, description="Subtract ridge / 2 times the squared coefficients, bar the intercept.")
     flatten: float = Field(0, ge=0, description="Prior observations, spread evenly over the cells.")
     nuggets: list[Nugget] = Field([], description="Prior observations in blocks of cells.")
@@ -48,7 +51,7 @@ class EngineOptions(StepOptions):
     @property
     def has_proper_prior(self) -> bool:
         """One that keeps every coefficient finite, however slight it is."""
-        return bool(self.ridge or self.flatten)
+        return bool(self.ridge or self.flatten or self.smooth)
 
     @property
     def asks_for_recipe(self) -> bool:
@@ -59,6 +62,14 @@ class EngineOptions(StepOptions):
     def asks_for_sampling(self) -> bool:
         published = self.zeros.proposal == "uniform" or self.likelihood == "poisson"
         return self.engine == "sampled" or (self.engine == "auto" and published)
+
+    @model_validator(mode="after")
+    def _one_prior(self) -> Self:
+        if self.smooth and (self.ridge or self.flatten or self.nuggets):
+            raise ValueError("smooth is a prior of its own. Leave out `ridge`, `flatten` and `nuggets`.")
+        if self.smooth and (self.engine in ("irwls", "sampled") or self.zeros != Zeros() or self.likelihood):
+            raise ValueError("smooth goes with engine auto, exact or pseudo, and samples no `zeros`. Leave those out.")
+        return self
 
     @model_validator(mode="after")
     def _enough_resamples(self) -> Self:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -17,9 +17,12 @@ from hugetab.models.factor import Factor, Sum, forbid, zeros_of
 from hugetab.models.junction.beliefs import calibrate, require_exact
 from hugetab.models.junction.tree import JunctionTree, triangulate
 from hugetab.models.model import Model
+from hugetab.models.smoothing import Strengths
 from hugetab.notices import Notice
 from hugetab.plain import Json
 from hugetab.tables.table import Table
+
+TRACE = 0.1  # of a unit
 
 
 def level_counts(table: Table) -> list[Array]:
@@ -46,19 +49,30 @@ class Problem:
     known: list[Factor]
     operations: float = math.inf  # a search's work budget for its final fit, which rations a sampled fit's draws
     engine_reason: str = "asked for"  # if the options name an engine
+    strengths: Strengths = field(default_factory=Strengths)  # of a smoothing prior, to start from
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.table.domain.shape
 
     @cached_property
+    def one_way(self) -> list[Array]:
+        """Under smoothing every level is in use, so one that never occurs is given a trace."""
+        counts = level_counts(self.table)
+        return [np.where(n > 0, n, TRACE) for n in counts] if self.options.smooth else counts
+
+    @cached_property
     def basis(self) -> list[list[int]]:
-        return basis_of(level_counts(self.table))
+        return basis_of(self.one_way)
+
+    @property
+    def unused(self) -> list[Factor]:
+        return [] if self.options.smooth else unused_levels(self.table)
 
     @cached_property
     def fixed(self) -> list[Factor]:
         """What is not estimated: the known terms, and zeros for the levels that never occur."""
-        return self.known + unused_levels(self.table)
+        return self.known + self.unused
 
     @property
     def offsets(self) -> list[Factor]:
@@ -88,7 +102,7 @@ class Problem:
 
     @property
     def has_closed_form(self) -> bool:
-        return self.model.decomposable and not self.known and not self.options.ridge
+        return self.model.decomposable and not self.known and not (self.options.ridge or self.options.smooth)
 
     @cached_property
     def flattening(self) -> list[Array]:
@@ -175,6 +189,8 @@ class Solution:
     facts: tuple[tuple[str, Json], ...] = ()  # further keys of the summary
     notices: tuple[Notice, ...] = ()
     annealing: Annealing | None = None  # None: the normaliser is exact
+    strengths: Strengths | None = None  # of a smoothing prior
+    drawn_errors: Array | None = None  # in place of a covariance: random errors of the effects, flat, a column each
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ class Fit(Result):
     fitted: Fitted
     stored_covariance: Covariance | None = None  # of the design's coefficients, unless it follows from `fitted`
     pooled_covariance: Array | None = None  # of the listed coefficients, by Rubin's rules
+    drawn_errors: Array | None = None  # of a large smoothed fit: see `Solution`
 
     model = Key[list[list[str]]]()
     """The generators."""
@@ -53,8 +54,9 @@ class Fit(Result):
     p_value = Key[float | None]()
     parameters = Key[int]()
     """The nominal count, without the intercept."""
-    free_parameters = Key[int]()
-    """Without those that unused levels and structural zeros remove. AIC and BIC charge these."""
+    free_parameters = Key[float]()
+    """Without those that unused levels and structural zeros remove, or under `smooth` the effective number. AIC and BIC
+    charge these."""
     aic = Key[float]()
     bic = Key[float]()
     coding = Key[str]()
@@ -64,6 +66,15 @@ class Fit(Result):
     residuals = Key[pd.DataFrame]()
     zero_cells = Key[pd.DataFrame]()
     """Only on the boundary."""
+    definitions = Key[pd.DataFrame]()
+    """Only if some pair of neighbours is tied by definition."""
+    empty_blocks = Key[pd.DataFrame]()
+    """Only if some large block of a two-way margin is empty."""
+
+    # Of a smoothed fit
+    smoothing = Key[pd.DataFrame]()
+    error_draws = Key[int]()
+    """Only if the model is too large for a covariance."""
 
     # Of a conditional model
     given = Key[list[str]]()
@@ -100,6 +111,10 @@ class Fit(Result):
         if self.stored_covariance or self.algorithm != "closed form" or "design_effect" in self.summary:
             return self.stored_covariance
         return self.fitted.closed_form_covariance()
+
+    @property
+    def has_errors(self) -> bool:
+        return self.drawn_errors is not None or self.design_covariance is not None
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -144,3 +159,12 @@ class Fit(Result):
         beliefs = self.fitted.beliefs("an exact margin", "Use `estimate`.", [scope])
         counts = beliefs.margin(scope) * math.exp(beliefs.log_total)
         return sparse.COO.from_numpy(np.transpose(counts, [scope.index(v) for v in order]))
+
+
+def findings_of(fit: Fit) -> pd.DataFrame:
+    """The dependences, without those that a tie by definition mostly accounts for."""
+    edges, ties = fit.dependences, fit.frames.get("definitions")
+    if ties is None:
+        return edges
+    tied = pd.MultiIndex.from_frame(ties.loc[ties["share"] > 0.5, ["from", "to"]])
+    return edges[~pd.MultiIndex.from_frame(edges[["from", "to"]]).isin(tied)]

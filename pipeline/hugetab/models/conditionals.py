@@ -61,8 +61,12 @@ class Conditionals:
             nodes += reversed(nodes_here)
         return Conditionals(tree.shape, nodes)
 
+    @property
+    def _rows_a_block(self) -> int:
+        return max(min(2048, (1 << 20) // max(self.shape)), 1)
+
     def _blocks(self, cells: int) -> Iterator[slice]:
-        rows = max(min(2048, (1 << 20) // max(self.shape)), 1)
+        rows = self._rows_a_block
         return (slice(start, start + rows) for start in range(0, cells, rows))
 
     def probabilities(self, node: int, codes: Array) -> Array:
@@ -82,6 +86,21 @@ class Conditionals:
         for rows in self._blocks(codes.shape[1]):
             total += _score(np.ascontiguousarray(codes[:, rows]), counts[rows].copy(), self.contexts, self.arrays, flat)
         return total
+
+    def add_products(self, codes: Array, counts: Array, places: Array, directions: Array, products: Array) -> None:
+        """Add the information of `score` times each column of `directions`, whose row for entry k is places[k]."""
+        rows = self._rows_a_block
+        _products(codes, np.ascontiguousarray(counts), rows, self.contexts, self.arrays, places, directions, products)
+
+    def add_residuals(self, codes: Array, counts: Array, terms: Stack, sums: Array) -> None:
+        """For full conditionals: to each cell of the terms, add Σ n (y − p) and Σ n p (1 − p) over its variables."""
+        variables = terms.arrays[1]
+        order = np.argsort(variables, kind="stable")
+        tables = np.repeat(np.arange(len(terms.scopes)), np.diff(terms.arrays[0]))[order]
+        holding = np.searchsorted(variables[order], np.arange(len(self.shape) + 1)), tables, terms.arrays[2][order]
+        for rows in self._blocks(codes.shape[1]):
+            block = np.ascontiguousarray(codes[:, rows])
+            _residuals(block, counts[rows].copy(), self.contexts, self.arrays, terms.arrays, holding, sums)
 
     def sweep(self, codes: Array, rng: np.random.Generator, free: Array | None = None, times: int = 1) -> Array:
         """Redraw each node in turn, in place, where it is `free` (default: everywhere). Returns the log density."""
@@ -166,3 +185,93 @@ def _score(codes: Array, counts: Array, contexts: tuple[Array, ...], nodes: tupl
                 for i in range(len(places)):
                     sums[places[i]] += row[i]
     return (counts * (logs + np.log(products))).sum()
+
+
+@kernel
+def _residuals(
+    codes: Array,
+    counts: Array,
+    contexts: tuple[Array, ...],
+    nodes: tuple[Array, ...],
+    terms: tuple[Array, ...],
+    holding: tuple[Array, ...],
+    sums: Array,
+) -> None:
+    firsts, tables, strides = holding
+    places = np.empty(len(counts), np.uint32)
+    for v in range(len(firsts) - 1):
+        if firsts[v] == firsts[v + 1]:
+            continue
+        chances, responses = _weights(codes, contexts, nodes, v), codes[v]
+        chances /= chances.sum(axis=0)
+        moments = np.empty((len(counts), len(chances), 2))
+        for i in range(len(counts)):
+            for level in range(len(chances)):
+                chance = chances[level, i]
+                moments[i, level, 0] = counts[i] * ((responses[i] == level) - chance)
+                moments[i, level, 1] = counts[i] * chance * (1 - chance)
+        for k in range(firsts[v], firsts[v + 1]):
+            locate(codes, terms, tables[k], places)
+            table, stride = sums[terms[3][tables[k]] :], np.uint64(strides[k])
+            for i in range(len(counts)):
+                place = np.uint64(places[i]) - np.uint64(responses[i]) * stride
+                for level in range(len(chances)):
+                    table[place, 0] += moments[i, level, 0]
+                    table[place, 1] += moments[i, level, 1]
+                    place += stride
+
+
+@kernel
+def _products(
+    codes: Array,
+    counts: Array,
+    rows: int,
+    contexts: tuple[Array, ...],
+    nodes: tuple[Array, ...],
+    places: Array,
+    directions: Array,
+    products: Array,
+) -> None:
+    """A context's entries, for every level and direction, are put side by side, so that the inner loops are vectors."""
+    _, levels, firsts, offsets, _ = nodes
+    lanes = directions.shape[1]
+    for node in range(len(levels)):
+        first, count, width = firsts[node], firsts[node + 1] - firsts[node], levels[node] * lanes
+        starts = contexts[3][first : first + count + 1] - contexts[3][first]
+        entries = np.empty((starts[-1], levels[node]), np.int32)
+        for t in range(count):
+            entries[starts[t] : starts[t + 1]] = (
+                places[offsets[first + t] : offsets[first + t + 1]].reshape((levels[node], -1)).T
+            )
+        moved = directions[entries.ravel()].reshape((-1, width))
+        sums, change, mean = np.zeros_like(moved), np.empty(width, np.float32), np.empty(lanes, np.float32)
+        for start in range(0, len(counts), rows):
+            block = np.ascontiguousarray(codes[:, start : start + rows])
+            chances = _weights(block, contexts, nodes, node)
+            chances /= chances.sum(axis=0)
+            located = np.empty((count, block.shape[1]), np.uint32)
+            for t in range(count):
+                locate(block, contexts, first + t, located[t])
+                located[t] += np.uint32(starts[t])
+            for i in range(block.shape[1]):
+                change[:], mean[:] = 0.0, 0.0
+                for t in range(count):
+                    row = moved[located[t, i]]
+                    for j in range(width):
+                        change[j] += row[j]
+                for level in range(levels[node]):
+                    chance, part = np.float32(chances[level, i]), change[level * lanes :]
+                    for j in range(lanes):
+                        mean[j] += chance * part[j]
+                for level in range(levels[node]):
+                    expected, part = np.float32(counts[start + i] * chances[level, i]), change[level * lanes :]
+                    for j in range(lanes):
+                        part[j] = expected * (part[j] - mean[j])
+                for t in range(count):
+                    row = sums[located[t, i]]
+                    for j in range(width):
+                        row[j] += change[j]
+        by_entry = sums.reshape((-1, lanes))
+        for k, place in enumerate(entries.ravel()):
+            for j in range(lanes):
+                products[place, j] += by_entry[k, j]

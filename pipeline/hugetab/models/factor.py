@@ -29,6 +29,11 @@ class Factor:
         return np.where(self.values == -np.inf, 0.0, self.values)
 
 
+def factors_of(stack: Stack, flat: Array) -> list[Factor]:
+    """A second axis is carried along."""
+    return list(map(Factor, stack.scopes, stack.split(flat)))
+
+
 def log(values: Array) -> Array:
     with np.errstate(divide="ignore"):
         return np.log(values)

@@ -31,7 +31,8 @@ def _is_lack_of_fit(small: Fitted, large: Fitted) -> bool:
 
 def _check(small: Fit, large: Fit, names: Sequence[str]) -> None:
     first, second, pair = small.fitted, large.fitted, f"{names[0]} and {names[1]}"
-    if "pseudo" in (small.engine, large.engine):
+    is_tested = not (first.strengths or second.strengths)
+    if any(fit.engine == "pseudo" and not fit.fitted.strengths for fit in (small, large)):
         raise InputError(f"{pair}: a pseudo-likelihood fit gives no likelihood-ratio test. Use another engine.")
     if _is_lack_of_fit(first, second) and small.deviance is not None:
         if math.isclose(small.loglik + small.deviance / 2, large.loglik, abs_tol=0.01):
@@ -47,9 +48,9 @@ def _check(small: Fit, large: Fit, names: Sequence[str]) -> None:
         a.scope == b.scope and np.array_equal(a.values, b.values)
         for a, b in zip(first.known, second.known, strict=False)
     )
-    if not same:
+    if is_tested and not same:
         raise InputError(f"{pair} are not nested: their offsets differ. Give both the same.")
-    if extra := [scope for scope in first.model.generators if scope not in second.model]:
+    if is_tested and (extra := [scope for scope in first.model.generators if scope not in second.model]):
         cure = (
             "List the smaller first."
             if all(s in first.model for s in second.model.generators)
@@ -88,6 +89,9 @@ def _pooled_p_value(small: Fit, large: Fit, change: float, df: int) -> float:
 def _test(small: Fit, large: Fit, names: Sequence[str], doubts: list[Notice]) -> dict[str, Json]:
     """G² = 2 (ℓ of the large model − ℓ of the small), against χ² on the parameters added (Gauraha, 2016)."""
     _check(small, large, names)
+    if small.fitted.strengths or large.fitted.strengths:
+        doubts.append(notices.no_test_when_smoothed(names))
+        return {"fits": list(names), "change": 2 * (large.loglik - small.loglik), "df": None, "p_value": None}
     change, df = 2 * (large.loglik - small.loglik), _df(small, large, doubts)
     test: dict[str, Json] = {"fits": list(names), "change": max(change, 0.0), "df": df, "p_value": None}
     effect = small.summary.get("design_effect")
@@ -125,7 +129,9 @@ def _test(small: Fit, large: Fit, names: Sequence[str], doubts: list[Notice]) ->
 def _row(fit: Fit, name: str) -> dict[str, Json]:
     """The criteria are worked out afresh, since a fit stored by the first release charged its nominal parameters."""
     fitted = fit.fitted
-    free_parameters = Freedom(basis_of(fitted.one_way), fitted.known).of(fitted.model)
+    free_parameters = (
+        fit.free_parameters if fitted.strengths else Freedom(basis_of(fitted.one_way), fitted.known).of(fitted.model)
+    )
     criteria = information_criteria(fit.loglik, free_parameters, fitted.total, fit.summary.get("design_effect", 1.0))
     counts = {"parameters": fit.parameters, "free_parameters": free_parameters}
     return {"fit": name, **counts, "loglik": fit.loglik, "deviance": fit.deviance, **criteria}

@@ -11,8 +11,10 @@ from scipy import special
 from hugetab.fitting.fit import refit
 from hugetab.fitting.fitted import Fitted
 from hugetab.fitting.inference import probabilities
+from hugetab.fitting.inference.coefficients import error_df
 from hugetab.fitting.inference.pooling import complete_df, rubin
 from hugetab.fitting.inference.probabilities import Margin
+from hugetab.fitting.notices import errors_from_solves
 from hugetab.fitting.result import Fit
 from hugetab.kernels import Array
 from hugetab.models.factor import log, ratio
@@ -105,13 +107,13 @@ def _on_copy(fitted: Fitted, query: Query, seed: int, copy: Table) -> Estimates:
 
 
 def _interval(fit: Fit, copies: Sequence[WithErrors], level: float) -> Interval:
-    (centre, se), df, pooling = copies[0], fit.summary.get("design_df", np.inf), {}
+    (centre, se), pooling = copies[0], {}
+    df: Array | float = error_df(fit.summary.get("design_df"), fit.summary.get("error_draws")) or np.inf
     if len(copies) > 1:
-        assert fit.table is not None
         values, errors = map(np.array, zip(*copies, strict=True))
         # A probability of 0 in one copy has no variance within it, but still counts between the copies.
         errors = np.where(np.isnan(errors) & ~np.isnan(errors).all(axis=0), 0, errors)
-        centre, se, df, missing_information = rubin(values, errors, complete_df(fit.table, fit.parameters))
+        centre, se, df, missing_information = rubin(values, errors, complete_df(fit))
         pooling = {"df": df, "missing_information": missing_information}
     return Interval(centre, se, se * special.stdtrit(df, (1 + level) / 2), pooling)
 
@@ -147,6 +149,8 @@ def estimate(fit: Fit, query: Query, level: float, seed: int) -> Estimate:
         doubts.append(notices.probabilities_on_boundary(certain))
     if unknown := int(np.isnan(shares).sum()):
         doubts.append(notices.probabilities_empty(unknown))
+    if "error_draws" in fit.summary:
+        doubts.append(errors_from_solves(fit.error_draws))
     if not fit.converged:
         doubts.append(notices.estimates_not_converged())
     summary = {"of": domain.named(query.asked), "given": domain.named(query.given), "level": level}

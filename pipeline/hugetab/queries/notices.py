@@ -118,3 +118,11 @@ def rows_with_gaps(rows: int, are_drawn: bool) -> str:
 @notice("caution")
 def score_not_converged() -> str:
     return "The fit did not converge, so the model may be able to score better."
+
+
+@notice("note")
+def no_test_when_smoothed(fits: Sequence[str]) -> str:
+    return (
+        f"{fits[0]} and {fits[1]} get no p-value, since the change in deviance of a smoothed fit is not chi-square. "
+        "Compare them by AIC, or with `score` on rows that were held out."
+    )

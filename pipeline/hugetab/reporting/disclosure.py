@@ -27,7 +27,8 @@ def censor(result: Result, least: int) -> Result:
             counts = residuals.select_dtypes(np.number).iloc[:, 0]
             frames["residuals"] = residuals[counts >= least]
         # A coefficient's standard error is, near enough, a function of its rarest cell's count.
-        for name in {"coefficients", "logistic"} & set(frames):
+        # And an empty block is a count of 0.
+        for name in {"coefficients", "logistic", "empty_blocks"} & set(frames):
             frames[name] = frames[name].iloc[:0]
     elif isinstance(result, Estimate):
         frames = {"probabilities": _safe_probabilities(result, least)}

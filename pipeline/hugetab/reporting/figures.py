@@ -23,7 +23,7 @@ TRACES = 6
 def draw_path(fit: Search) -> Figure:
     path, lasso = fit.frames["path"], "lasso" in fit.frames
     figure, grid = panels(1 + lasso, 2, 2.8, 9.0 if lasso else 13.0)
-    key = "criterion" if lasso else "aic" if "aic" in path else "bic"
+    key = next(key for key in ("criterion", "log_evidence", "aic", "bic") if key in path)
     x = path["edges"] if lasso else path.index
     grid[0].plot(x, path[key], ".-" if len(path) < 60 else "-", color=BLUE)
     grid[0].plot(x[path["chosen"]], path[key][path["chosen"]], "o", ms=9, mfc="none", mec=ORANGE, mew=2)

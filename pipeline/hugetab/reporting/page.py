@@ -10,7 +10,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from hugetab.fitting.result import Fit
+from hugetab.fitting.result import Fit, findings_of
 from hugetab.notices import Placed
 from hugetab.plain import Json
 from hugetab.reporting import disclosure
@@ -26,7 +26,7 @@ CAPTIONS = {
     "graph": (
         "Variables joined by a line depend on each other even when all others are known. Wider lines are stronger."
     ),
-    "path": "The criterion along the search; lower is better, and the ring marks the model chosen.",
+    "path": "The criterion along the search. The ring marks the model chosen.",
     "effects": (
         "The strongest two-way effects, as logarithms that sum to zero. Red: "
         "more common together than otherwise. Blue: rarer. Grey: fitted at zero."
@@ -52,6 +52,9 @@ STATISTICS = {
 }  # fmt: skip
 TITLES = {
     "dependences": "Strongest dependences (mutual information given the rest, in nats)",
+    "definitions": "Ties that hold by definition, which are not findings",
+    "empty_blocks": "Large empty blocks: if one is impossible, copy it into structural_zeros",
+    "smoothing": "Effective parameters of each term",
     "logistic": "Logistic-regression coefficients",
     "classes": "Class sizes",
     "local_dependence": "Dependence that the classes leave unexplained",
@@ -153,10 +156,9 @@ def _collapse_tables(result: Result, name: str) -> Iterator[Shown]:
 
 
 def _section(number: int, name: str, result: Result, finding: str) -> dict[str, Json]:
+    frames = {**result.frames, "dependences": findings_of(result)} if isinstance(result, Fit) else result.frames
     tables = [
-        _show(title, result.frames[key], f"{name}/{key}.csv")
-        for key, title in TITLES.items()
-        if len(result.frames.get(key, ()))
+        _show(title, frames[key], f"{name}/{key}.csv") for key, title in TITLES.items() if len(frames.get(key, ()))
     ]
     if isinstance(result, Fit):
         tables += _fit_tables(result, name)

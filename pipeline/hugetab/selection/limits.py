@@ -103,6 +103,13 @@ SAMPLE_TOLERANCE = 1e-2  # judged: in deviance
 EXTREME = 4.0  # judged: beyond this, a coefficient makes its Wald statistic far too small
 FADED = 0.01  # judged: of all the rounds' gains; a round that gains less, and less than the noise, is the last
 
+# The smoothed search
+TRIED_VARIANCES = tuple(4.0**k / 2 for k in range(-9, 2))  # judged: above 2, one stray unit would pass for evidence
+SMOOTHED_TOLERANCE = 1e-3  # judged: in deviance for each effective parameter
+SMOOTHED_PAIR_CELLS = 1 << 22  # memory
+SPECTRUM_COST = 100  # timed: of a step, for each cell of a term
+SMOOTHED_FIT_PASSES = 600  # timed: what the final fit costs, with its errors
+
 # The lasso
 SHRINK = 0.85  # judged: of the penalty, from one point to the next
 PATIENCE = 3  # judged: models past the best, after which the path stops

@@ -85,3 +85,8 @@ def lasso_path_cut_short() -> str:
 @notice("caution")
 def lasso_not_converged() -> str:
     return "The lasso did not quite converge at the chosen penalty, so an edge or two may be wrong."
+
+
+@notice("note")
+def chosen_unsmoothed(obstacle: str) -> str:
+    return f"With {obstacle}, terms are chosen by the plain likelihood. Only the final fit is smoothed."

@@ -13,7 +13,7 @@ from hugetab.selection.space import Move
 class Step(NamedTuple):
     move: Move
     change: float  # the likelihood-ratio statistic
-    df: int
+    df: float  # whole, unless it is a smoothed term's effective parameters
     round: int = 0
     exact: bool = True
 

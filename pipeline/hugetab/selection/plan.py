@@ -10,6 +10,7 @@ from hugetab.selection.options import SearchOptions
 
 ENTROPIES, REFITS, SCREENED_REFITS = "entropies", "refits", "screened-refits"
 CONDITIONALS, SAMPLED = "conditionals", "sampled"
+SMOOTHING = "smoothing"
 EM_REFITS, STRUCTURAL_EM = "EM-refits", "structural-EM"
 
 
@@ -33,6 +34,7 @@ class Plan(NamedTuple):
     reason: str
     operations: float  # the work budget
     fit_operations: float  # the most that the final fit may be expected to take
+    smoothing_obstacle: str | None = None  # if `smooth` was asked for, what keeps it out of the choice of terms
 
     @property
     def models(self) -> str:
@@ -41,17 +43,36 @@ class Plan(NamedTuple):
 
 def plan_search(shape: Shape, options: SearchOptions) -> Plan:
     usual = limits.BASE_WORK + limits.WORK_A_CODE * shape.occupied * shape.variables
+    obstacle = _smoothing_obstacle(shape, options) if options.smooth else None
     if options.method != "stepwise":
         if shape.has_gaps:
             raise _gaps_refused()
         models = options.models or ("graphical" if options.method == "stochastic" else "pairwise")
-        return Plan((Stage(options.method, models),), "it was asked for, and has an end of its own", math.inf, usual)
-    stages, reason = _with_gaps(shape, options) if shape.has_gaps else _complete(shape, options)
+        reason = "it was asked for, and has an end of its own"
+        return Plan((Stage(options.method, models),), reason, math.inf, usual, obstacle)
+    if options.smooth and not obstacle:
+        stages: tuple[Stage, ...] = (Stage(SMOOTHING, options.models or "hierarchical", options.batch),)
+        reason = "smoothing was asked for"
+    else:
+        stages, reason = _with_gaps(shape, options) if shape.has_gaps else _complete(shape, options)
     if options.max_seconds is not None:
-        return Plan(stages, reason, math.inf, math.inf)
+        return Plan(stages, reason, math.inf, math.inf, obstacle)
     is_default = options.criterion in ("aic", "bic") and not options.asks_for_sampling and not options.batch
-    operations = usual if is_default and stages[-1].scorer not in (REFITS, EM_REFITS) else limits.SLOWER_WAY * usual
-    return Plan(stages, reason, operations, operations)
+    operations = (
+        usual if is_default and stages[-1].scorer not in (REFITS, EM_REFITS, SMOOTHING) else limits.SLOWER_WAY * usual
+    )
+    return Plan(stages, reason, operations, operations, obstacle)
+
+
+def _smoothing_obstacle(shape: Shape, options: SearchOptions) -> str | None:
+    obstacles = {
+        f"method: {options.method}": options.method != "stepwise",
+        f"criterion: {options.criterion}": options.criterion not in ("aic", "bic"),
+        f"models: {options.models}": options.models in ("graphical", "decomposable"),
+        "missing: model": shape.has_gaps,
+        f"over {limits.MOST_PARTNERS} variables": shape.variables > limits.MOST_PARTNERS,
+    }
+    return next((obstacle for obstacle, holds in obstacles.items() if holds), None)
 
 
 def _gaps_refused() -> InputError:

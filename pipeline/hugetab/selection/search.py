@@ -28,7 +28,7 @@ from hugetab.selection.scorers.gaps import observed_loglik
 from hugetab.selection.scorers.refits import Likelihoods
 from hugetab.selection.select import criterion_of, select, without_priors
 from hugetab.selection.selected import Selected
-from hugetab.selection.trace import Anchors, moves_of, path_frame
+from hugetab.selection.trace import Anchors, moves_of, path_frame, smoothed_path
 from hugetab.surveys.rao_scott import design_effect
 from hugetab.tables.domain import Domain
 from hugetab.tables.gaps import without_blanks
@@ -69,7 +69,7 @@ class _Ending:
     def fit(self, selected: Selected) -> Fit:
         problem = Problem(self.table, selected.model, self.options.model_copy(update={"bootstrap": 0}), self.known)
         is_warm_usable = selected.scoring == "structural EM" or not problem.has_gaps
-        problem = replace(with_final_engine(problem), operations=selected.fit_operations)
+        problem = replace(with_final_engine(problem), operations=selected.fit_operations, strengths=selected.strengths)
         return fit_problem(problem, warm=selected.warm if is_warm_usable else None)
 
     def greatest_loglik(self, model: Model) -> float | None:
@@ -89,7 +89,7 @@ class _Ending:
         """The model that was selected, unless its fit fails or shows it to be worse than the start."""
         selected, held, key = self.selected, self.selected.held, self.criterion.key
         fit = self.fit(selected)
-        is_comparable = self.criterion.is_penalised and not self.options.asks_for_recipe
+        is_comparable = self.criterion.is_penalised and not (self.options.asks_for_recipe or self.options.smooth)
         if held is None or held.model == selected.model or not is_comparable:
             return selected, fit
         if fit.converged:
@@ -106,6 +106,8 @@ class _Ending:
         return replace(held, facts=selected.facts, notices=[*selected.notices, gave_way]), held_fit
 
     def path(self, selected: Selected, fit: Fit) -> pd.DataFrame:
+        if selected.strengths.variances:
+            return smoothed_path(selected, fit, self.table, self.criterion)
         has_priors = self.options != without_priors(self.options)
         anchors = Anchors(self.held_loglik, self.greatest_loglik(selected.model) if has_priors else fit.loglik)
         return path_frame(selected, anchors, fit, self.table, self.criterion)
@@ -141,4 +143,5 @@ def search(table: Table, options: SearchOptions, known: list[Factor]) -> Search:
         fitted=fit.fitted,
         stored_covariance=fit.stored_covariance,
         pooled_covariance=fit.pooled_covariance,
+        drawn_errors=fit.drawn_errors,
     )

@@ -25,6 +25,7 @@ from hugetab.selection.scorers.penalty import ByLasso
 from hugetab.selection.scorers.refits import ByRefits
 from hugetab.selection.scorers.sampled import BySample
 from hugetab.selection.scorers.screened import ByScreenedRefits
+from hugetab.selection.scorers.smoothed import BySmoothing
 from hugetab.selection.scorers.stepwise import Context, Stepwise
 from hugetab.selection.scorers.stochastic import ByBirthAndDeath
 from hugetab.selection.selected import Selected
@@ -38,10 +39,16 @@ STEPWISE: dict[str, Callable[[Context, Stage], Stepwise]] = {
     plan.CONDITIONALS: ByConditionals,
     plan.SCREENED_REFITS: ByScreenedRefits,
     plan.SAMPLED: BySample,
+    plan.SMOOTHING: BySmoothing,
     plan.EM_REFITS: ByEMRefits,
     plan.STRUCTURAL_EM: ByStructuralEM,
 }
-APPROXIMATE = {plan.CONDITIONALS: "pseudo-likelihood", plan.SAMPLED: "sampled", plan.STRUCTURAL_EM: "structural EM"}
+APPROXIMATE = {
+    plan.SMOOTHING: "smoothed pseudo-likelihood",
+    plan.CONDITIONALS: "pseudo-likelihood",
+    plan.SAMPLED: "sampled",
+    plan.STRUCTURAL_EM: "structural EM",
+}
 
 
 def criterion_of(table: Table, options: SearchOptions, effect: float) -> Criterion:
@@ -50,7 +57,7 @@ def criterion_of(table: Table, options: SearchOptions, effect: float) -> Criteri
 
 def without_priors(options: SearchOptions) -> SearchOptions:
     """Priors shape the final fit; the search itself compares likelihoods."""
-    return options.model_copy(update={"ridge": 0.0, "flatten": 0.0, "nuggets": []})
+    return options.model_copy(update={"ridge": 0.0, "flatten": 0.0, "nuggets": [], "smooth": None})
 
 
 def prepare(table: Table, options: SearchOptions, known: list[Factor], effect: float) -> tuple[Context, Plan]:
@@ -63,10 +70,11 @@ def prepare(table: Table, options: SearchOptions, known: list[Factor], effect: f
     budget.operations = chosen.operations
     space, criterion = space_of(domain, freedom, chosen.models, options), criterion_of(table, options, effect)
     start, entropies = start_of(domain, space, options), Entropies(table)
-    problem = Problem(table, start, without_priors(options), known)
+    is_smoothed = chosen.stages[-1].scorer == plan.SMOOTHING
+    problem = Problem(table, start, options if is_smoothed else without_priors(options), known)
     if shape.has_gaps:
         require_exact(problem.tree, "missing values", IMPUTE_INSTEAD)
-    has_closed_form = problem.has_closed_form and not shape.has_gaps
+    has_closed_form = problem.has_closed_form and not shape.has_gaps and not is_smoothed
     origin = criterion.value(entropies.loglik(start), freedom.of(start)) if has_closed_form else None
     return Context(problem, space, criterion, Path(start), budget, entropies, chosen.fit_operations, origin), chosen
 
@@ -84,6 +92,7 @@ def _stepwise(search: Context, stages: tuple[Stage, ...]) -> Selected:
             selected.held = Selected(path.model, "exact", list(path.steps), len(path.steps))
         selected.scoring = APPROXIMATE.get(stage.scorer, selected.scoring)
         selected.warm = scorer.estimates() or selected.warm
+        selected.strengths = scorer.strengths if isinstance(scorer, BySmoothing) else selected.strengths
         selected.notices += scorer.doubts()
         unscored = max(unscored, scorer.unscored)
     if unscored and not path.steps and not criterion.is_penalised:
@@ -93,7 +102,8 @@ def _stepwise(search: Context, stages: tuple[Stage, ...]) -> Selected:
         )
     if unscored:
         selected.notices.append(notices.moves_unscored(unscored))
-    chance = criterion.chance_edges(search.space.levels) if criterion.is_penalised else 0.0
+    is_by_criterion = criterion.is_penalised and not search.problem.options.smooth
+    chance = criterion.chance_edges(search.space.levels) if is_by_criterion else 0.0
     if chance > limits.NOTABLE_CHANCE * max(len(path.model.edges), 100):
         selected.notices.append(notices.edges_by_chance(criterion.key, chance))
     selected.steps, selected.taken, selected.model = path.steps, len(path.steps), path.model
@@ -116,6 +126,8 @@ def select(table: Table, options: SearchOptions, known: list[Factor], effect: fl
         loop.run(lasso, search.budget)
         selected = lasso.selected()
     budget = search.budget
+    if chosen.smoothing_obstacle:
+        selected.notices.append(notices.chosen_unsmoothed(chosen.smoothing_obstacle))
     if options.method == "stepwise" and not options.asks_for_sampling:
         selected.fit_operations = min(chosen.fit_operations, budget.time_left)
     selected.facts |= {

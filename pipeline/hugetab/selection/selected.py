@@ -7,6 +7,7 @@ import pandas as pd
 
 from hugetab.models.factor import Factor
 from hugetab.models.model import Model
+from hugetab.models.smoothing import Strengths
 from hugetab.notices import Notice
 from hugetab.plain import Json
 from hugetab.selection.path import Step
@@ -20,6 +21,7 @@ class Selected:
     taken: int = 0  # the steps that lead to the model; a gradient path goes on beyond it
     held: "Selected | None" = None  # the decomposable start, or the user's, which the answer must not be worse than
     warm: list[Factor] | None = None  # estimates for the final fit to start from
+    strengths: Strengths = field(default_factory=Strengths)  # the same for a smoothing prior
     fit_operations: float = math.inf  # what the final fit may spend
     frames: dict[str, pd.DataFrame] = field(default_factory=dict)
     facts: dict[str, Json] = field(default_factory=dict)

@@ -65,6 +65,15 @@ def path_frame(selected: Selected, anchors: Anchors, fit: Fit, table: Table, cri
     return frame
 
 
+def smoothed_path(selected: Selected, fit: Fit, table: Table, criterion: Criterion) -> pd.DataFrame:
+    """The same for moves that were chosen by their evidence. Only the final fit has a deviance."""
+    frame = path_frame(selected, Anchors(None, None), fit, table, criterion)
+    frame.loc[~frame["chosen"], ["deviance", criterion.key]] = np.nan
+    return frame.assign(
+        log_evidence=np.cumsum([0.0, *(step.move.sign * step.change / 2 / criterion.effect for step in selected.steps)])
+    )
+
+
 def _with_adjusted_r2(frame: pd.DataFrame, table: Table, parameters: Array) -> pd.DataFrame:
     """That of Jackson et al.: one less the deviance for each residual df, as a share of independence's."""
     used = [int(np.count_nonzero(counts)) for counts in table.one_way]

@@ -126,13 +126,17 @@ def plan(options: FitOptions, names: Sequence[str], shape: Sequence[int]) -> str
 
 
 def finding(fit: Fit) -> str:
+    from hugetab.fitting.result import findings_of
+
     edges, lead = fit.dependences, "The search chose a" if fit.kind == "search" else "This is a"
-    text = f"{lead} {fit.model_class} model with {counted(len(edges), 'edge')} and {brief(fit.parameters)} parameters."
-    if len(edges):
-        pairs = [f"{a} and {b}" for a, b in edges[["from", "to"]].head(3).itertuples(index=False)]
+    text = f"{lead} {fit.model_class} model with {counted(len(edges), 'edge')} and {brief(fit.parameters)} parameters"
+    text += f", smoothed to {fit.free_parameters:,.0f} effective ones." if "smoothing" in fit.frames else "."
+    if pairs := [f"{a} and {b}" for a, b in findings_of(fit)[["from", "to"]].head(3).itertuples(index=False)]:
         text += f" The strongest dependence is between {'; then '.join(pairs)}."
-        if alone := [scope[0] for scope in fit.model if len(scope) == 1]:
-            text += f" It links {some(alone, 4)} to nothing else."
+    if len(edges) and (alone := [scope[0] for scope in fit.model if len(scope) == 1]):
+        text += f" It links {some(alone, 4)} to nothing else."
+    if len(ties := fit.frames.get("definitions", ())):
+        text += f" Ties that seem to hold by definition are listed apart, for {counted(len(ties), 'pair')}."
     if fit.p_value is not None:
         verdict = "the data departs from it" if fit.p_value < 0.05 else "the data shows no clear departure from it"
         text += f" With a deviance of {brief(fit.deviance)} on {brief(fit.df)} df ({p_value(fit.p_value)}), {verdict}."

@@ -15,6 +15,7 @@ from hugetab.kernels import Array
 from hugetab.models.curvature import Covariance
 from hugetab.models.factor import Factor
 from hugetab.models.model import Model
+from hugetab.models.smoothing import Strengths
 from hugetab.plain import Json
 from hugetab.tables.domain import Domain
 from hugetab.tables.margins import Stack, join
@@ -73,6 +74,8 @@ def save(fit: Fit, folder: str) -> dict[str, Json]:
         )
     if fit.pooled_covariance is not None:
         write_arrays(files.join(folder, "_state", "pooled_covariance.npz"), matrix=fit.pooled_covariance)
+    if fit.drawn_errors is not None:
+        write_arrays(files.join(folder, "_state", "drawn_errors.npz"), errors=fit.drawn_errors)
     if fitted.annealing:
         _write_annealing(files.join(folder, "_state"), fitted.domain, fitted.annealing)
     return {
@@ -87,6 +90,8 @@ def save(fit: Fit, folder: str) -> dict[str, Json]:
         "covariance": bool(covariance),
         "pooled_covariance": fit.pooled_covariance is not None,
         "annealing": bool(fitted.annealing),
+        "drawn_errors": fit.drawn_errors is not None,
+        "strengths": fitted.strengths.to_json() if fitted.strengths else None,
     }
 
 
@@ -110,5 +115,12 @@ def load(folder: str, stored: Mapping[str, Json]) -> dict[str, object]:
     one_way = [np.array(counts) for counts in stored["one_way"]]
     annealing = _read_annealing(files.join(folder, "_state"), domain, model) if stored.get("annealing") else None
     total, digest = stored["total"], int(stored["digest"])
-    fitted = Fitted(domain, model, options, effects, known, zeros, one_way, total, digest, annealing)
-    return {"fitted": fitted, "stored_covariance": covariance, "pooled_covariance": pooled}
+    strengths = Strengths.from_json(stored["strengths"]) if stored.get("strengths") else None
+    fitted = Fitted(domain, model, options, effects, known, zeros, one_way, total, digest, annealing, strengths)
+    drawn = read_arrays(files.join(folder, "_state", "drawn_errors.npz")) if stored.get("drawn_errors") else {}
+    return {
+        "fitted": fitted,
+        "stored_covariance": covariance,
+        "pooled_covariance": pooled,
+        "drawn_errors": drawn.get("errors"),
+    }

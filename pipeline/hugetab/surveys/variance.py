@@ -1,6 +1,8 @@
 """The variance of any total under a survey's design."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +11,9 @@ import scipy.sparse
 from hugetab.errors import InputError
 from hugetab.kernels import Array, SparseMatrix
 from hugetab.models.design import add_rows_gram, symmetric
+from hugetab.models.factor import ratio
 from hugetab.tables.cells import COUNT, SQUARES, UNITS, Cells
+from hugetab.tables.sampling import generator, uniforms
 from hugetab.tables.table import Survey, Table
 
 Rows = Callable[
@@ -77,6 +81,47 @@ def score_covariance(table: Table, rows: Rows, size: int) -> Array:
         return (totals.T * inflation) @ totals
     centred = symmetric(upper) - np.outer(first, mean) - np.outer(mean, first - zeroth * mean)
     return centred - (totals.T * np.where(units > 1, inflation / units, 0)) @ totals
+
+
+def _jolt(loads: Array, survey: Survey, seeds: tuple[int, ...], cells: Cells) -> Cells:
+    if survey.replicates:
+        weights = (cells.values[:, UNITS + 1 :] - cells.values[:, [COUNT]]) @ loads
+    else:
+        loads = loads[cells.codes([len(cells.layout) - 1])[0]] if len(survey.strata or survey.sizes) else loads[0]
+        if survey.strata:
+            weights = cells.counts * loads
+        else:
+            squares = cells.values[:, SQUARES if cells.values.shape[1] > 1 else COUNT]
+            salt = int(generator(*seeds).integers(1 << 62))
+            weights = np.sqrt(squares) * loads * np.where(uniforms(cells, salt) < 0.5, -1.0, 1.0)
+    return replace(cells, values=np.column_stack([weights, cells.counts]))
+
+
+def _centred(shifts: Array, cells: Cells) -> Cells:
+    strata = cells.codes([len(cells.layout) - 1])[0]
+    return replace(cells, values=cells.values - (shifts[strata] * cells.values[:, 1])[:, None])
+
+
+def jolted(table: Table, *seeds: int) -> Table:
+    """The cells under random weights u of mean zero, such that Σ u (z − z̄) has the `score_covariance` of any z."""
+    survey, rng = table.survey or Survey(), generator(*seeds)
+    strata = np.array(survey.strata, int)
+    units = np.bincount(strata)[strata] if survey.strata else np.array(survey.sizes or [table.total])
+    loads = np.sqrt(np.where(units > 1, units / np.maximum(units - 1, 1), 1.0))
+    if survey.replicates:
+        loads = math.sqrt(survey.replicate_scale) * rng.choice([-1.0, 1.0], survey.replicates)
+    elif survey.strata:
+        signs = rng.choice([-1.0, 1.0], len(strata))
+        loads *= signs - np.where(units > 1, np.bincount(strata, signs)[strata] / units, 0)
+    light = Survey(survey.replicates, strata=survey.strata, sizes=survey.sizes)
+    weighted = replace(survey.split or table, survey=None).map(partial(_jolt, loads, light, seeds))
+    if survey.split is None:
+        return weighted
+    if survey.sizes:
+        stratum = [(len(table.domain),)]
+        (jolts,), (counts,) = weighted.margins(stratum), weighted.margins(stratum, 1)
+        weighted = weighted.map(partial(_centred, ratio(jolts, counts)))
+    return weighted.recode(table.domain, [(v, np.arange(width)) for v, width in enumerate(table.domain.widths)])
 
 
 def design_df(table: Table) -> float | None:

@@ -28,9 +28,9 @@ class Stack:
         self.arrays = np.array(starts, np.int64), variables, np.array(strides, np.int32), self.offsets
 
     def split(self, flat: Array) -> list[Array]:
-        bounds = self.offsets.tolist()
+        bounds, further = self.offsets.tolist(), list(flat.shape[1:])
         return [
-            flat[start:stop].reshape([self.shape[v] for v in scope])
+            flat[start:stop].reshape([self.shape[v] for v in scope] + further)
             for scope, start, stop in zip(self.scopes, bounds, bounds[1:], strict=False)
         ]
 

@@ -7,6 +7,7 @@ from hugetab.fitting.engines import exact
 from hugetab.fitting.engines.listed import irwls
 from hugetab.fitting.engines.pseudo import pseudo
 from hugetab.fitting.engines.sampled.engine import sampled
+from hugetab.fitting.engines.smoothed.engine import choose_smoothed, smoothed
 from hugetab.fitting.problem import Choice, Problem, Solution
 from hugetab.models.curvature import has_room, require_room
 from hugetab.models.factor import Factor
@@ -21,6 +22,8 @@ CHEAP_LISTING = 1 << 25
 
 
 def choose(problem: Problem) -> Choice:
+    if problem.options.smooth:
+        return choose_smoothed(problem)
     options, tree, cells = problem.options, problem.tree, problem.table.domain.cells
     engine = "sampled" if options.asks_for_sampling else options.engine
     tangle = f"the junction tree has {magnitude(tree.cells)} cells"
@@ -58,6 +61,8 @@ def choose(problem: Problem) -> Choice:
 
 
 def solve(problem: Problem, choice: Choice, errors: bool = True, warm: Sequence[Factor] | None = None) -> Solution:
+    if problem.options.smooth:
+        return smoothed(problem, choice, errors, warm)
     if choice.engine == "exact":
         return (exact.closed_form if problem.has_closed_form else exact.junction_tree)(problem, errors)
     if choice.engine == "irwls":

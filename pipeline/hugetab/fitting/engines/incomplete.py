@@ -12,6 +12,7 @@ from hugetab.cluster import tasks
 from hugetab.errors import InputError
 from hugetab.fitting import notices
 from hugetab.fitting.engines.sampled.gaps import refuse_unsupported, solve_sampled
+from hugetab.fitting.engines.smoothed.engine import choose_smoothed, smoothed
 from hugetab.fitting.inference.class_order import largest_first
 from hugetab.fitting.inference.information import observed_covariance
 from hugetab.fitting.inference.strength import RECORDS
@@ -141,8 +142,23 @@ def _by_draws(problem: Problem, warm: Sequence[Factor] | None) -> Solved:
     )
 
 
+def _by_smoothing(problem: Problem, warm: Sequence[Factor] | None) -> Solved:
+    choice = choose_smoothed(problem)
+    solution = smoothed(problem, choice, True, warm)
+    expected = EM(problem).expect(solution.effects)
+    return Solved(
+        replace(solution, facts=(*solution.facts, ("identified", None))),
+        choice,
+        expected.loglik,
+        tasks.submit(partial(_typical_records, expected.beliefs, problem.table.domain)),
+        partial(smoothed, choice=choice, errors=False, warm=solution.effects),
+    )
+
+
 def solve_incomplete(problem: Problem, warm: Sequence[Factor] | None) -> Solved:
     options = problem.options
+    if options.smooth:
+        return _by_smoothing(problem, warm)
     if options.engine in ("irwls", "pseudo"):
         raise InputError(
             "With missing, coarse or latent values or nuggets, only engines exact and sampled apply. "

@@ -12,9 +12,10 @@ from hugetab.kernels import Array
 from hugetab.models.coding import Coding
 from hugetab.models.curvature import Covariance
 from hugetab.models.design import Design
-from hugetab.models.factor import Factor, sum_out
+from hugetab.models.factor import Factor, factors_of, sum_out
 from hugetab.models.model import Model
 from hugetab.tables.domain import Domain
+from hugetab.tables.margins import Stack
 
 MOST_LISTED = 5_000_000
 MOST_TERMS = 100_000
@@ -58,7 +59,10 @@ def estimates_and_errors(
     """`effects` sum to the log expected count, and `effect` is the design effect."""
     coding = problem.coding
     estimates = coding.contrasts([Factor(factor.scope, factor.finite) for factor in effects])
-    if solution.covariance is not None:
+    if solution.drawn_errors is not None:
+        stack, draws = Stack(problem.shape, problem.model.generators), solution.drawn_errors.T
+        squares = sum(coding.contrasts(factors_of(stack, draw.astype(float))) ** 2 for draw in draws) / len(draws)
+    elif solution.covariance is not None:
         squares = variances(coding, problem.design, solution.covariance)
     elif problem.has_closed_form and problem.table.domain.complete:
         squares = effect * _closed_form_variances(problem)
@@ -67,6 +71,13 @@ def estimates_and_errors(
         return np.where(np.isfinite(touched) & coding.in_use, estimates, np.nan), np.full(len(estimates), np.nan)
     squares = np.where(coding.in_use, squares, np.nan)
     return np.where(np.isnan(squares), np.nan, estimates), np.sqrt(squares)
+
+
+def error_df(design_df: float | None, draws: int | None) -> float | None:
+    """Of a standard error that rests on so many PSUs and so many drawn errors (Satterthwaite, 1946)."""
+    if design_df and draws:
+        return 1 / (1 / design_df + 1 / draws)
+    return design_df or draws
 
 
 def frame(names: Array, estimates: Array, errors: Array, df: float | Array | None = None) -> pd.DataFrame:

@@ -77,7 +77,7 @@ class Freedom:
         return removed
 
 
-def information_criteria(loglik: float, free_parameters: int, total: float, effect: float) -> dict[str, float]:
+def information_criteria(loglik: float, free_parameters: float, total: float, effect: float) -> dict[str, float]:
     """AIC = −2ℓ + 2k (Akaike, 1974) and BIC = −2ℓ + k log N (Schwarz, 1978).
 
     A survey's ℓ and N are first divided by its design effect.

@@ -6,14 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from hugetab.fitting.likelihoods.tabular import expected_rows, missing_information
 from hugetab.fitting.solvers.em import EM
-from hugetab.kernels import Array
 from hugetab.models.curvature import Covariance, has_room, sandwiched
 from hugetab.models.factor import Factor
 from hugetab.models.junction.beliefs import calibrate
 from hugetab.models.junction.evidence import Evidence, TreeFeatures, has_moments, second_moments
 from hugetab.surveys.variance import score_covariance
-from hugetab.tables.cells import Cells
 
 LEAST_SHARE = 1e-5  # of the complete information, below which a direction is not identified
 SADDLE_SHARE = -1e-3  # and below which the likelihood surely curves upwards
@@ -26,14 +25,6 @@ class Observed:
     saddle: bool
 
 
-def _missing_information(evidence: Evidence, features: TreeFeatures, cells: Cells) -> Array | None:
-    return evidence.covariance(cells.codes(), cells.counts, features) if len(cells) else None
-
-
-def _scores(evidence: Evidence, features: TreeFeatures, codes: Array) -> Array:
-    return evidence.means(codes, features)[0]
-
-
 def observed_covariance(em: EM, effects: Sequence[Factor]) -> Observed | None:
     """The inverse of X' diag(μ) X − Σ n Cov(x | record) + ridge, x being a row of X (Schafer, appendix I, rearranged).
 
@@ -44,7 +35,7 @@ def observed_covariance(em: EM, effects: Sequence[Factor]) -> Observed | None:
         return None
     beliefs, features = calibrate(problem.tree, [*effects, *problem.fixed]), TreeFeatures(problem.tree, problem.design)
     evidence, complete = Evidence(beliefs, problem.table.domain), em.total * second_moments(beliefs, features)
-    missing = problem.table.reduce(partial(_missing_information, evidence, features))
+    missing = problem.table.reduce(partial(missing_information, evidence, features))
     assert missing is not None
     if problem.options.nuggets:
         domain, codes, units = em.nuggets
@@ -59,7 +50,7 @@ def observed_covariance(em: EM, effects: Sequence[Factor]) -> Observed | None:
     mixture = np.random.default_rng(0).normal(size=(flat.shape[1], 2))  # see `Covariance.null`
     null = curvature.covariance.null + flat / np.abs(flat).max(axis=0) @ mixture
     if problem.table.survey:
-        meat = score_covariance(problem.table, partial(_scores, evidence, features), len(matrix))
+        meat = score_covariance(problem.table, partial(expected_rows, evidence, features), len(matrix))
         matrix = sandwiched(matrix, meat, problem.options.has_proper_prior)
     return Observed(
         Covariance(matrix, null, bool(len(runaway))), int(np.sum(~known)), bool(shares.min() < SADDLE_SHARE)

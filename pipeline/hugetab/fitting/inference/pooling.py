@@ -16,7 +16,6 @@ from hugetab.kernels import Array
 from hugetab.models.factor import ratio
 from hugetab.plain import Json
 from hugetab.surveys.variance import design_df
-from hugetab.tables.table import Table
 
 
 class Pooled(NamedTuple):
@@ -51,9 +50,12 @@ def rubin(estimates: Array, errors: Array, complete_df: float | None = None) -> 
     return Pooled(estimates.mean(axis=0), np.sqrt(total), df, share + 2 * (1 - share) / (df + 3))
 
 
-def complete_df(table: Table, parameters: int) -> float:
+def complete_df(fit: Fit) -> float:
     """The degrees of freedom that the data would have had with no gaps."""
-    return design_df(table) or max(table.total - min(parameters, 10**18) - 1, 1)
+    assert fit.table is not None
+    parameters = fit.free_parameters if fit.fitted.strengths else min(fit.parameters, 10**18)
+    df = coefficients.error_df(design_df(fit.table), fit.summary.get("error_draws"))
+    return df or max(fit.table.total - parameters - 1, 1)
 
 
 class CopyFit(NamedTuple):
@@ -92,8 +94,7 @@ def _average(copies: Sequence[CopyFit], key: str) -> float | None:
 
 def pool_fits(mean: Fit, copies: Sequence[CopyFit]) -> Fit:
     """The model itself is that of the mean table; coefficients and their errors are pooled over the copies."""
-    assert mean.table is not None
-    frames, doubts, df = dict(mean.frames), list(mean.notices), complete_df(mean.table, mean.parameters)
+    frames, doubts, df = dict(mean.frames), list(mean.notices), complete_df(mean)
     for name, first in copies[0].frames.items():
         pooled = rubin(_column(copies, name, "estimate"), _column(copies, name, "se"), df).frame(first["term"])
         frames[name] = pd.concat([first[["response"]], pooled], axis=1) if "response" in first else pooled
@@ -116,5 +117,6 @@ def pool_fits(mean: Fit, copies: Sequence[CopyFit]) -> Fit:
         frames=frames,
         notices=tuple(doubts),
         stored_covariance=None,
+        drawn_errors=None,
         pooled_covariance=_pooled_covariance(copies),
     )

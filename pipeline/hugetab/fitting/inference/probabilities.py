@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -17,20 +17,22 @@ from hugetab.fitting.inference.support import possible_in
 from hugetab.fitting.result import Fit
 from hugetab.kernels import Array
 from hugetab.models.drawing.annealing import DRAWS_A_CHAIN, GROUPS, Tuned
-from hugetab.models.factor import Factor, ratio, sum_out, zeros_of
+from hugetab.models.factor import Factor, factors_of, ratio, sum_out, zeros_of
 from hugetab.models.junction.beliefs import calibrate
 from hugetab.models.junction.evidence import Evidence, TreeFeatures
 from hugetab.models.model import summed_margins
 from hugetab.models.terms import maximal
 from hugetab.notices import Notice
+from hugetab.surveys.variance import Rows
 from hugetab.tables.domain import Domain, with_gaps
 from hugetab.tables.frames import grid
-from hugetab.tables.margins import Stack
+from hugetab.tables.margins import Stack, join
 from hugetab.tables.sampling import generator
 
 MOST_CELLS = 200_000
 MOST_ENTRIES = 1 << 26
 DRAWS_A_UNIT, DRAWS_A_PARAMETER, FEWEST_DRAWS, MOST_DRAWS = 20, 100, 2e5, 4e6
+NUDGE = 1e-5  # of an error
 CHAINS_A_BLOCK, RAKING_SWEEPS = 512, 10
 
 
@@ -39,7 +41,7 @@ class Margin:
     """The probabilities of the cells of some variables, in C order, with the gradient of each one's logarithm."""
 
     probabilities: Array
-    gradients: Array | None  # cells x coefficients, up to a constant row; None if the fit has no covariance
+    gradients: Array | None  # cells x coefficients or drawn errors, up to a constant row; None if the fit has no errors
     groups: Array | None = (
         None  # from Gibbs sampling: the jackknife's pseudo-values of the probabilities, a row a group
     )
@@ -61,22 +63,54 @@ def _exact(fitted: Fitted, gradients: bool, codes: Array) -> tuple[Array, Array]
     return evidence.means(codes, TreeFeatures(fitted.tree, fitted.design))
 
 
+def _exact_changes(fitted: Fitted, drawn_errors: Array, codes: Array) -> tuple[Array, Array]:
+    """The same along each drawn error, by differences."""
+    stack, logs = Stack(fitted.domain.shape, fitted.model.generators), _exact(fitted, False, codes)[1]
+    effects, changes = join([effect.values for effect in fitted.effects]), []
+    for error in drawn_errors.T:
+        moved = _exact(replace(fitted, effects=factors_of(stack, effects + NUDGE * error.astype(float))), False, codes)[
+            1
+        ]
+        changes.append(np.subtract(moved, logs, out=np.zeros(len(logs)), where=logs > -np.inf) / NUDGE)
+    return np.column_stack(changes), logs
+
+
+def _changes(stack: Stack, drawn_errors: Array, codes: Array) -> Array:
+    return np.column_stack([stack.lookup(codes, error.astype(float)) for error in drawn_errors.T])
+
+
+def _directions(fit: Fit) -> tuple[Rows | None, int]:
+    """The gradient of η at any cells, and its length."""
+    fitted = fit.fitted
+    if fit.drawn_errors is not None:
+        stack = Stack(fitted.domain.shape, fitted.model.generators)
+        return partial(_changes, stack, fit.drawn_errors), fit.drawn_errors.shape[1]
+    return (fitted.design.rows, fitted.design.size) if fit.design_covariance else (None, 0)
+
+
 def _weighted_sums(
-    fitted: Fitted, tuned: Tuned, variables: Sequence[int], gradients: bool, chains: int, seeds: Sequence[int]
+    fitted: Fitted,
+    tuned: Tuned,
+    variables: Sequence[int],
+    rows: Rows | None,
+    width: int,
+    chains: int,
+    seeds: Sequence[int],
 ) -> tuple[Array, Array, Array]:
-    """Over one group of chains: the margin, the design's rows summed in each of its cells, and the one-way margins."""
-    rng, design, shape = generator(*seeds), fitted.design, fitted.domain.shape
+    """Over one group of chains: the margin, the rows summed in each of its cells, and the one-way margins."""
+    rng, shape = generator(*seeds), fitted.domain.shape
     size, singles = math.prod(shape[v] for v in variables), Stack(shape, [(v,) for v in range(len(shape))])
-    counts, sums, one_way = np.zeros(size), np.zeros((size, design.size * gradients)), np.zeros(singles.size)
+    counts, sums, one_way = np.zeros(size), np.zeros((size, width)), np.zeros(singles.size)
     for first in range(0, chains, CHAINS_A_BLOCK):
         codes, log_weights = tuned.sampler.draw(min(CHAINS_A_BLOCK, chains - first), rng)
         weights = np.exp(np.minimum(log_weights - tuned.log_total, 300.0))
         cells = np.ravel_multi_index(tuple(codes[list(variables)]), [shape[v] for v in variables])
         counts += np.bincount(cells, weights, size)
         singles.scatter(codes, weights, one_way)
-        if gradients:
+        if rows:
             indicator = scipy.sparse.csr_array((weights, (cells, np.arange(len(cells)))), shape=(size, len(cells)))
-            sums += (indicator @ design.rows(codes)).toarray()
+            added = indicator @ rows(codes)
+            sums += added.toarray() if scipy.sparse.issparse(added) else added
     return counts, sums, one_way
 
 
@@ -84,12 +118,16 @@ def _raked(fitted: Fitted, variables: Sequence[int], shares: Array) -> Array:
     """Scale a drawn margin to the data's, over each part of it that is a term of the model (Deming and Stephan, 1940).
 
     The maximum-likelihood fit matches those exactly, so there this takes out both the draws' error and the fit's.
+    A smoothed fit matches the one-way margins.
     """
-    if fitted.annealing is None or fitted.annealing.margins is None:
-        return shares
     scope = tuple(sorted(variables))
-    parts = maximal(set(scope) & set(generator) for generator in fitted.model.generators)
-    targets = summed_margins(fitted.model, fitted.annealing.margins, parts)
+    if fitted.strengths:
+        parts, targets = [(v,) for v in scope], [fitted.one_way[v] for v in scope]
+    elif fitted.annealing and fitted.annealing.margins is not None:
+        parts = list(maximal(set(scope) & set(generator) for generator in fitted.model.generators))
+        targets = summed_margins(fitted.model, fitted.annealing.margins, parts)
+    else:
+        return shares
     table = shares.reshape([fitted.domain.shape[v] for v in variables]).transpose(np.argsort(variables))
     for part, counts in list(zip(parts, targets, strict=True)) * RAKING_SWEEPS:
         table = table * Factor(part, ratio(counts / counts.sum(), sum_out(table, scope, part))).spread(scope)
@@ -98,14 +136,14 @@ def _raked(fitted: Fitted, variables: Sequence[int], shares: Array) -> Array:
 
 def _drawn_margin(fit: Fit, variables: Sequence[int], seed: int) -> Margin:
     """With draws enough that their error is small beside the data's, in the probabilities and in the gradients."""
-    fitted, has_gradients = fit.fitted, fit.design_covariance is not None
+    fitted, (rows, width) = fit.fitted, _directions(fit)
     tuned = draws.sampler_of(fitted, seed)
-    wanted = max(DRAWS_A_UNIT * fitted.total, DRAWS_A_PARAMETER * fit.parameters * has_gradients)
+    wanted = max(DRAWS_A_UNIT * fitted.total, DRAWS_A_PARAMETER * fit.parameters * bool(fit.design_covariance))
     chains = round(np.clip(wanted / tuned.effective_share, FEWEST_DRAWS, MOST_DRAWS) / GROUPS / DRAWS_A_CHAIN)
-    job = partial(_weighted_sums, fitted, tuned, variables, has_gradients, chains)
+    job = partial(_weighted_sums, fitted, tuned, variables, rows, width, chains)
     counts, sums, one_way = zip(*tasks.run(partial(job, (seed, k)) for k in range(GROUPS)), strict=True)
     totals, singles = np.sum(counts, axis=0), np.split(sum(one_way), np.cumsum(fitted.domain.shape)[:-1])
-    gradients = ratio(np.sum(sums, axis=0), totals[:, None]) if has_gradients else None
+    gradients = ratio(np.sum(sums, axis=0), totals[:, None]) if rows else None
     doubts = draws.gibbs_doubts(fitted, singles, GROUPS * chains * tuned.effective_share)
     scope = tuple(sorted(variables))
     inside = [zero for zero in zeros_of(fitted.factors) if set(zero.scope) <= set(scope)]
@@ -120,7 +158,7 @@ def _drawn_margin(fit: Fit, variables: Sequence[int], seed: int) -> Margin:
 def margin(fit: Fit, variables: Sequence[int], seed: int = 0) -> Margin:
     fitted, domain, covariance = fit.fitted, fit.fitted.domain, fit.design_covariance
     size = math.prod(domain.shape[v] for v in variables)
-    if size > MOST_CELLS or (covariance and size * len(covariance.matrix) > MOST_ENTRIES):
+    if size > MOST_CELLS or size * _directions(fit)[1] > MOST_ENTRIES:
         raise InputError(
             f"{', '.join(domain.named(variables))} have {size:,} combinations, too many to estimate. Name fewer."
         )
@@ -129,12 +167,19 @@ def margin(fit: Fit, variables: Sequence[int], seed: int = 0) -> Margin:
     blocks = np.array_split(
         query_codes(domain, variables), min(size, 4 if size * fitted.tree.cells > 1e7 else 1), axis=1
     )
-    means, logs = zip(*tasks.run(partial(_exact, fitted, bool(covariance), codes) for codes in blocks), strict=True)
-    return Margin(np.exp(np.concatenate(logs)), np.concatenate(means) if covariance else None)
+    job = (
+        partial(_exact, fitted, bool(covariance))
+        if fit.drawn_errors is None
+        else partial(_exact_changes, fitted, fit.drawn_errors)
+    )
+    means, logs = zip(*tasks.run(partial(job, codes) for codes in blocks), strict=True)
+    return Margin(np.exp(np.concatenate(logs)), np.concatenate(means) if fit.has_errors else None)
 
 
 def errors(fit: Fit, gradients: Array) -> Array:
     """√(g'Vg) for each gradient g, by the delta method (Schafer, appendix J); NaN if it is undetermined."""
+    if fit.drawn_errors is not None:
+        return np.sqrt(np.mean(gradients**2, axis=1))
     covariance = fit.design_covariance
     assert covariance is not None
     # A sampled fit stops short of the boundary, so the cells that are bound for zero still pull a little.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,23 +10,25 @@ import pandas as pd
 from hugetab.cluster import tasks
 from hugetab.fitting import notices
 from hugetab.fitting.fitted import Fitted
-from hugetab.fitting.inference import coefficients, support
+from hugetab.fitting.inference import coefficients, definitions, support
 from hugetab.fitting.inference.freedom import Freedom, information_criteria
 from hugetab.fitting.inference.goodness import Goodness, test_of_fit
 from hugetab.fitting.inference.strength import strengths
-from hugetab.fitting.problem import Choice, Problem, Solution, level_counts, unused_levels
+from hugetab.fitting.problem import Choice, Problem, Solution
 from hugetab.fitting.result import Fit
 from hugetab.models import graph as graphs
 from hugetab.models.curvature import parameter_limit
 from hugetab.models.factor import shifted
+from hugetab.models.smoothing import Strengths
 from hugetab.notices import Notice
 from hugetab.surveys.rao_scott import design_effect
 from hugetab.surveys.variance import design_df
+from hugetab.tables.domain import Domain
 
 
 def fitted_model(problem: Problem, solution: Solution) -> Fitted:
     table, effects = problem.table, solution.effects
-    zeros = unused_levels(table) + solution.zeros
+    zeros = problem.unused + solution.zeros
     effects = shifted(effects, math.log(table.total))
     return Fitted(
         table.domain,
@@ -34,10 +37,11 @@ def fitted_model(problem: Problem, solution: Solution) -> Fitted:
         effects,
         problem.known,
         zeros,
-        level_counts(table),
+        problem.one_way,
         table.total,
         table.digest,
         solution.annealing,
+        solution.strengths,
     )
 
 
@@ -50,15 +54,20 @@ def _coefficient_frames(
         return {"coefficients": coefficients.frame(np.zeros(0, object), np.zeros(0), np.zeros(0))}
     coding = problem.coding
     estimates, errors = coefficients.estimates_and_errors(problem, solution, fitted.effects, design_effect(table))
-    if choice.engine == "pseudo" and not problem.options.bootstrap:
+    if choice.engine == "pseudo" and not (problem.options.bootstrap or problem.options.smooth):
         errors[0] = np.nan  # the pseudo-likelihood knows nothing of the intercept
     names, listed = coding.names(table.domain), coding.listed
-    frames = {"coefficients": coefficients.frame(names[listed], estimates[listed], errors[listed], design_df(table))}
+    df = coefficients.error_df(design_df(table), dict(solution.facts).get("error_draws"))
+    frames = {"coefficients": coefficients.frame(names[listed], estimates[listed], errors[listed], df)}
     if given:
         frames["logistic"] = coefficients.logistic(coding, table.domain, given, frames["coefficients"])
     if (absent := np.isnan(estimates) & listed & coding.in_use).any():
         doubts.append(notices.coefficients_empty(int(absent.sum()), names[absent][:4].tolist()))
-    if solution.covariance is None and (choice.algorithm != "closed form" or table.survey):
+    if (
+        solution.covariance is None
+        and not problem.options.smooth
+        and (choice.algorithm != "closed form" or table.survey)
+    ):
         doubts.append(
             notices.too_large_for_errors(problem.parameters, parameter_limit(), choice.algorithm == "closed form")
         )
@@ -86,6 +95,30 @@ def _graph_frames(problem: Problem, fitted: Fitted, records: tasks.Handle) -> di
     }
 
 
+def _free_parameters(problem: Problem, fitted: Fitted, doubts: list[Notice]) -> float:
+    if fitted.strengths:
+        return sum(fitted.strengths.used.values())
+    freedom = Freedom(problem.basis, problem.known)
+    count = freedom.of(problem.model)
+    if not freedom.is_exact:
+        doubts.append(notices.free_parameters_too_high())
+    return count
+
+
+def _smoothing_frame(domain: Domain, strengths: Strengths) -> pd.DataFrame:
+    total = sum(strengths.used.values()) or 1.0
+    rows = [
+        ("*".join(domain.named(term)), math.prod(domain.shape[v] - 1 for v in term), used, used / total, variance**0.5)
+        for (term, used), variance in zip(
+            strengths.used.items(), map(strengths.variances.__getitem__, strengths.used), strict=True
+        )
+    ]
+    frame = pd.DataFrame(rows, columns=["term", "parameters", "free_parameters", "share", "prior_sd"])
+    return frame.sort_values(
+        "share", ascending=False, kind="stable", key=lambda shares: shares.round(9), ignore_index=True
+    )
+
+
 def describe(
     problem: Problem, solution: Solution, choice: Choice, fitted: Fitted, goodness: Goodness, given: Sequence[int] = ()
 ) -> Fit:
@@ -95,7 +128,7 @@ def describe(
         doubts.append(notices.not_converged(solution.iterations))
     count, zero_cells = support.name_zeros(problem, solution.zeros)
     runaway = bool(solution.covariance and solution.covariance.runaway and choice.engine != "sampled")
-    exists = None if options.ridge or options.flatten else False if count or runaway else solution.mle_exists
+    exists = None if options.has_proper_prior else False if count or runaway else solution.mle_exists
     frames = {"zero_cells": zero_cells} if count else {}
     if count:
         doubts.append(notices.on_boundary(count, zero_cells["cells"].head(3).tolist()))
@@ -103,10 +136,11 @@ def describe(
     frames |= _graph_frames(problem, fitted, goodness.records)
     if goodness.residuals is not None:
         frames["residuals"] = goodness.residuals
-    parameters, freedom = model.parameters(domain.shape), Freedom(problem.basis, problem.known)
-    free_parameters = freedom.of(model)
-    if not freedom.is_exact:
-        doubts.append(notices.free_parameters_too_high())
+    frames |= definitions.frames(problem)
+    parameters, free_parameters = model.parameters(domain.shape), _free_parameters(problem, fitted, doubts)
+    if fitted.strengths:
+        frames["smoothing"] = _smoothing_frame(domain, fitted.strengths)
+        goodness = replace(goodness, df=None)  # the deviance of a shrunken fit is not χ²
     testable = choice.engine != "pseudo" and not (
         choice.engine == "sampled" and facts["sampling_deviance"] > 0.1 * math.sqrt(min(goodness.df or 0, 10**30))
     )
@@ -144,5 +178,6 @@ def describe(
         notices=tuple(doubts),
         fitted=fitted,
         stored_covariance=solution.covariance,
+        drawn_errors=solution.drawn_errors,
         table=table,
     )

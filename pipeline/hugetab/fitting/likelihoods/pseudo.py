@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from hugetab.fitting.likelihoods.tabular import Conditional
 from hugetab.kernels import Array, SparseMatrix
 from hugetab.models import graph as graphs
 from hugetab.models.conditionals import Conditionals
@@ -21,11 +22,6 @@ from hugetab.tables.table import Table
 class Local(NamedTuple):
     near: list[int]  # a variable and its neighbours
     features: Features  # of the terms that hold it, renumbered for those
-
-
-def _score(conditionals: Conditionals, cells: Cells) -> tuple[float, Array]:
-    flat = np.zeros(len(conditionals.arrays[-1]))
-    return sum(conditionals.score(block.codes(), block.counts, flat) for block in cells.blocks()), flat
 
 
 def _alternatives(
@@ -73,20 +69,11 @@ class PseudoLikelihood:
     """Σ over cells n Σ over variables log P(x_v | the rest) (Besag, 1975). No normaliser enters it."""
 
     def __init__(self, table: Table, design: Design, fixed: Sequence[Factor]) -> None:
-        self.table, self.design, self.fixed = table, design, list(fixed)
+        self.table, self.design, self.by_tables = table, design, Conditional(table, design.generators, list(fixed))
         self.information_cost = 1.0 if table.occupied * design.size < 1e4 else 25.0
 
     def conditionals(self, beta: Array) -> Conditionals:
-        return Conditionals.full(self.design.shape, self.design.factors(beta) + self.fixed)
-
-    @cached_property
-    def _entries(self) -> Array:
-        """For each entry of the conditionals' tables, its place in the generators' tables, or past their end."""
-        stack = self.design.generators
-        places = list(map(Factor, stack.scopes, stack.split(np.arange(stack.size))))
-        places += [Factor(factor.scope, np.full(factor.values.shape, stack.size)) for factor in self.fixed]
-        nodes = Conditionals.holding(len(stack.shape), places)
-        return join([np.moveaxis(f.values, f.scope.index(v), 0) for v, factors in nodes for f in factors]).astype(int)
+        return self.by_tables.conditionals(self.design.spread @ beta)
 
     @cached_property
     def _locals(self) -> list[Local]:
@@ -101,9 +88,8 @@ class PseudoLikelihood:
         return neighbourhoods
 
     def evaluate(self, beta: Array) -> tuple[float, Array]:
-        value, flat = self.table.reduce(partial(_score, self.conditionals(beta)))
-        size = self.design.generators.size
-        gradient = self.design.spread.T @ np.bincount(self._entries, flat, size + 1)[:size]
+        value, by_tables = self.by_tables.evaluate(self.design.spread @ beta)
+        gradient = self.design.spread.T @ by_tables
         gradient[0] = 0.0  # the intercept cancels
         return value, gradient
 

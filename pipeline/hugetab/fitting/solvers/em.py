@@ -10,6 +10,7 @@ import numpy as np
 from hugetab.errors import InputError
 from hugetab.fitting.likelihoods.objective import penalise
 from hugetab.fitting.likelihoods.poisson import TreeLikelihood
+from hugetab.fitting.likelihoods.tabular import apportion_chunk
 from hugetab.fitting.problem import Problem
 from hugetab.fitting.solvers import ipf
 from hugetab.fitting.solvers.newton import maximise
@@ -18,27 +19,15 @@ from hugetab.models.curvature import Curvature
 from hugetab.models.factor import Factor, shifted
 from hugetab.models.junction.beliefs import Beliefs, calibrate
 from hugetab.models.junction.evidence import Evidence
-from hugetab.tables.cells import Cells
 from hugetab.tables.domain import Domain, with_gaps
 from hugetab.tables.margins import Stack, join
 from hugetab.tables.matching import find_block
-from hugetab.tables.sampling import generator, in_order
+from hugetab.tables.sampling import generator
 
 IMPOSSIBLE_RECORD = (
     "Some record or nugget is possible only in structural zeros. Correct it, or narrow structural_zeros."
 )
 LONGEST_LEAP = 3.0  # in any logarithm, beyond where two plain steps led
-
-
-def _apportion(evidence: Evidence, seeds: Sequence[int] | None, cells: Cells) -> tuple[Array, float]:
-    rng = None
-    if seeds is not None:
-        cells, rng = in_order(cells, *seeds)
-    margins, loglik = np.zeros(len(evidence.conditionals)), 0.0
-    for block in cells.blocks(1 << 16):
-        apportioned, logs = evidence.apportion(block.codes(), block.counts, rng)
-        margins, loglik = margins + apportioned, loglik + float(block.counts @ logs)
-    return margins, loglik
 
 
 def nugget_records(problem: Problem) -> tuple[Domain, Array, Array]:
@@ -88,7 +77,7 @@ class EM:
         """
         problem, beliefs = self.problem, calibrate(self.problem.tree, [*effects, *self.problem.fixed])
         evidence = Evidence(beliefs, problem.table.domain)
-        counts, loglik = problem.table.reduce(partial(_apportion, evidence, seeds))
+        counts, loglik = problem.table.reduce(partial(apportion_chunk, evidence, seeds))
         value = loglik
         if problem.options.nuggets:
             domain, codes, units = self.nuggets

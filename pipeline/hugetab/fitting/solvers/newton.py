@@ -7,7 +7,8 @@ The gradient is always exact, and so the optimum is the same.
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -67,6 +68,26 @@ class _Climb:
         return _Climb(**state)
 
 
+class History(NamedTuple):
+    """A caller's memory of the last few steps, and of the gradient's fall over each. It can outlast one climb."""
+
+    pairs: deque[tuple[Array, Array]]
+
+    def direction(self, curvature: Factorised, gradient: Array) -> Array:
+        factor = 1.0
+        if self.pairs:
+            step, fall = self.pairs[-1]
+            factor = float(step @ fall / (fall @ curvature.solve(fall)))
+        return _direction(lambda right: factor * curvature.solve(right), self.pairs, gradient)
+
+    def stiffen(self, change: Array) -> None:
+        """The objective's information has gained this diagonal."""
+        for _ in range(len(self.pairs)):
+            step, fall = self.pairs.popleft()
+            if step @ (fall := fall + change * step) > 0:
+                self.pairs.append((step, fall))
+
+
 class _Taken(NamedTuple):
     step: Array
     value: float  # this and the gradient are at the step's end
@@ -82,6 +103,7 @@ def maximise(
     saved_as: str | None = None,
     factorise: Callable[[Array], Factorised] = Curvature,
     most_steps: int | None = None,
+    history: History | None = None,
 ) -> Optimum:
     """IRWLS (Vinciotti and Wit, 2026, section 2.4.1), written as Newton's step and without the working response z:
 
@@ -91,6 +113,7 @@ def maximise(
     That is the step on a fresh X'WX. Between those, BFGS corrects it, and a step that does not gain is halved.
     It stops when both the Newton decrement and the gradient, scaled by the information, are within the tolerance.
     With `saved_as`, each step goes into the journal under that name, and a rerun goes on from the last one.
+    With a `history`, the curvature need be right only up to a factor.
     """
     saving = saved_as if journal.current() is not None else None
     if saving and (saved := journal.recall(saving)):
@@ -105,7 +128,10 @@ def maximise(
         if curvature is None or fresh:
             curvature = factorise(objective.information(climb.beta))
             climb = _Climb(climb.beta, climb.value, climb.gradient, climb.steps, formed_at=climb.beta)
-        direction = _direction(curvature, climb.history, climb.gradient)
+        if history is None:
+            direction = _direction(curvature.solve, climb.history, climb.gradient)
+        else:
+            direction = history.direction(curvature, climb.gradient)
         decrement = float(climb.gradient @ direction)
         climb.decrements.append(decrement)
         if time.monotonic() - told > QUIET_SECONDS:
@@ -121,7 +147,7 @@ def maximise(
             climb.is_stale = True
             continue
         if taken.step @ (climb.gradient - taken.gradient) > 0:
-            climb.history.append((taken.step, climb.gradient - taken.gradient))
+            (climb.history if history is None else history.pairs).append((taken.step, climb.gradient - taken.gradient))
         climb.beta = climb.beta + taken.step
         climb.value, climb.gradient = taken.value, taken.gradient
         climb.is_stale = _is_stale(climb.decrements, tolerance, objective.information_cost, taken.is_shortened)
@@ -130,13 +156,13 @@ def maximise(
     return Optimum(climb.beta, climb.value, climb.gradient, False, climb.steps)
 
 
-def _direction(curvature: Factorised, history: list[tuple[Array, Array]], gradient: Array) -> Array:
+def _direction(solve: Callable[[Array], Array], history: Sequence[tuple[Array, Array]], gradient: Array) -> Array:
     """The two-loop recursion of BFGS, started from the factorised information."""
     shares = []
     for step, change in reversed(history):
         shares.append(step @ gradient / (step @ change))
         gradient = gradient - shares[-1] * change
-    direction = curvature.solve(gradient)
+    direction = solve(gradient)
     for (step, change), share in zip(history, reversed(shares), strict=True):
         direction += step * (share - change @ direction / (step @ change))
     return direction

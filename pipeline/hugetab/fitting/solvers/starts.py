@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hugetab.fitting.problem import Problem, level_counts
+from hugetab.fitting.problem import Problem
 from hugetab.kernels import Array
 from hugetab.models.factor import Factor, independence
 from hugetab.models.junction.beliefs import calibrate
@@ -16,7 +16,7 @@ BELOW_THE_LEAST = 8  # in logarithms: where a zero is put, so that EM can leave 
 
 def starting_effects(problem: Problem, near: Sequence[Factor] | None = None) -> list[Factor]:
     """A factor for each generator. They sum to `near`, by default independence, less any terms that the model lacks."""
-    near = near or independence(level_counts(problem.table))
+    near = near or independence(problem.one_way)
     if any(factor.scope not in problem.model for factor in near):
         return problem.design.factors(problem.design.beta(near))
     effects = [Factor(scope, np.zeros([problem.shape[v] for v in scope])) for scope in problem.model.generators]
@@ -28,7 +28,7 @@ def starting_effects(problem: Problem, near: Sequence[Factor] | None = None) -> 
 
 def starting_beta(problem: Problem, near: Sequence[Factor] | None = None) -> Array:
     """The same as coefficients. If `near` sums to log p, the intercept gives the table's total."""
-    beta = problem.design.beta(near or independence(level_counts(problem.table)))
+    beta = problem.design.beta(near or independence(problem.one_way))
     if problem.offsets and problem.tree.cells < NORMALISED_CELLS:
         beta[0] -= calibrate(problem.tree, problem.design.factors(beta) + problem.fixed).log_total
     beta[0] += math.log(problem.table.total)

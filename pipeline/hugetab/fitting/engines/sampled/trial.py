@@ -14,7 +14,7 @@ from hugetab.fitting.engines.sampled.progress import FEWEST_DRAWS
 from hugetab.fitting.engines.sampled.reference import Reference, fit_reference, is_drawable
 from hugetab.fitting.likelihoods.objective import Objective
 from hugetab.fitting.likelihoods.sample import SampleLikelihood
-from hugetab.fitting.problem import Annealing, Problem, level_counts
+from hugetab.fitting.problem import Annealing, Problem
 from hugetab.fitting.solvers.starts import starting_beta
 from hugetab.kernels import Array
 from hugetab.models.curvature import Curvature
@@ -121,7 +121,7 @@ class Trial:
         setting, problem = self.setting, self.setting.problem
         margins = list(map(Factor, problem.model.generators, setting.margins))
         boost = plan_boost(problem.shape, margins, setting.zeros, draws, self.tuned.sampler.draws_a_chain)
-        one_way = level_counts(problem.table)
+        one_way = problem.one_way
         return draw_batch(self.observed.table.domain, self.factors, self.tuned, boost, one_way, seeds)
 
     @cached_property

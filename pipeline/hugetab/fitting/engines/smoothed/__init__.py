@@ -1,0 +1,1 @@
+"""The engines of `smooth: auto`, which never need an information matrix."""
