@@ -65,8 +65,10 @@ def occam_factor(information: Array, variance: float) -> float:
 
 class Revision(NamedTuple):
     strengths: Strengths
-    used: Array  # each term's effective parameters, before the revision
+    used: float  # the effective parameters, before the revision
     distance: float  # how far the log variances moved, in their standard errors
+    moves: Array  # of each
+    paces: Array  # the share of its move that each was allowed
 
 
 @dataclass(frozen=True)
@@ -153,7 +155,7 @@ class Prior:
         """Each coefficient's square, over its prior variance."""
         return (coefficients * self.precisions) ** 2 / self.pull_variances
 
-    def revised(self, coefficients: Array, diagonal: Array) -> Revision:
+    def revised(self, coefficients: Array, diagonal: Array, last: Revision | None = None) -> Revision:
         """A step towards the variances of greatest marginal likelihood (MacKay, 1992), at which
 
             σ² = (Σ β² + ν s²) / (effective parameters + ν).
@@ -171,11 +173,14 @@ class Prior:
         pairs = zip(self.informations(diagonal), self.variances, strict=True)
         slopes = np.array([_weight_of_data(information * variance) for information, variance in pairs])
         moves = np.clip(np.log(wanted / self.variances) / np.maximum(slopes, 0.4), -LONGEST_MOVE, LONGEST_MOVE)
-        variances = self._bounded(self.variances * np.exp(moves))
+        paces = np.ones(len(moves))
+        if last:  # a variance that turns back has overshot (Riedmiller and Braun, 1993)
+            paces = np.minimum(last.paces * np.where(moves * last.moves < 0, 0.5, 1.2), 1.0)
+        variances = self._bounded(self.variances * np.exp(paces * moves))
         distance = math.sqrt(np.mean(np.log(variances / self.variances) ** 2 * slopes * used / 2))
         walk_shares = {v: self._revised_walk_share(v, determined, squares) for v in self._walks}
         strengths = Strengths(dict(zip(self.spectrum.terms.scopes, variances.tolist(), strict=True)), walk_shares)
-        return Revision(strengths, used, distance)
+        return Revision(strengths, float(used.sum()), distance, moves, paces)
 
     def _bounded(self, variances: Array) -> Array:
         """A term varies at least as much as the means of the tables above it would, or one odd cell of those could

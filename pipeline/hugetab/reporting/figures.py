@@ -27,7 +27,9 @@ def draw_path(fit: Search) -> Figure:
     x = path["edges"] if lasso else path.index
     grid[0].plot(x, path[key], ".-" if len(path) < 60 else "-", color=BLUE)
     grid[0].plot(x[path["chosen"]], path[key][path["chosen"]], "o", ms=9, mfc="none", mec=ORANGE, mew=2)
-    grid[0].set(xlabel="edges" if lasso else "moves", ylabel=(fit.criterion if lasso else key).upper())
+    grid[0].set(
+        xlabel="edges" if lasso else "moves", ylabel=(fit.criterion if lasso else key).upper().replace("_", " ")
+    )
     grid[0].xaxis.set_major_locator(MaxNLocator(integer=True))
     if np.ptp(path[key]) > 10:
         grid[0].yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))

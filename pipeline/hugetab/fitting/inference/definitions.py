@@ -74,7 +74,7 @@ def _either(labels: Sequence[str]) -> str:
 
 def _best_block(is_empty: Array, expected: Array) -> tuple[float, Array, Array]:
     """Grown from one row: take its empty columns, the commonest first, and all the rows that are empty there."""
-    best = 0.0, np.zeros(len(is_empty), bool), np.zeros(is_empty.shape[1], bool)
+    best: tuple[float, Array, Array] = 0.0, np.zeros(len(is_empty), bool), np.zeros(is_empty.shape[1], bool)
     order = np.argsort(-expected.sum(axis=0), kind="stable")
     for seed in np.argsort(-expected.sum(axis=1), kind="stable")[:MOST_SEEDS]:
         columns = order[is_empty[seed, order]]
@@ -82,7 +82,7 @@ def _best_block(is_empty: Array, expected: Array) -> tuple[float, Array, Array]:
         masses = (rows * np.cumsum(expected[:, columns], axis=1)).sum(axis=0)
         if len(masses) and masses.max() > best[0]:
             chosen = rows[:, np.argmax(masses)]
-            best = float(masses.max()), chosen, is_empty[chosen].all(axis=0)
+            best = float(masses.max()), chosen, np.asarray(is_empty[chosen].all(axis=0))
     return best
 
 

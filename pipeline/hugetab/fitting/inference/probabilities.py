@@ -24,7 +24,7 @@ from hugetab.models.model import summed_margins
 from hugetab.models.terms import maximal
 from hugetab.notices import Notice
 from hugetab.surveys.variance import Rows
-from hugetab.tables.domain import Domain, with_gaps
+from hugetab.tables.domain import Domain, Scope, with_gaps
 from hugetab.tables.frames import grid
 from hugetab.tables.margins import Stack, join
 from hugetab.tables.sampling import generator
@@ -122,7 +122,8 @@ def _raked(fitted: Fitted, variables: Sequence[int], shares: Array) -> Array:
     """
     scope = tuple(sorted(variables))
     if fitted.strengths:
-        parts, targets = [(v,) for v in scope], [fitted.one_way[v] for v in scope]
+        parts: list[Scope] = [(v,) for v in scope]
+        targets = [fitted.one_way[v] for v in scope]
     elif fitted.annealing and fitted.annealing.margins is not None:
         parts = list(maximal(set(scope) & set(generator) for generator in fitted.model.generators))
         targets = summed_margins(fitted.model, fitted.annealing.margins, parts)

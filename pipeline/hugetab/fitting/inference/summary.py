@@ -106,17 +106,15 @@ def _free_parameters(problem: Problem, fitted: Fitted, doubts: list[Notice]) -> 
 
 
 def _smoothing_frame(domain: Domain, strengths: Strengths) -> pd.DataFrame:
-    total = sum(strengths.used.values()) or 1.0
-    rows = [
-        ("*".join(domain.named(term)), math.prod(domain.shape[v] - 1 for v in term), used, used / total, variance**0.5)
-        for (term, used), variance in zip(
-            strengths.used.items(), map(strengths.variances.__getitem__, strengths.used), strict=True
-        )
-    ]
-    frame = pd.DataFrame(rows, columns=["term", "parameters", "free_parameters", "share", "prior_sd"])
-    return frame.sort_values(
-        "share", ascending=False, kind="stable", key=lambda shares: shares.round(9), ignore_index=True
-    )
+    terms, used = list(strengths.used), np.array(list(strengths.used.values()))
+    frame = pd.DataFrame({
+        "term": ["*".join(domain.named(term)) for term in terms],
+        "parameters": [math.prod(domain.shape[v] - 1 for v in term) for term in terms],
+        "free_parameters": used,
+        "share": used / (used.sum() or 1.0),
+        "prior_sd": np.sqrt([strengths.variances[term] for term in terms]),
+    })  # fmt: skip
+    return frame.iloc[np.argsort(-used.round(6), kind="stable")].reset_index(drop=True)
 
 
 def describe(

@@ -34,11 +34,16 @@ class Tabular(Protocol):
     def diagonal(self, tables: Array, terms: Stack) -> Array:
         """The information on each cell of some terms, were it the only parameter."""
 
-    def repeats(self, term: Scope) -> int:
+    def repeats(self, term: Scope) -> float:
         """How many times over it counts the evidence for the term."""
 
     def on(self, table: Table) -> Self:
         """For other counts in the same cells."""
+
+
+class Normalised(Tabular, Protocol):
+    def shares(self, tables: Array) -> Array:
+        """The probabilities of the generators' cells."""
 
 
 class Joint:
@@ -51,7 +56,6 @@ class Joint:
         return calibrate(self.problem.tree, factors_of(self.stack, tables) + self.problem.fixed)
 
     def shares(self, tables: Array) -> Array:
-        """The probabilities of the generators' cells."""
         beliefs = self.beliefs(tables)
         return join([beliefs.margin(scope) for scope in self.stack.scopes])
 

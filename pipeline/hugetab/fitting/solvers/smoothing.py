@@ -71,8 +71,9 @@ class Mode:
     posterior: LogPosterior
     beta: Array  # in the spectrum's coordinates
     diagonal: Array
-    converged: bool
-    steps: int
+    design_effect: float
+    converged: bool = False
+    steps: int = 0
 
     @property
     def spectrum(self) -> Spectrum:
@@ -81,6 +82,13 @@ class Mode:
     @cached_property
     def tables(self) -> Array:
         return self.spectrum.tables(self.beta)
+
+    def under(self, likelihood: Tabular, tolerance: float, most_steps: int) -> "Mode":
+        """The mode of another likelihood with the same prior, from this one."""
+        prior = replace(self.posterior.prior, repeats=_repeats(likelihood, self.spectrum, self.design_effect))
+        posterior = LogPosterior(likelihood, prior, self.posterior.centre)
+        start = replace(self, posterior=posterior, diagonal=posterior.information(self.beta))
+        return _climb(start, tolerance, most_steps, History(deque(maxlen=MEMORY)))
 
     def solve(self, right: Array, tolerance: float) -> Array | None:
         """(H + P)⁻¹ right, column by column, by preconditioned conjugate gradients (Hestenes and Stiefel, 1952).
@@ -112,6 +120,26 @@ class Mode:
         return None
 
 
+def _climb(mode: Mode, tolerance: float, most_steps: int, history: History) -> Mode:
+    """`tolerance` is in deviance, for each effective parameter."""
+    posterior = mode.posterior
+    optimum = maximise(
+        posterior,
+        mode.beta,
+        posterior.preconditioner(mode.diagonal),
+        tolerance * max(float(posterior.prior.determined(mode.diagonal).sum()), 1) * mode.design_effect,
+        factorise=posterior.preconditioner,
+        most_steps=most_steps,
+        history=history,
+    )
+    diagonal, steps = posterior.information(optimum.beta), mode.steps + optimum.steps
+    return replace(mode, beta=optimum.beta, diagonal=diagonal, converged=optimum.converged, steps=steps)
+
+
+def _repeats(likelihood: Tabular, spectrum: Spectrum, design_effect: float) -> Array:
+    return design_effect * np.array([likelihood.repeats(term) for term in spectrum.terms.scopes])
+
+
 def find_mode(
     likelihood: Tabular,
     spectrum: Spectrum,
@@ -122,36 +150,19 @@ def find_mode(
     rng: np.random.Generator | None = None,
 ) -> Mode:
     """With `rng`, the prior is centred on a draw from itself."""
-    repeats = design_effect * np.array([likelihood.repeats(term) for term in spectrum.terms.scopes])
-    prior = Prior(spectrum, strengths, repeats)
+    prior = Prior(spectrum, strengths, _repeats(likelihood, spectrum, design_effect))
     posterior = LogPosterior(likelihood, prior, prior.draw(rng) if rng else 0.0)
-    diagonal, history, steps = posterior.information(beta), History(deque(maxlen=MEMORY)), 0
-    used, has_settled = float(prior.determined(diagonal).sum()), not effort.rounds
-    for number in range(effort.rounds + 1):
-        is_last = has_settled or number == effort.rounds
-        optimum = maximise(
-            posterior,
-            beta,
-            posterior.preconditioner(diagonal),
-            effort.tolerance * max(used, 1) * design_effect,
-            factorise=posterior.preconditioner,
-            most_steps=effort.last_steps if is_last else STEPS_A_ROUND,
-            history=history,
-        )
-        beta, steps, diagonal = optimum.beta, steps + optimum.steps, posterior.information(optimum.beta)
-        if is_last:
+    mode, history = Mode(posterior, beta, posterior.information(beta), design_effect), History(deque(maxlen=MEMORY))
+    revision, has_settled = None, not effort.rounds
+    for _ in range(effort.rounds):
+        # A revision that the coefficients have not yet followed would be made a second time.
+        mode = _climb(mode, effort.tolerance / 100, STEPS_A_ROUND, history)
+        revision = prior.revised(mode.beta, mode.diagonal, revision)
+        log.debug("After %d steps: %.1f effective parameters, moved %.3g", mode.steps, revision.used, revision.distance)
+        before, prior = prior, replace(prior, strengths=revision.strengths)
+        history.stiffen(prior.precisions - before.precisions)
+        mode = replace(mode, posterior=replace(posterior, prior=prior))
+        if has_settled := revision.distance <= effort.settled:
             break
-        revision = posterior.prior.revised(beta, diagonal)
-        used, has_settled = float(revision.used.sum()), revision.distance <= effort.settled
-        log.debug(
-            "Round %d: %d steps, %.1f, %.1f effective parameters, moved %.3g",
-            number,
-            steps,
-            optimum.value,
-            used,
-            revision.distance,
-        )
-        revised = Prior(spectrum, revision.strengths, repeats)
-        history.stiffen(revised.precisions - posterior.prior.precisions)
-        posterior = replace(posterior, prior=revised)
-    return Mode(posterior, beta, diagonal, optimum.converged and has_settled, steps)
+    mode = _climb(mode, effort.tolerance, effort.last_steps, history)
+    return replace(mode, converged=mode.converged and has_settled)

@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 
 from hugetab.kernels import Array
-from hugetab.models.design import Design, Features, symmetric
+from hugetab.models.design import Features, symmetric
 from hugetab.models.junction import messages
 from hugetab.models.junction.beliefs import Beliefs, links
 from hugetab.models.junction.tree import JunctionTree
@@ -135,5 +135,5 @@ def second_moments(beliefs: Beliefs, features: TreeFeatures) -> Array:
     return evidence.covariance(blank, np.ones(1), features) + np.outer(mean, mean)
 
 
-def has_moments(tree: JunctionTree, design: Design) -> bool:
+def has_moments(tree: JunctionTree, design: Features) -> bool:
     return moments_cost(tree, design) <= MOMENTS_COST

@@ -75,9 +75,7 @@ def fit_reference(problem: Problem) -> Reference:
     part = tractable_part(problem, problem.margins)
     generators = part.model.generators
     margins = summed_margins(problem.model, problem.margins, generators)
-    if (
-        problem.options.ridge or problem.options.smooth
-    ):  # a prior gives empty margins some mass, so they must be drawn too
+    if problem.options.ridge or problem.options.smooth:  # empty margins then have mass, and must be drawn too
         even = calibrate(part.tree, part.fixed)
         prior = 0.1 * max(counts.size for counts in margins)
         margins = [counts + prior * even.margin(scope) for counts, scope in zip(margins, generators, strict=True)]

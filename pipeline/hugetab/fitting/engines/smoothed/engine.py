@@ -1,8 +1,7 @@
-"""A smoothed fit: by the likelihood on a junction tree or, if that is too large, by the pseudo-likelihood."""
+"""A smoothed fit: by the likelihood on a junction tree or, if that is too large, by conditionals and draws."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -10,23 +9,18 @@ from hugetab.errors import InputError
 from hugetab.fitting import notices
 from hugetab.fitting.engines.sampled import check
 from hugetab.fitting.engines.sampled.reference import fit_reference, is_drawable
-from hugetab.fitting.engines.smoothed import errors as smoothed_errors
-from hugetab.fitting.engines.smoothed.calibration import Calibrated, calibrate_margins
-from hugetab.fitting.likelihoods.tabular import Conditional, Joint, Tabular
+from hugetab.fitting.engines.smoothed.errors import covariance, drawn_errors, has_matrix
+from hugetab.fitting.engines.smoothed.refinement import margin_doubts, refine
+from hugetab.fitting.likelihoods.tabular import Conditional, Joint
 from hugetab.fitting.problem import Annealing, Choice, Problem, Solution
 from hugetab.fitting.solvers.smoothing import Effort, Mode, find_mode
-from hugetab.fitting.solvers.starts import starting_effects
 from hugetab.kernels import Array
-from hugetab.models.curvature import require_room
-from hugetab.models.design import Design
 from hugetab.models.factor import Factor, independence, shifted
 from hugetab.models.junction.beliefs import require_exact
 from hugetab.models.spectrum import MOST_ORDERED, Spectrum, ordered_levels
 from hugetab.models.terms import subsets
 from hugetab.surveys.rao_scott import design_effect
-from hugetab.tables.margins import join, size
-from hugetab.tables.sampling import generator
-from hugetab.tables.table import Table
+from hugetab.tables.margins import size
 from hugetab.wording import brief, magnitude
 
 SWEEP_WORK = 2e7  # cells visited by one sweep of the tree, beyond which the pseudo-likelihood is much cheaper
@@ -70,8 +64,7 @@ def choose_smoothed(problem: Problem) -> Choice:
     if engine == "exact":
         require_exact(tree, "engine: exact", "Use engine: auto.")
         return Choice(engine, "smoothed likelihood on the junction tree", reason)
-    require_room(sum(problem.shape), "Fitting the one-way margins of a tangled smoothed model")
-    return Choice(engine, "smoothed pseudo-likelihood", reason)
+    return Choice(engine, "smoothed pseudo-likelihood, refined on draws", reason)
 
 
 def _pass_cost(problem: Problem, choice: Choice) -> float:
@@ -82,22 +75,12 @@ def _pass_cost(problem: Problem, choice: Choice) -> float:
     return 10.0 * problem.tree.work(generators) + problem.has_gaps * table.occupied * sum(problem.shape)
 
 
-def _mode(problem: Problem, choice: Choice, warm: Sequence[Factor] | None, rng: np.random.Generator | None) -> Mode:
-    spectrum = Spectrum(problem.table.domain, problem.model)
-    likelihood: Tabular = (
-        Joint(problem) if choice.engine == "exact" else Conditional(problem.table, spectrum.generators, problem.fixed)
-    )
-    start, effect = spectrum.of(warm or independence(problem.one_way)), design_effect(problem.table)
-    effort = FINE if _pass_cost(problem, choice) <= CHEAP_PASS else USUAL
-    if rng is not None:
-        effort = USUAL._replace(rounds=0)
-    return find_mode(likelihood, spectrum, start, problem.strengths, effect, effort, rng)
-
-
-def _solution(mode: Mode, effects: list[Factor]) -> Solution:
+def _solution(mode: Mode, effects: list[Factor], determined: Array | None = None) -> Solution:
+    """`determined` is the share of each coefficient that the data determines; by default, as the diagonal tells it."""
     prior = mode.posterior.prior
-    used = dict(zip(mode.spectrum.terms.scopes, prior.by_term(prior.determined(mode.diagonal)).tolist(), strict=True))
-    return Solution(effects, [], mode.converged, mode.steps, strengths=replace(prior.strengths, used=used))
+    by_term = prior.by_term(prior.determined(mode.diagonal) if determined is None else determined)
+    strengths = replace(prior.strengths, used=dict(zip(mode.spectrum.terms.scopes, by_term.tolist(), strict=True)))
+    return Solution(effects, [], mode.converged, mode.steps, strengths=strengths)
 
 
 def _with_drawn_errors(solution: Solution, errors: Array | None) -> Solution:
@@ -113,50 +96,40 @@ def _with_drawn_errors(solution: Solution, errors: Array | None) -> Solution:
 
 
 def _on_tree(problem: Problem, joint: Joint, mode: Mode, pass_cost: float, errors: bool) -> Solution:
-    solution = _solution(mode, shifted(mode.spectrum.factors(mode.beta), -joint.beliefs(mode.tables).log_total))
+    effects = shifted(mode.spectrum.factors(mode.beta), -joint.beliefs(mode.tables).log_total)
     if not errors:
-        return solution
-    if smoothed_errors.has_matrix(problem):
-        return replace(solution, covariance=smoothed_errors.covariance(problem, joint, mode))
-    return _with_drawn_errors(solution, smoothed_errors.joint_errors(problem, joint, mode, pass_cost))
+        return _solution(mode, effects)
+    if has_matrix(problem):
+        matrix, determined = covariance(problem, joint, mode)
+        return replace(_solution(mode, effects, determined), covariance=matrix)
+    return _with_drawn_errors(_solution(mode, effects), drawn_errors(problem, joint, mode, pass_cost))
 
 
-def _one_way_errors(problem: Problem, design: Design, weighted: Table) -> Array:
-    """Of the one-way margins, as X'n."""
-    totals, scale = design.totals(weighted.one_way), smoothed_errors.relative_total(problem, weighted)[0]
-    return totals + (scale - weighted.total / problem.table.total) * design.totals(problem.table.one_way)
-
-
-def _calibrated_errors(problem: Problem, mode: Mode, calibrated: Calibrated, pass_cost: float) -> Array | None:
-    design, stack = calibrated.design, mode.spectrum.generators
-    drawn = smoothed_errors.draw_errors(problem, mode, pass_cost, partial(_one_way_errors, problem, design))
-    if drawn is None:
-        return None
-    tilts = calibrated.response(stack, *drawn, generator(problem.options.seed or 0, smoothed_errors.ERRORS))
-    for column, tilt in zip(drawn.errors.T, tilts.T, strict=True):
-        column += join([effect.values for effect in starting_effects(problem, design.factors(tilt))])
-    return drawn.errors
-
-
-def _by_conditionals(problem: Problem, mode: Mode, pass_cost: float, errors: bool) -> Solution:
-    effects, reference = mode.spectrum.factors(mode.beta), fit_reference(problem)
-    calibrated = calibrate_margins(problem, effects, reference)
-    effects = starting_effects(problem, effects + calibrated.design.factors(calibrated.tilt))
+def _by_conditionals(
+    problem: Problem, conditional: Conditional, start: Mode, pass_cost: float, errors: bool
+) -> Solution:
+    reference = fit_reference(problem)
+    refined = refine(problem, conditional, start, reference)
+    mode, log_total, se = refined.mode, refined.log_total, 0.0
+    effects, monte_carlo = mode.spectrum.factors(mode.beta), refined.blend.monte_carlo_errors(mode.tables)
     if check.is_exact(problem):
-        effects, se = shifted(effects, -check.by_messages(problem, effects + problem.fixed).log_total), 0.0
+        log_total = check.by_messages(problem, effects + problem.fixed).log_total
     else:
-        se = calibrated.normaliser_se
-    pseudo_loglik, _ = mode.posterior.likelihood.evaluate(join([effect.values for effect in effects]))
+        se = float(np.linalg.norm(monte_carlo[: conditional.stack.offsets[1]].sum(axis=0)))
     solution = replace(
-        _solution(mode, effects),
-        converged=mode.converged and calibrated.converged,
-        facts=(("loglik_se", problem.table.total * se or None), ("pseudo_loglik", pseudo_loglik)),
-        notices=(*notices.of_normaliser(se), *calibrated.doubts()),
+        _solution(start, shifted(effects, -log_total)),  # conditionals tell best what the terms have in common
+        iterations=mode.steps,
+        converged=start.converged and mode.converged,
+        facts=(
+            ("loglik_se", problem.table.total * se or None),
+            ("pseudo_loglik", conditional.evaluate(mode.tables)[0]),
+        ),
+        notices=(*notices.of_normaliser(se), *margin_doubts(problem, refined)),
         annealing=Annealing(reference.factors, se) if se else None,
     )
-    return (
-        _with_drawn_errors(solution, _calibrated_errors(problem, mode, calibrated, pass_cost)) if errors else solution
-    )
+    if not errors:
+        return solution
+    return _with_drawn_errors(solution, drawn_errors(problem, refined.blend, mode, pass_cost, monte_carlo))
 
 
 def smoothed(
@@ -167,7 +140,13 @@ def smoothed(
     rng: np.random.Generator | None = None,
 ) -> Solution:
     """With `rng`, the prior keeps the problem's strengths, and is centred on a draw from itself."""
-    mode, pass_cost = _mode(problem, choice, warm, rng), _pass_cost(problem, choice)
-    if isinstance(likelihood := mode.posterior.likelihood, Joint):
+    spectrum, pass_cost = Spectrum(problem.table.domain, problem.model), _pass_cost(problem, choice)
+    likelihood = (
+        Joint(problem) if choice.engine == "exact" else Conditional(problem.table, spectrum.generators, problem.fixed)
+    )
+    effort = USUAL._replace(rounds=0) if rng else FINE if pass_cost <= CHEAP_PASS else USUAL
+    start = spectrum.of(warm or independence(problem.one_way))
+    mode = find_mode(likelihood, spectrum, start, problem.strengths, design_effect(problem.table), effort, rng)
+    if isinstance(likelihood, Joint):
         return _on_tree(problem, likelihood, mode, pass_cost, errors)
-    return _by_conditionals(problem, mode, pass_cost, errors)
+    return _by_conditionals(problem, likelihood, mode, pass_cost, errors)

@@ -7,13 +7,10 @@ A small model gets the covariance of that. A large one gets draws of it, each fr
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from hugetab.fitting.likelihoods.tabular import Joint
+from hugetab.fitting.likelihoods.tabular import Joint, Normalised
 from hugetab.fitting.problem import Problem
 from hugetab.fitting.solvers.smoothing import Mode
 from hugetab.kernels import Array
@@ -21,10 +18,9 @@ from hugetab.models.curvature import Covariance, Curvature, has_room
 from hugetab.models.design import Features
 from hugetab.models.factor import factors_of
 from hugetab.models.junction.evidence import has_moments
-from hugetab.surveys.rao_scott import design_effect
 from hugetab.surveys.variance import jolted, score_covariance
+from hugetab.tables.margins import Stack
 from hugetab.tables.sampling import generator
-from hugetab.tables.table import Table
 
 MATRIX_CELLS = 2500  # of the generators, up to which the covariance is formed
 FEWEST_DRAWS, MOST_DRAWS = 16, 128
@@ -39,53 +35,60 @@ def has_matrix(problem: Problem) -> bool:
     return cells.size <= MATRIX_CELLS and has_room(cells.size) and has_moments(problem.tree, cells)
 
 
-def _unseen_variances(problem: Problem, mode: Mode) -> Array:
+def _unseen_variances(mode: Mode) -> Array:
     """Of the score in each cell of the generators, which the data cannot show if that cell is empty."""
-    likelihood, stack, effect = mode.posterior.likelihood, mode.spectrum.generators, design_effect(problem.table)
+    likelihood, stack, effect = mode.posterior.likelihood, mode.spectrum.generators, mode.design_effect
     repeats = effect * np.repeat([likelihood.repeats(scope) for scope in stack.scopes], np.diff(stack.offsets))
     information = likelihood.diagonal(mode.tables, stack)
     return np.asarray(repeats * information * np.exp(-information / repeats))
 
 
-def _at_fixed_total(joint: Joint, mode: Mode, changes: Array) -> Array:
+def _at_fixed_total(stack: Stack, shares: Array, changes: Array) -> Array:
     """Changes in the generators' tables, shifted so that the probabilities still sum to 1."""
-    changes[: joint.stack.offsets[1]] -= joint.shares(mode.tables) @ changes
+    changes[: stack.offsets[1]] -= shares @ changes
     return changes
 
 
-def covariance(problem: Problem, joint: Joint, mode: Mode) -> Covariance:
-    """Of the design's coefficients. Without a survey it is (H + P)⁻¹, the posterior's."""
+def covariance(problem: Problem, joint: Joint, mode: Mode) -> tuple[Covariance, Array]:
+    """Of the design's coefficients: without a survey (H + P)⁻¹, the posterior's. And the diagonal of (H + P)⁻¹ H."""
     prior, table = mode.posterior.prior, problem.table
     columns = mode.spectrum.tables(np.eye(len(mode.beta)))
     information = columns.T @ joint.information(mode.tables) @ columns + np.diag(prior.precisions)
     matrix = Curvature(information, 1e-15, is_proper=True).covariance.matrix
+    determined = np.clip(1 - matrix.diagonal() * prior.precisions, 0, 1)
     if table.survey:
         by_cell = score_covariance(table, joint.score_rows(mode.tables), len(columns))
-        by_cell += np.diag(_unseen_variances(problem, mode))
+        by_cell += np.diag(_unseen_variances(mode))
         matrix = matrix @ (columns.T @ by_cell @ columns + np.diag(prior.pull_variances)) @ matrix
-    change = problem.design.beta(factors_of(joint.stack, _at_fixed_total(joint, mode, columns)))
+    columns = _at_fixed_total(joint.stack, joint.shares(mode.tables), columns)
+    change = problem.design.beta(factors_of(joint.stack, columns))
     matrix = change @ matrix @ change.T
     matrix[0, 0] += 0.0 if table.survey else 1 / table.total  # the total is Poisson, as in every other fit
-    return Covariance(matrix, np.zeros((len(matrix), 2)))
+    return Covariance(matrix, np.zeros((len(matrix), 2))), determined
 
 
-class Drawn(NamedTuple):
-    errors: Array  # the generators' tables x draws
-    extras: Array  # what the caller read from each draw's randomly weighted table, a column each
+def drawn_errors(
+    problem: Problem, likelihood: Normalised, mode: Mode, pass_cost: float, monte_carlo: Array | None = None
+) -> Array | None:
+    """The generators' tables x draws, or None if a solve does not converge.
 
-
-def draw_errors(problem: Problem, mode: Mode, pass_cost: float, read: Callable[[Table], Array]) -> Drawn | None:
-    """None if a solve does not converge."""
-    spectrum, prior, seed = mode.spectrum, mode.posterior.prior, problem.options.seed or 0
+    `monte_carlo` holds columns whose products estimate the covariance of any drawn masses, as shares of their total.
+    """
+    spectrum, prior, table, seed = mode.spectrum, mode.posterior.prior, problem.table, problem.options.seed or 0
+    stack, shares, unseen = spectrum.generators, likelihood.shares(mode.tables), np.sqrt(_unseen_variances(mode))
     count = int(np.clip(2 ** math.floor(math.log2(DRAWING_WORK / pass_cost)), FEWEST_DRAWS, MOST_DRAWS))
-    width = int(np.clip(SOLVED_VALUES // spectrum.generators.size, 1, SIDE_BY_SIDE))
-    unseen = np.sqrt(_unseen_variances(problem, mode))
-    errors, extras = np.empty((spectrum.generators.size, count), np.float32), []
+    width = int(np.clip(SOLVED_VALUES // stack.size, 1, SIDE_BY_SIDE))
+    errors, in_log_total = np.empty((stack.size, count), np.float32), np.zeros(count)
 
     def pull(number: int) -> Array:
-        table, rng = jolted(problem.table, seed, ERRORS, number), generator(seed, ERRORS, number)
-        extras.append(read(table))
-        score = mode.posterior.likelihood.on(table).evaluate(mode.tables)[1] + unseen * rng.normal(size=len(unseen))
+        weighted, rng = jolted(table, seed, ERRORS, number), generator(seed, ERRORS, number)
+        score = likelihood.on(weighted).evaluate(mode.tables)[1] + unseen * rng.normal(size=stack.size)
+        in_log_total[number] = 0.0 if table.survey else weighted.total / table.total
+        if monte_carlo is not None:
+            masses = monte_carlo @ rng.normal(size=monte_carlo.shape[1])
+            excess = masses[: stack.offsets[1]].sum()
+            score -= table.total * (masses - excess * shares)
+            in_log_total[number] -= excess
         return spectrum.gradient(score) + np.sqrt(prior.pull_variances) * rng.normal(size=len(mode.beta))
 
     for first in range(0, count, width):
@@ -93,19 +96,6 @@ def draw_errors(problem: Problem, mode: Mode, pass_cost: float, read: Callable[[
         solved = mode.solve(np.column_stack([pull(number) for number in numbers]), LEFT_TO_GAIN)
         if solved is None:
             return None
-        errors[:, numbers] = spectrum.tables(solved)
-    return Drawn(errors, np.column_stack(extras))
-
-
-def joint_errors(problem: Problem, joint: Joint, mode: Mode, pass_cost: float) -> Array | None:
-    drawn = draw_errors(problem, mode, pass_cost, partial(relative_total, problem))
-    if drawn is None:
-        return None
-    errors = _at_fixed_total(joint, mode, drawn.errors)
-    errors[: joint.stack.offsets[1]] += drawn.extras[0]
+        errors[:, numbers] = _at_fixed_total(stack, shares, spectrum.tables(solved))
+    errors[: stack.offsets[1]] += in_log_total
     return errors
-
-
-def relative_total(problem: Problem, weighted: Table) -> Array:
-    """The error of the log total. A survey's weights are scaled to a fixed one."""
-    return np.array([0.0 if problem.table.survey else weighted.total / problem.table.total])
