@@ -1,15 +1,17 @@
 """What `hugetab init` prints: an analysis file that runs as it is."""
 
 import json
+import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 
 from hugetab import files
 from hugetab.errors import InputError, redact
 from hugetab.options import InputOptions, parse
 from hugetab.reading.discover import data_name, discover
 from hugetab.reading.profile import Column, profile
+from hugetab.wording import magnitude
 
 LEFT_OUT = {
     "identifier": "looks like an identifier",
@@ -34,15 +36,31 @@ def _codebook(path: str) -> str | None:
     return f"{stem}.xml" if data_name(path).endswith(".dat") and files.exists(files.absolute(f"{stem}.xml")) else None
 
 
-def _variable(column: Column) -> str:
+def _repeat(column: Column, twin: Column) -> str:
+    name = _text(twin.name)
+    if column.distinct == twin.distinct:
+        return f"repeats {name} under other labels"
+    return f"only joins levels of {name}" if column.distinct < twin.distinct else f"is already grouped in {name}"
+
+
+def _search(columns: Sequence[Column], rows: int) -> str:
+    """In a table with more cells than units, some margin is nearly sure to be empty."""
+    cells = math.prod(column.levels for column in columns if column.role in ("category", "amount"))
+    if cells > next((column.total for column in columns if column.role == "count"), rows):
+        return f"{{smooth: auto}}  # the table has {magnitude(cells)} cells, most of them empty"
+    return "{models: decomposable}  # quick and exact; graphical, the default, also allows cycles"
+
+
+def _variable(column: Column, by_name: Mapping[str, Column]) -> str:
     if column.role == "category":
-        return f"  {_text(column.name)}: {{}}  # {column.distinct} labels"
+        return f"  {_text(column.name)}: {{{'order: natural' * column.is_misordered}}}  # {column.distinct} labels"
     if column.role == "amount":
         odd = f", missing: [{', '.join(map(json.dumps, column.odd))}]" if column.odd else ""
         return (
             f"  {_text(column.name)}: {{bins: {column.bins}, ordinal: true{odd}}}  # an amount, cut near its quintiles"
         )
-    return f"  # {_text(column.name)}: {{}}  # left out: it {LEFT_OUT[column.role]}"
+    reason = _repeat(column, by_name[column.twin]) if column.role == "repeat" else LEFT_OUT[column.role]
+    return f"  # {_text(column.name)}: {{}}  # left out: it {reason}"
 
 
 def starter(path: str, given: dict[str, str | None]) -> Iterator[str]:
@@ -77,8 +95,9 @@ def starter(path: str, given: dict[str, str | None]) -> Iterator[str]:
         if first[role]:
             yield f"  # {role}: {first[role]}  # likely the survey's {role}: remove the first # to use it"
     yield "variables:"
-    yield from (_variable(column) for column in columns if _text(column.name) != first["count"])
+    by_name = {column.name: column for column in columns}
+    yield from (_variable(column, by_name) for column in columns if _text(column.name) != first["count"])
     yield "missing: level  # or drop, or model"
     yield "steps:"
-    yield "  - search: {models: decomposable}  # quick and exact; graphical, the default, also allows cycles"
+    yield f"  - search: {_search(columns, rows)}"
     yield "output: results"

@@ -164,7 +164,10 @@ class InputOptions(Options):
 
 class VariableOptions(Options):
     levels: Labels | None = Field(None, description="The levels in order. Any other label in the data is an error.")
-    ordinal: bool = Field(False, description="Only neighbouring levels may be merged.")
+    order: Literal["natural"] | None = Field(
+        None, description="Where the file gives no order, put 2 before 10 even among or inside words."
+    )
+    ordinal: bool = Field(False, description="Only neighbouring levels may be merged, and `smooth` ties them together.")
     missing: Labels = Field([], description="Labels that mean missing for this variable.")
     recode: dict[Label, Labels] = Field({}, description="New label to the labels it replaces; after `bins`, to bands.")
     bins: list[float] | None = Field(None, min_length=1, description="Cut points; each opens a band on its left.")
@@ -181,7 +184,9 @@ class VariableOptions(Options):
             if len(set(labels)) < len(labels):
                 twice = next(label for label in labels if labels.count(label) > 1)
                 raise ValueError(f"{twice!r} stands twice in {name}. Keep one.")
-        if self.latent and (self.levels or self.recode or self.bins or self.coarse):
+        if self.order and self.levels:
+            raise ValueError("`levels` is an order already. Leave out `order`.")
+        if self.latent and (self.levels or self.recode or self.bins or self.coarse or self.order):
             raise ValueError("a latent variable has no labels to declare, recode or bin.")
         return self
 

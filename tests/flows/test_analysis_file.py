@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import yaml
 
+import hugetab
 from helpers import EXTERNAL, PUBLISHED, ROOT, command, needs_shared, summary
 from hugetab_flows import analysis
 
@@ -141,3 +142,27 @@ def test_init_finds_the_counts(tmp_path, capsys):
 )
 def test_init_then_run_on_real_files(name, tmp_path, capsys):
     assert init_then_run(EXTERNAL / name, tmp_path, capsys)[1]["steps"]["search"]["edges"]
+
+
+def test_init_smooths_a_sparse_table_leaves_out_repeats_and_orders_levels(tmp_path, capsys):
+    rng = np.random.default_rng(1)
+    area, age = np.sort(rng.integers(12, size=1500)), rng.integers(90, size=1500)
+    columns = {
+        "region": area // 4,
+        "area": [f"area {k}" for k in area],
+        "density": rng.random(12).round(3)[area],
+        "age": age,
+        "decade": age // 10,
+        "school": np.where(age < 5, "N", rng.integers(1, 13, 1500).astype(str)),
+        "sex": rng.integers(2, size=1500),
+    }
+    pd.DataFrame(columns).to_csv(tmp_path / "t.csv", index=False)
+    text, found = init_then_run(tmp_path / "t.csv", tmp_path, capsys)
+    for reason in ("only joins levels of area", "repeats area under other labels", "is already grouped in decade"):
+        assert reason in text
+    levels = found["table"]["levels"]
+    assert list(levels) == ["area", "decade", "school", "sex"]
+    assert levels["school"] == [*map(str, range(1, 13)), "N"]
+    assert levels["area"] == [f"area {k}" for k in range(12)]
+    assert pd.read_csv(tmp_path / "results" / "search" / "coefficients.csv")["se"].notna().all()
+    assert hugetab.tabulate(tmp_path / "t.csv", ["school"]).levels["school"][:3] == ["1", "10", "11"]

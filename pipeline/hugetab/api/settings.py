@@ -16,8 +16,10 @@ class Nugget(TypedDict, total=False):
 class VariableOptions(TypedDict, total=False):
     levels: Labels | None
     """The levels in order. Any other label in the data is an error."""
+    order: Literal["natural"] | None
+    """Where the file gives no order, put 2 before 10 even among or inside words."""
     ordinal: bool
-    """Only neighbouring levels may be merged."""
+    """Only neighbouring levels may be merged, and `smooth` ties them together."""
     missing: Labels
     """Labels that mean missing for this variable."""
     recode: Mapping[str, Labels]

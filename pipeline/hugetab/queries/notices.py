@@ -105,7 +105,7 @@ def rows_impossible(rows: int, with_new_labels: Sequence[str]) -> str:
     cause = f" Some have a label of {some(with_new_labels)} that the fit does not." if with_new_labels else ""
     return (
         f"The fit gives {rows:,} row(s) no chance, and the means leave them out, which flatters it."
-        f"{cause} Declaring all `levels`, with a `ridge` in the fit, rules out only the structural zeros."
+        f"{cause} Declaring all `levels`, with `smooth` or `ridge` in the fit, rules out only the structural zeros."
     )
 
 

@@ -98,7 +98,16 @@ def _number(label: str) -> float:
     return float(label) if re.fullmatch(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*", label) else math.nan
 
 
-def _ordered(labels: Iterable[str], ranks: Mapping[str, float]) -> list[str]:
+def _natural_key(label: str) -> tuple[float, list[str | float], str]:
+    """Numbers come first. In other labels, each run of digits counts as a number."""
+    number, pieces = _number(label), re.split(r"(\d+)", label)
+    words = [float(piece) if k % 2 else piece for k, piece in enumerate(pieces)]
+    return math.inf if math.isnan(number) else number, words, label
+
+
+def ordered(labels: Iterable[str], ranks: Mapping[str, float], is_natural: bool = False) -> list[str]:
+    if is_natural:
+        return sorted(labels, key=lambda label: (ranks.get(label, math.inf), _natural_key(label)))
     keys = {label: ranks.get(label, _number(label)) for label in labels}
     if any(map(math.isnan, keys.values())):
         return sorted(keys, key=lambda label: (ranks.get(label, math.inf), label))
@@ -129,7 +138,7 @@ def settle(rules: Rules, seen: Seen, missing: Missing, doubts: list[Notice]) -> 
     else:
         known = [rules.recode.get(band, band) for band in rules.bands] + list(options.recode)
         known = list(dict.fromkeys(label for label in known if rules.bands or label in spelling))
-        levels = known + _ordered(set(spelling.values()) - {*known, MISSING}, ranks)
+        levels = known + ordered(set(spelling.values()) - {*known, MISSING}, ranks, bool(options.order))
     levels = [label for label in levels if label not in options.coarse and (label != MISSING or missing == "level")]
     # A level that is only ever seen inside a coarse answer is a level all the same.
     if options.levels is None:

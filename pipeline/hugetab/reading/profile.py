@@ -4,16 +4,20 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from hugetab.cluster import tasks
 from hugetab.errors import InputError
+from hugetab.kernels import Array
 from hugetab.reading import values
+from hugetab.reading.labels import ordered
 from hugetab.reading.parts import split_files
+from hugetab.reading.repeats import Sample, functions_of
 from hugetab.reading.source import Source, Spec
 
 MOST_PARTS = 4
@@ -32,23 +36,33 @@ NAMES = {
 @dataclass(frozen=True)
 class Column:
     name: str
-    role: str  # category, amount, constant, text, or a key of NAMES
+    role: str  # category, amount, constant, text, repeat, or a key of NAMES
     distinct: int
     bins: list[float] = field(default_factory=list)
     odd: list[str] = field(default_factory=list)  # an amount's labels that are not numbers
+    is_misordered: bool = False  # sorted as text, its labels would put 10 before 2
+    total: float = 0.0  # of a count
+    twin: str = ""  # for a repeat: the column that is kept in its place
+
+    @property
+    def levels(self) -> int:
+        return len(self.bins) + 1 if self.bins else self.distinct
 
 
-def _count_texts(columns: Sequence[str], source: Source, spec: Spec) -> tuple[int, list[Counter[str]]]:
-    rows, seen = 0, [Counter[str]() for _ in columns]
+def _count_texts(columns: Sequence[str], source: Source, spec: Spec) -> tuple[int, list[Counter[str]], Array]:
+    rows, seen, sample = 0, [Counter[str]() for _ in columns], Sample(len(columns))
     for batch in source.batches(spec, [source.column(name) for name in columns]):
         rows += len(batch.table)
-        for counter, column in zip(seen, batch.table.columns, strict=True):
+        hashes = [np.arange(rows - len(batch.table), rows, dtype=np.uint64)] * len(columns)  # unless counted below
+        for k, (counter, column) in enumerate(zip(seen, batch.table.columns, strict=True)):
             if not pa.types.is_nested(column.type) and len(counter) < MOST_DISTINCT:
                 encoded = values.encode(column)
                 counts = np.bincount(encoded.indices, minlength=len(encoded.distinct))[:MOST_DISTINCT]
                 for text, count in zip(encoded.distinct[:MOST_DISTINCT].to_pylist(), counts.tolist(), strict=True):
                     counter[text.strip()] += count
-    return rows, seen
+                hashes[k] = pd.util.hash_array(encoded.distinct.to_numpy(zero_copy_only=False))[encoded.indices]
+        sample.add(hashes)
+    return rows, seen, sample.values
 
 
 def _cuts(numbers: np.ndarray, counts: np.ndarray) -> list[float]:
@@ -76,7 +90,7 @@ def _judge(name: str, texts: Counter[str], source: Source, rows: int) -> Column:
         "identifier": len(texts) > MOST_NUMBERS or len(texts) == rows,
     }
     if named and suits.get(named, True):
-        return Column(name, named, len(texts))
+        return Column(name, named, len(texts), total=float(numbers @ counts) if named == "count" else 0.0)
     if len(texts) + bool(gaps) < 2:
         return Column(name, "constant", len(texts))
     labelled = source.value_labels.get(source.column(name), {})
@@ -88,7 +102,27 @@ def _judge(name: str, texts: Counter[str], source: Source, rows: int) -> Column:
         return Column(name, "amount", len(texts), _cuts(numbers[numeric], counts[numeric]), odd)
     if len(texts) > MOST_NUMBERS and len(texts) > 0.9 * (rows - gaps):
         return Column(name, "identifier", len(texts))
-    return Column(name, "category" if len(texts) <= MOST_LEVELS else "text", len(texts))
+    if len(texts) > MOST_LEVELS:
+        return Column(name, "text", len(texts))
+    is_misordered = not labelled and ordered(texts, {}) != ordered(texts, {}, is_natural=True)
+    return Column(name, "category", len(texts), is_misordered=is_misordered)
+
+
+def _without_repeats(columns: list[Column], sample: Array) -> list[Column]:
+    """Of two categories the finer is kept, or the first. An amount gives way to the file's own bands of it."""
+    places = [k for k, column in enumerate(columns) if column.role in ("category", "amount")]
+    determines = dict(zip(places, functions_of(sample[places]), strict=True))
+    columns = list(columns)
+    for k in sorted(places, key=lambda k: (columns[k].role != "amount", -columns[k].distinct, k)):
+        for j in sorted(places[place] for place in determines[k]):
+            fine, coarse = columns[k], columns[j]
+            if "repeat" in (fine.role, coarse.role):
+                continue
+            if (fine.role, coarse.role) == ("amount", "category") and coarse.distinct >= BANDS:
+                columns[k] = replace(fine, role="repeat", twin=coarse.name)
+            elif fine.role == coarse.role and (fine.role == "category" or fine.distinct == coarse.distinct):
+                columns[j] = replace(coarse, role="repeat", twin=fine.name)
+    return columns
 
 
 def profile(sources: Sequence[Source]) -> tuple[list[Column], int, bool]:
@@ -96,13 +130,10 @@ def profile(sources: Sequence[Source]) -> tuple[list[Column], int, bool]:
     parts = split_files(sources[:MOST_PARTS])
     columns = [name for name in sources[0].columns if all(source.find(name) for source in sources)]
     counted = tasks.gather([part.submit(partial(_count_texts, columns)) for part in parts[:MOST_PARTS]])
-    rows = sum(count for count, _ in counted)
+    rows = sum(count for count, _, _ in counted)
     if not rows:
         raise InputError(f"{sources[0].name} has a header but no rows: it is empty. Check the file.")
-    texts = [sum((seen[k] for _, seen in counted), Counter[str]()) for k in range(len(columns))]
+    texts = [sum((seen[k] for _, seen, _ in counted), Counter[str]()) for k in range(len(columns))]
     whole = len(parts) <= MOST_PARTS >= len(sources)
-    return (
-        [_judge(name, column_texts, sources[0], rows) for name, column_texts in zip(columns, texts, strict=True)],
-        rows,
-        whole,
-    )
+    judged = [_judge(name, column_texts, sources[0], rows) for name, column_texts in zip(columns, texts, strict=True)]
+    return _without_repeats(judged, np.hstack([sample for _, _, sample in counted])), rows, whole

@@ -1,0 +1,39 @@
+"""Columns that are functions of other columns, in a sample of rows."""
+
+import math
+
+import numpy as np
+from scipy.special import entr
+
+from hugetab.kernels import Array
+
+SAMPLE_VALUES = 1 << 21  # kept from one part
+SURPRISE = 20.0  # minus the log of the chance that an unrelated column would look like a function
+
+
+class Sample:
+    """Rows at even steps, however many come: a file is often sorted, so its first rows would mislead."""
+
+    def __init__(self, columns: int) -> None:
+        self.values, self.step = np.zeros((columns, 0), np.uint64), 1
+
+    def add(self, values: list[Array]) -> None:
+        """A batch, with a hash of each text."""
+        self.values = np.hstack([self.values, np.array([column[:: self.step] for column in values])])
+        while self.values.size > SAMPLE_VALUES:
+            self.values, self.step = self.values[:, ::2], 2 * self.step
+
+
+def functions_of(values: Array) -> list[set[int]]:
+    """For each column (a row of `values`), the others that it determines."""
+    rows, determined = values.shape[1], []
+    distinct = [np.unique(column, return_index=True, return_inverse=True, return_counts=True) for column in values]
+    information = [rows * float(entr(counts / rows).sum()) for *_, counts in distinct]
+    for k, (labels, firsts, codes, _) in enumerate(distinct):
+        others, checked = np.delete(np.arange(len(values)), k), 0
+        while len(others) and checked < rows:  # most fail within a few rows
+            some = np.arange(checked, checked := min(4 * checked + 64, rows))
+            others = others[(values[np.ix_(others, some)] == values[np.ix_(others, firsts[codes[some]])]).all(axis=1)]
+        chance = {j: len(labels) * math.log(len(distinct[j][0])) - information[j] for j in others.tolist()}
+        determined.append({j for j in chance if chance[j] <= -SURPRISE})
+    return determined
