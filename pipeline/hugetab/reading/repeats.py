@@ -1,9 +1,7 @@
 """Columns that are functions of other columns, in a sample of rows."""
 
-import math
 
 import numpy as np
-from scipy.special import entr
 
 from hugetab.kernels import Array
 
@@ -24,16 +22,22 @@ class Sample:
             self.values, self.step = self.values[:, ::2], 2 * self.step
 
 
+def _surprise(counts: Array, chances: Array) -> float:
+    """Of each label's later rows all agreeing with its first, which has this chance. The most telling label is left
+    out: two columns that are blank together are not thereby the same."""
+    by_label = -(counts - 1) * np.log(chances)
+    return float(by_label.sum() - by_label.max())
+
+
 def functions_of(values: Array) -> list[set[int]]:
     """For each column (a row of `values`), the others that it determines."""
     rows, determined = values.shape[1], []
     distinct = [np.unique(column, return_index=True, return_inverse=True, return_counts=True) for column in values]
-    information = [rows * float(entr(counts / rows).sum()) for *_, counts in distinct]
-    for k, (labels, firsts, codes, _) in enumerate(distinct):
+    shares = [counts[codes] / rows for _, _, codes, counts in distinct]
+    for k, (_, firsts, codes, counts) in enumerate(distinct):
         others, checked = np.delete(np.arange(len(values)), k), 0
         while len(others) and checked < rows:  # most fail within a few rows
             some = np.arange(checked, checked := min(4 * checked + 64, rows))
             others = others[(values[np.ix_(others, some)] == values[np.ix_(others, firsts[codes[some]])]).all(axis=1)]
-        chance = {j: len(labels) * math.log(len(distinct[j][0])) - information[j] for j in others.tolist()}
-        determined.append({j for j in chance if chance[j] <= -SURPRISE})
+        determined.append({j for j in others.tolist() if _surprise(counts, shares[j][firsts]) >= SURPRISE})
     return determined

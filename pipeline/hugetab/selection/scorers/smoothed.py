@@ -74,12 +74,13 @@ class BySmoothing(Stepwise[Move, Scored]):
         super().__init__(search, stage)
         self.effects, self.strengths = independence(self.problem.one_way), Strengths()
         self.gone: Counter[Scope] = Counter()
+        self.gained, self.has_faded = 0.0, False  # by all the additions; and whether it is left only to drop
 
     def propose(self) -> list[Move]:
         if self.is_over:
             return []
         moves = self.space.moves(self.path.model)
-        return [move for move in moves if move.action == "drop" or self._may_come(move.term)]
+        return [move for move in moves if move.action == "drop" or (not self.has_faded and self._may_come(move.term))]
 
     def _may_come(self, term: Scope) -> bool:
         cells = size(self.problem.shape, term)
@@ -96,7 +97,7 @@ class BySmoothing(Stepwise[Move, Scored]):
 
     def cost(self, moves: Sequence[Move]) -> float:
         fitting = 2 * (STEPS_A_ROUND + 4) * self._pass_cost(self.path.model.generators)
-        return fitting + self._pass_cost([move.term for move in moves])
+        return fitting + self._pass_cost([move.term for move in moves]) + limits.EVIDENCE_COST * len(moves)
 
     def score(self, moves: Sequence[Move]) -> Scored:
         table, spectrum = self.problem.table, Spectrum(self.problem.table.domain, self.path.model)
@@ -160,6 +161,8 @@ class BySmoothing(Stepwise[Move, Scored]):
             steps.append(Step(move, 2 * self.criterion.effect * max(gain, 0.0), float(used), exact=False))
         self.strengths = Strengths({t: x for t, x in variances.items() if t in model}, prior.strengths.walk_shares)
         self.path.take_round(steps, model)
+        gained = sum(net[step.move] for step in steps if step.move.action == "add")
+        self.gained, self.has_faded = self.gained + gained, gained < limits.SMOOTHED_FADED * self.gained
         self.is_over = not steps
         self.search.budget.reserved = limits.SMOOTHED_FIT_PASSES * self._pass_cost(model.generators)
 
@@ -175,6 +178,7 @@ class BySmoothing(Stepwise[Move, Scored]):
             "effects": [(effect.scope, effect.values.tolist()) for effect in self.effects],
             "strengths": self.strengths.to_json(),
             "gone": list(self.gone.items()),
+            "gained": (self.gained, self.has_faded),
         }
 
     def restore(self, state: dict[str, Json]) -> None:
@@ -182,6 +186,7 @@ class BySmoothing(Stepwise[Move, Scored]):
         self.effects = [Factor(tuple(scope), np.array(values)) for scope, values in state["effects"]]
         self.strengths = Strengths.from_json(state["strengths"])
         self.gone = Counter({tuple(term): times for term, times in state["gone"]})
+        self.gained, self.has_faded = state["gained"]
 
 
 def _in_passes(moves: Sequence[Move], shape: Sequence[int]) -> Iterator[list[Move]]:

@@ -25,6 +25,7 @@ from hugetab.wording import brief, magnitude
 
 SWEEP_WORK = 2e7  # cells visited by one sweep of the tree, beyond which the pseudo-likelihood is much cheaper
 MOST_CELLS, MOST_TERMS = 1 << 24, 100_000  # of all the terms' tables
+GENERATOR_COST, CELL_COST = 7e4, 20.0
 CHEAP_PASS = 1e6  # operations, up to which a fit is taken to many digits
 FINE = Effort(rounds=200, last_steps=2000, settled=0.002, tolerance=1e-9)
 USUAL = Effort(rounds=40, last_steps=1000, settled=0.1, tolerance=1e-3)
@@ -68,11 +69,12 @@ def choose_smoothed(problem: Problem) -> Choice:
 
 
 def _pass_cost(problem: Problem, choice: Choice) -> float:
-    generators, table = problem.model.generators, problem.table
+    """In operations, roughly."""
+    generators, table, shape = problem.model.generators, problem.table, problem.shape
+    cost = sum(GENERATOR_COST + CELL_COST * size(shape, scope) for scope in generators)
     if choice.engine == "pseudo":
-        visits = table.occupied * sum(problem.shape[v] for scope in generators for v in scope)
-        return visits + 10.0 * sum(size(problem.shape, scope) for scope in generators)
-    return 10.0 * problem.tree.work(generators) + problem.has_gaps * table.occupied * sum(problem.shape)
+        return cost + table.occupied * sum(shape[v] for scope in generators for v in scope)
+    return cost + problem.tree.work(generators) + problem.has_gaps * table.occupied * sum(shape)
 
 
 def _solution(mode: Mode, effects: list[Factor], determined: Array | None = None) -> Solution:
