@@ -1,6 +1,5 @@
 """Columns that are functions of other columns, in a sample of rows."""
 
-
 import numpy as np
 
 from hugetab.kernels import Array

@@ -173,6 +173,7 @@ def tune(
     target: Sequence[Factor],
     rng: np.random.Generator,
     ceiling: float = math.inf,
+    most_steps: int = MOST_STEPS,
 ) -> Tuned:
     """Lengthen the path until pilot chains end with even weights, or until that no longer helps.
 
@@ -186,10 +187,10 @@ def tune(
         spread = -math.log(share)  # the variance of the log weights if they are normal; it falls as 1 / steps
         has_stalled = spread_before < 2 and spread > 0.8 * spread_before
         log_total = float(logsumexp(log_weights)) - math.log(PILOT_CHAINS)
-        if share >= EVEN_ENOUGH or has_stalled or sampler.steps == MOST_STEPS or log_total > ceiling:
+        if share >= EVEN_ENOUGH or has_stalled or sampler.steps >= most_steps or log_total > ceiling:
             return Tuned(sampler, log_total, share)
         growth = np.clip(spread / -math.log(EVEN_ENOUGH), 2, 4)
-        sampler = replace(sampler, steps=min(round(sampler.steps * growth), MOST_STEPS))
+        sampler = replace(sampler, steps=min(round(sampler.steps * growth), most_steps))
         spread_before = spread
 
 

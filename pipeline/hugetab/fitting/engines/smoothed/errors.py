@@ -26,7 +26,7 @@ MATRIX_CELLS = 2500  # of the generators, up to which the covariance is formed
 FEWEST_DRAWS, MOST_DRAWS = 16, 128
 DRAWING_WORK = 2e8  # operations of one pass, times the draws
 SIDE_BY_SIDE, SOLVED_VALUES = 16, 1 << 21  # columns, and entries, in one solve
-LEFT_TO_GAIN = 1e-3  # of a solve, in deviance for each parameter
+LEFT_TO_GAIN = 5e-3  # of a solve, in deviance for each parameter
 ERRORS = 7  # a stream of random numbers
 
 

@@ -27,6 +27,7 @@ log = logging.getLogger("hugetab")
 DRAWS_A_UNIT, FEWEST_DRAWS, MOST_DRAWS = 16, 1e5, 4e5  # in the last round
 PILOT_SHARE = 0.25  # of those, in an earlier one
 MOST_ROUNDS, PILOT_STEPS, LAST_STEPS = 10, 20, 500
+ANNEALING_STEPS = 32  # at most: uneven weights mostly mark cells with too much mass, which the round takes away
 NEAR = 0.5  # of the draws' worth, which a round must leave for them still to stand for the fit
 TOLERANCE = 1e-3  # in deviance, for each effective parameter
 MISSED_SHARE = 0.02  # of the units, beyond chance, by which a two-way margin may differ from the data's
@@ -52,7 +53,7 @@ def _blend(
     if is_drawable(problem):
         tuned = annealing.exact(shape, target)
     else:
-        tuned = annealing.tune(shape, reference.factors, target, generator(*seeds))
+        tuned = annealing.tune(shape, reference.factors, target, generator(*seeds), most_steps=ANNEALING_STEPS)
     one_way = [Factor((v,), counts) for v, counts in enumerate(problem.one_way)]
     boost = plan_boost(shape, one_way, [], draws, tuned.sampler.draws_a_chain)
     batch = draw_batch(domain, target, tuned, boost, problem.one_way, seeds)
