@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Annotated, Literal, Self, TypeVar, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PositiveFloat, ValidationError, model_validator
 
 from hugetab.errors import InputError, suggest
 
@@ -128,10 +128,16 @@ class InputOptions(Options):
     strata: Label | None = Field(None, description="Column of sampling strata.")
     psu: Label | None = Field(None, description="Column of primary sampling units, numbered within strata or across.")
     replicates: Labels = Field([], description="Replicate-weight columns, or a pattern such as `PWGTP?*`.")
-    replicate_scale: float | None = Field(
-        None,
-        gt=0,
-        description="Multiplier of the replicates' sum of squares. Default: 4 / their number, as in the ACS.",
+    replicate_type: Literal["sdr", "jk1", "jkn", "brr", "fay", "bootstrap"] | None = Field(
+        None, description="How the replicates were made, which sets their scale. Default: `sdr`, as in the ACS."
+    )
+    fay_rho: float | None = Field(None, ge=0, lt=1, description="Fay's coefficient, for `replicate_type: fay`.")
+    replicate_scale: PositiveFloat | list[PositiveFloat] | None = Field(
+        None, description="Multiplier of each replicate's squared deviation, or a list of them. Default: the type's."
+    )
+    fpc: Label | None = Field(None, description="Column with each stratum's population of PSUs, or sampling fraction.")
+    design_df: float | None = Field(
+        None, gt=0, description="The design's degrees of freedom, if the agency states them."
     )
     where: dict[Label, Labels] = Field({}, description="Keep only rows whose column holds one of these labels.")
     missing: Labels = Field([], description="Texts that mean missing, beside the empty field.")
@@ -153,10 +159,27 @@ class InputOptions(Options):
     sheet: Label | None = Field(None, description="Excel: the sheet, when several hold data.")
     value_labels: bool = Field(True, description="Use the value labels of SPSS, Stata and IPUMS files, not codes.")
 
+    @property
+    def has_clusters(self) -> bool:
+        """Whether rows are counted by stratum and PSU. A finite population is at least one stratum."""
+        return bool(self.strata or self.psu or self.fpc)
+
+    @property
+    def is_survey(self) -> bool:
+        return bool(self.weight) or self.has_clusters
+
     @model_validator(mode="after")
     def _one_design(self) -> Self:
-        if self.replicates and (not self.weight or self.strata or self.psu):
-            raise ValueError("replicates need `weight`, and take the place of `strata` and `psu`.")
+        if self.replicates and (not self.weight or self.has_clusters):
+            raise ValueError("replicates need `weight`, and take the place of `strata`, `psu` and `fpc`.")
+        if self.replicate_type and not self.replicates:
+            raise ValueError("replicate_type describes `replicates`. Name those columns, or leave it out.")
+        if (self.replicate_type == "fay") != (self.fay_rho is not None):
+            raise ValueError("replicate_type: fay and fay_rho go together. Give both or neither.")
+        if self.replicate_type == "jkn" and not self.replicate_scale:
+            raise ValueError("jkn needs replicate_scale: for each replicate (m - 1) / m, m being its stratum's PSUs.")
+        if self.design_df and not self.is_survey:
+            raise ValueError("design_df belongs to a survey. Give `weight`, `strata` or `psu` too.")
         if any(not 1 <= first <= last for first, last in self.positions.values()):
             raise ValueError("positions are [first, last], counted from 1.")
         return self

@@ -144,7 +144,7 @@ def test_random_weights_vary_as_the_design_does(design):
     table = hugetab.tabulate(survey_rows(1), ["A", "B"], weight="w", **design)
     draws = np.array([jolted(table, 0, k).margins([(0, 1)])[0].ravel() for k in range(400)])
     draws -= np.outer(draws.sum(axis=1), table.margins([(0, 1)])[0].ravel() / table.total)
-    expected = score_covariance(table, Features.of_cells((2, 3), [(0, 1)]).rows, 6).diagonal()
+    expected = score_covariance(table, Features.of_cells((2, 3), [(0, 1)]).rows, 6).matrix.diagonal()
     assert (draws**2).mean(axis=0) == pytest.approx(expected, rel=0.25)
 
 

@@ -16,7 +16,7 @@ from hugetab.models.model import Model
 from hugetab.selection.options import SearchOptions
 from hugetab.selection.scorers import penalty
 from hugetab.selection.scorers.sampled import search_sample
-from hugetab.selection.select import prepare
+from hugetab.selection.select import criterion_of, prepare
 
 
 def test_the_pseudo_likelihood_is_logistic_regressions_with_tied_slopes():
@@ -45,7 +45,7 @@ def test_bootstrap_errors_agree_with_the_sandwich():
 @pytest.mark.parametrize("method", ["lasso", "pseudo-lasso"])
 def test_the_lasso_meets_its_optimality_conditions(method):
     table, options = hugetab.tabulate(simulation.census(6).rows(4000, 0)), SearchOptions(method=method)
-    search = prepare(table, options, [], 1.0)[0]
+    search = prepare(table, options, [], criterion_of(table, SearchOptions()))[0]
     problem, space = search.problem, search.space
     design = Design(problem.shape, space.of_graph(space.pairs()), problem.basis)
     if method == "lasso":

@@ -19,7 +19,7 @@ from hugetab.selection.options import SearchOptions
 from hugetab.selection.plan import Stage
 from hugetab.selection.scorers.conditionals import ByConditionals
 from hugetab.selection.scorers.neighbourhood import Candidate, Question, Setting, answer_all
-from hugetab.selection.select import prepare
+from hugetab.selection.select import criterion_of, prepare
 from hugetab.selection.space import Move
 
 
@@ -37,7 +37,7 @@ def test_a_logits_statistics_are_those_of_its_log_linear_model(problem, structur
     counts = 20 * counts * possible
     table = from_counts(counts, structural_zeros=[{"A": [0], "B": [0], "C": [0]}] * structural)
     search, others = (
-        prepare(table, SearchOptions(), structural_zeros(table.domain), 1.0)[0],
+        prepare(table, SearchOptions(), structural_zeros(table.domain), criterion_of(table, SearchOptions()))[0],
         tuple(range(1, counts.ndim)),
     )
     setting = Setting(search.problem.basis, search.problem.known, 1e-8)
@@ -58,7 +58,8 @@ def test_the_logits_are_multinomial_regressions():
     frame = simulated(simulation.census(5, 3), 5000)
     table = hugetab.tabulate(frame)
     scorer = ByConditionals(
-        prepare(table, SearchOptions(start=".^2", models="pairwise"), [], 1.0)[0], Stage("", "pairwise")
+        prepare(table, SearchOptions(start=".^2", models="pairwise"), [], criterion_of(table, SearchOptions()))[0],
+        Stage("", "pairwise"),
     )
     for v, answer in scorer.score(scorer.propose()).items():
         design = sm.add_constant(pd.get_dummies(frame.drop(columns=frame.columns[v]), drop_first=True, dtype=float))

@@ -41,7 +41,11 @@ def tabulate(
     strata: Label | None = None,
     psu: Label | None = None,
     replicates: Labels | None = None,
-    replicate_scale: float | None = None,
+    replicate_type: Literal["sdr", "jk1", "jkn", "brr", "fay", "bootstrap"] | None = None,
+    fay_rho: float | None = None,
+    replicate_scale: float | Sequence[float] | None = None,
+    fpc: Label | None = None,
+    design_df: float | None = None,
     where: Mapping[str, Labels] | None = None,
     exact_labels: bool = False,
     format: Literal["delimited", "fixed", "parquet", "arrow", "spss", "stata", "sas", "excel"] | None = None,
@@ -82,8 +86,16 @@ def tabulate(
         Column of primary sampling units, numbered within strata or across.
     replicates
         Replicate-weight columns, or a pattern such as `PWGTP?*`.
+    replicate_type
+        How the replicates were made, which sets their scale. Default: `sdr`, as in the ACS.
+    fay_rho
+        Fay's coefficient, for `replicate_type: fay`.
     replicate_scale
-        Multiplier of the replicates' sum of squares. Default: 4 / their number, as in the ACS.
+        Multiplier of each replicate's squared deviation, or a list of them. Default: the type's.
+    fpc
+        Column with each stratum's population of PSUs, or sampling fraction.
+    design_df
+        The design's degrees of freedom, if the agency states them.
     where
         Keep only rows whose column holds one of these labels.
     exact_labels
@@ -429,7 +441,7 @@ def estimate(
     Parameters
     ----------
     fit
-        From `fit` or `search`. A posterior stands for the fit that it was drawn for.
+        From `fit` or `search`; or from `posterior`, whose draws then give the means and the intervals.
     of
         `A + B | C`: the joint probabilities of A and B, given C.
     level

@@ -30,3 +30,11 @@ def few_accepted(acceptance_rate: float) -> str:
 @notice("caution")
 def draws_keep_zeros() -> str:
     return "The fit is on the boundary, and the draws keep its zeros. Set `flatten` or `ridge` in the fit to free them."
+
+
+@notice("caution")
+def drawn_unidentified() -> str:
+    return (
+        "The fit is not identified. Along what the data cannot tell the draws follow the prior, and move slowly, so "
+        "their spread there may be too small."
+    )

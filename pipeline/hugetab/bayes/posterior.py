@@ -77,6 +77,14 @@ def _draw(fit: Fit, options: PosteriorOptions, doubts: list[Notice]) -> tuple[Ar
             f"{options.chains * options.draws:,} draws of {size:,} parameters are past the limit of "
             f"{MOST_VALUES:,} values. Lower `draws`."
         )
+    is_identified = fit.summary.get("identified") is not False
+    if not is_identified and options.method != "augmentation":
+        raise InputError(
+            "The fit is not identified, so normal draws would make certain what the data cannot tell. "
+            "Drop the terms that it leaves empty, or set `ridge` in the fit."
+        )
+    if not is_identified:
+        doubts.append(notices.drawn_unidentified())
     if options.method == "normal":
         centre = fitted.design.beta(fitted.effects)
         return centre + generator(seed).normal(size=(options.chains, options.draws, len(centre))) @ _covariance_root(
@@ -120,7 +128,11 @@ def parameter_draws(source: Fit | Posterior, count: int, seed: int, doubts: list
 
 def _probability_draws(fitted: Fitted, queries: Sequence[Query], betas: Array) -> Array:
     scopes = [query.scope for query in queries]
-    tree, design, rows = fitted.beliefs("posterior probabilities", "Use `estimate`.", scopes).tree, fitted.design, []
+    tree, design, rows = (
+        fitted.beliefs("posterior probabilities", "Use `estimate` on the fit itself.", scopes).tree,
+        fitted.design,
+        [],
+    )
     for beta in betas:
         beliefs, row = calibrate(tree, design.factors(beta) + fitted.known + fitted.zeros), []
         for (asked, given), scope in zip(queries, scopes, strict=True):
@@ -129,6 +141,14 @@ def _probability_draws(fitted: Fitted, queries: Sequence[Query], betas: Array) -
             row.append(np.where(totals > 0, ratio(joint, totals), np.nan).ravel())
         rows.append(np.concatenate(row))
     return np.array(rows)
+
+
+def margin_draws(posterior: Posterior, query: Query) -> Array:
+    """Draws x the cells of the query's variables, those that are given first."""
+    joint = [Query(query.given + query.asked, ())]
+    return np.vstack(
+        tasks.run(partial(_probability_draws, posterior.fit.fitted, joint, chain) for chain in posterior.betas)
+    )
 
 
 def _summarise(draws: Array, names: Array) -> pd.DataFrame:

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from hugetab.collapsing.options import CollapseOptions
 from hugetab.collapsing.rules import Partition, SliceCells
 from hugetab.collapsing.slices import Census, Slices
 from hugetab.kernels import Array
+from hugetab.surveys.effects import design_effect, pair_effects
 from hugetab.tables.domain import Scope
 from hugetab.tables.table import Table
 
@@ -35,11 +37,22 @@ class Candidate(NamedTuple):
     pair: tuple[int, int]
     loss: float  # G²
     df: int  # h
+    effect: float  # of the design, on the variable's associations
 
     @property
     def log_quotient(self) -> float:
         """A logarithm, since h can be too large for a float."""
-        return math.log(self.loss) - math.log(self.df) if self.loss and self.df else -math.inf
+        return math.log(self.loss / self.effect) - math.log(self.df) if self.loss and self.df else -math.inf
+
+
+def _design_effects(table: Table) -> list[float]:
+    """Clustering inflates some variables' losses more than others', and would spare their levels for no reason."""
+    is_clustered = table.survey and (table.survey.strata or table.survey.replicates)
+    by_variable: list[list[float]] = [[] for _ in table.domain.variables]
+    for pair, effect in pair_effects(table).items() if is_clustered else ():
+        for v in pair:
+            by_variable[v].append(effect.mean)
+    return [fmean(effects or [design_effect(table)]) for effects in by_variable]
 
 
 class Greedy:
@@ -50,6 +63,7 @@ class Greedy:
         self.partition = Partition(table, options)
         self.noise = 1e-13 * table.total * math.log(table.total + 2)
         self.least_df = 1  # the path ends when a merge would leave the model as it is
+        self.effects = _design_effects(table)
         self._start(table)
 
     def _start(self, table: Table) -> None:
@@ -93,7 +107,8 @@ class Greedy:
         scaled_quotients = np.where(allowed, losses / scaled_df, np.inf)
         first = int(np.argmax(scaled_quotients <= scaled_quotients.min() * (1 + TIE)))
         pair = divmod(first, len(losses))
-        return Candidate(v, pair, float(losses[pair]), scale * int(np.broadcast_to(cells, losses.shape)[pair]) - 1)
+        df = scale * int(np.broadcast_to(cells, losses.shape)[pair]) - 1
+        return Candidate(v, pair, float(losses[pair]), df, self.effects[v])
 
     def _best(self) -> Candidate | None:
         best = None
@@ -123,7 +138,7 @@ class Greedy:
             done.append(vars(merge))
             yield merge
         while best := self._best():
-            v, pair, loss, df = best
+            v, pair, loss, df, _ = best
             self.whole.merge(v, pair)
             for u, margin in self.margins.items():
                 if self.scopes and v in self.scopes[u]:

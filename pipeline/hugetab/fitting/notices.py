@@ -152,6 +152,19 @@ def too_sparse_to_test(units: float, cells: int) -> str:
     )
 
 
+@notice("note")
+def test_would_mislead(size: float) -> str:
+    return (
+        f"No p-value is given: with so few units a cell, the chi-square test at 5% would reject a true model about "
+        f"{size:.0%} of the time. {_TEST_TERMS}"
+    )
+
+
+@notice("note")
+def no_test_under_prior() -> str:
+    return "No p-value is given, since the deviance includes the prior's shrinkage. To test the model, fit it without."
+
+
 @notice("caution")
 def sparse_table() -> str:
     return (

@@ -11,7 +11,7 @@ from hugetab.errors import InputError
 from hugetab.fitting.options import EngineOptions
 from hugetab.kernels import Array, SparseMatrix
 from hugetab.models.coding import Coding
-from hugetab.models.curvature import Covariance, Curvature
+from hugetab.models.curvature import Covariance, Curvature, DrawnErrors, Meat
 from hugetab.models.design import Design, basis_of
 from hugetab.models.factor import Factor, Sum, forbid, zeros_of
 from hugetab.models.junction.beliefs import calibrate, require_exact
@@ -20,6 +20,7 @@ from hugetab.models.model import Model
 from hugetab.models.smoothing import Strengths
 from hugetab.notices import Notice
 from hugetab.plain import Json
+from hugetab.surveys.variance import Rows, score_covariance
 from hugetab.tables.table import Table
 
 TRACE = 0.1  # of a unit
@@ -147,6 +148,10 @@ class Problem:
         penalised = information if self.penalty is None else np.asarray(information + self.penalty)
         return Curvature(penalised, is_proper=self.options.has_proper_prior)
 
+    def meat(self, rows: Rows) -> Meat:
+        """Of a sandwich. The ridge's pull counts as noise, as it does in the inverse of the penalised information."""
+        return score_covariance(self.table, rows, self.design.size).plus(self.penalty)
+
     def of_model(self, model: Model) -> "Problem":
         """For another model, without working out again what depends on the table alone."""
         other = Problem(self.table, model, self.options, self.known)
@@ -190,7 +195,7 @@ class Solution:
     notices: tuple[Notice, ...] = ()
     annealing: Annealing | None = None  # None: the normaliser is exact
     strengths: Strengths | None = None  # of a smoothing prior
-    drawn_errors: Array | None = None  # in place of a covariance: random errors of the effects, flat, a column each
+    drawn_errors: DrawnErrors | None = None
 
 
 @dataclass(frozen=True)

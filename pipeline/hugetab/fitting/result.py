@@ -13,8 +13,9 @@ from hugetab.errors import InputError
 from hugetab.fitting.fitted import Fitted
 from hugetab.fitting.problem import Problem
 from hugetab.kernels import Array
-from hugetab.models.curvature import Covariance, has_room
+from hugetab.models.curvature import Covariance, DrawnErrors, has_room
 from hugetab.results import Key, Result
+from hugetab.tables.rows import RowSource
 from hugetab.tables.table import Table
 
 if TYPE_CHECKING:
@@ -31,7 +32,8 @@ class Fit(Result):
     fitted: Fitted
     stored_covariance: Covariance | None = None  # of the design's coefficients, unless it follows from `fitted`
     pooled_covariance: Array | None = None  # of the listed coefficients, by Rubin's rules
-    drawn_errors: Array | None = None  # of a large smoothed fit: see `Solution`
+    drawn_errors: DrawnErrors | None = None
+    reading: RowSource | None = None  # the rules by which its input was read, and by which new rows will be
 
     model = Key[list[list[str]]]()
     """The generators."""
@@ -90,6 +92,8 @@ class Fit(Result):
     design_effect = Key[float]()
     effective_total = Key[float]()
     design_df = Key[float]()
+    population = Key[float | None]()
+    """The sum of the weights as given."""
 
     # With gaps or latent variables
     no_answer = Key[float]()

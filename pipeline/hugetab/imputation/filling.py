@@ -13,7 +13,7 @@ from hugetab.errors import InputError
 from hugetab.imputation.result import Imputation
 from hugetab.kernels import Array
 from hugetab.notices import Notice
-from hugetab.tables.cells import Cells, concatenate, rescale
+from hugetab.tables.cells import COUNT, UNITS, Cells, concatenate, rescale
 from hugetab.tables.columns import free_name, labelled
 from hugetab.tables.dataset import Dataset
 from hugetab.tables.domain import Domain, Scope, key_layout
@@ -128,7 +128,7 @@ def impute(
     filled = replace(observed, variables=tuple(closed))
     split = table.survey.split if table.survey else None
     wide = Domain((*filled.variables, split.domain.variables[-1])) if split else filled
-    scale, derived = (records.scale, records.derived) if records else (1.0, frozenset[str]())
+    scale, derived = (records.scale, records.derived) if records and records.has_rows else (1.0, frozenset[str]())
     copies, datasets, rows = [], {}, 0
     count = len(imputers)
     for copy in range(count):
@@ -141,7 +141,12 @@ def impute(
         copies.append(assemble(filled, wide, [tasks.submit(_cells, part) for part in parts], cells, table.survey))
         name = f"copy_{copy + 1:0{len(str(count))}}"
         datasets[name] = Dataset([tasks.submit(_rows, part) for part in parts])
-    imputed = {observed.names[v]: table.one_way[v][observed.shape[v] :].sum() for v in scope if observed[v].coarse}
+    answers = table.margins([(v,) for v in scope], UNITS if table.survey else COUNT)
+    imputed = {
+        observed.names[v]: n[observed.shape[v] :].sum()
+        for v, n in zip(scope, answers, strict=True)
+        if observed[v].coarse
+    }
     summary = {"method": method, "copies": len(copies), "rows": rows, "imputed": imputed}
     handed_on = replace(average(copies) if len(copies) > 1 else copies[0], records=records)
     return Imputation(summary=summary, notices=tuple(doubts), datasets=datasets, table=handed_on)

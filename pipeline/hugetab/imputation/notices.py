@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from hugetab.notices import notice
+from hugetab.wording import some
 
 
 @notice("caution")
@@ -20,4 +21,20 @@ def single_copy() -> str:
     return (
         "With one copy, later steps take the imputed values for observed ones, and their errors are "
         "too small. Set `copies`."
+    )
+
+
+@notice("caution")
+def never_answered_together(pairs: Sequence[str]) -> str:
+    return (
+        f"No record answers both {some(pairs, 3)}, so their association is not identified. The copies make them "
+        "independent given the other variables: draw no conclusion about it from them."
+    )
+
+
+@notice("serious")
+def imputed_unidentified() -> str:
+    return (
+        "The fit is not identified, so the copies hold one of many associations that suit the data equally well, and "
+        "later intervals for those will be too narrow. Drop the terms that the data cannot tell, or set `ridge`."
     )

@@ -4,6 +4,7 @@ import copy
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh, lapack, solve_triangular
@@ -11,7 +12,7 @@ from scipy.linalg import eigh, lapack, solve_triangular
 from hugetab import journal, sizes
 from hugetab.cluster import tasks, threads
 from hugetab.errors import InputError
-from hugetab.kernels import Array
+from hugetab.kernels import Array, SparseMatrix
 from hugetab.wording import brief
 
 MOST_PARAMETERS = 10_000
@@ -52,15 +53,36 @@ class Covariance:
     matrix: Array
     null: Array  # parameters x 2: random combinations of the directions that the data leaves open
     runaway: bool = False  # some of those are not exactly flat: the estimate is heading for infinity along them
+    with_total: Array | None = None  # of a survey: the covariances with the log of the sum of the weights
+    total: float = 0.0  # and that one's variance
 
 
-def sandwiched(bread: Array, meat: Array, is_proper: bool) -> Array:
+class Meat(NamedTuple):
+    """The covariance of a score over repeated samples, and the same two further parts as a `Covariance` has."""
+
+    matrix: Array
+    with_total: Array
+    total: float
+
+    def plus(self, matrix: SparseMatrix | Array | None) -> "Meat":
+        return self if matrix is None else self._replace(matrix=np.asarray(self.matrix + matrix))
+
+
+class DrawnErrors(NamedTuple):
+    """Random errors of an estimate, in place of a covariance that is too large to form."""
+
+    effects: Array  # the generators' tables, flat x draws
+    log_total: Array  # of a survey's sum of weights, which the effects leave out
+
+
+def sandwiched(bread: Covariance, meat: Meat, is_proper: bool) -> Covariance:
     """B M B. What rests on a slight prior alone would not vary from sample to sample, so it keeps B's variance."""
-    matrix = bread @ meat @ bread
-    if is_proper and bread.diagonal().max() > RUNAWAY_VARIANCE:
-        variances, directions = eigh(bread, subset_by_value=(PRIOR_ONLY_VARIANCE, np.inf))
-        matrix += directions * variances @ directions.T
-    return matrix
+    matrix = bread.matrix @ meat.matrix @ bread.matrix
+    if is_proper and bread.matrix.diagonal().max() > RUNAWAY_VARIANCE:
+        variances, directions = eigh(bread.matrix, subset_by_value=(PRIOR_ONLY_VARIANCE, np.inf))
+        lacking = np.maximum(variances - (directions * (matrix @ directions)).sum(axis=0), 0)
+        matrix += directions * lacking @ directions.T
+    return replace(bread, matrix=matrix, with_total=bread.matrix @ meat.with_total, total=meat.total)
 
 
 class Curvature:
@@ -130,7 +152,7 @@ class Curvature:
         """The parameters that are on their way to infinity."""
         return np.flatnonzero(covariance.diagonal() > (np.inf if self.is_proper else RUNAWAY_VARIANCE))
 
-    def sandwich(self, meat: Array) -> Covariance:
+    def sandwich(self, meat: Meat) -> Covariance:
         bread = self.covariance
         with _threads_for(self.rank):
-            return replace(bread, matrix=sandwiched(bread.matrix, meat, self.is_proper))
+            return sandwiched(bread, meat, self.is_proper)

@@ -6,12 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from hugetab.errors import InputError
 from hugetab.fitting.fitted import Fitted
 from hugetab.fitting.inference import support
 from hugetab.fitting.inference.freedom import Freedom, information_criteria
+from hugetab.fitting.inference.sparseness import WORST_SIZE, deviance_excess, true_size
 from hugetab.fitting.result import Fit
 from hugetab.models.curvature import has_room
 from hugetab.models.design import basis_of
@@ -20,7 +20,8 @@ from hugetab.notices import Notice
 from hugetab.plain import Json
 from hugetab.queries import notices
 from hugetab.queries.results import Comparison
-from hugetab.surveys.rao_scott import RaoScott, rao_scott
+from hugetab.surveys.effects import Effect, pair_effects
+from hugetab.surveys.rao_scott import p_value, pooled_rao_scott
 
 
 def _is_lack_of_fit(small: Fitted, large: Fitted) -> bool:
@@ -75,15 +76,16 @@ def _df(small: Fit, large: Fit, doubts: list[Notice]) -> int | None:
     return df
 
 
-def _pooled_p_value(small: Fit, large: Fit, change: float, df: int) -> float:
+def _pooled_p_value(small: Fit, large: Fit, change: float, df: int, design: Effect) -> float:
     """The test of Chan and Meng (2022) for m imputed copies, with G² from their mean table and Ḡ² the copies' mean.
 
     r = (m + 1) / (df (m − 1)) × (Ḡ² − G²),      F = G² / (df (1 + r))
     """
-    copies = small.copies
-    within = 2 * (large.loglik_copies - small.loglik_copies) / small.summary.get("design_effect", 1.0)
-    increase = max((copies + 1) / (df * (copies - 1)) * (within - change), 1e-12)
-    return float(special.fdtrc(df, min(df * (copies - 1) * (1 + 1 / increase) ** 2, 1e9), change / df / (1 + increase)))
+    copies, within = small.copies, 2 * (large.loglik_copies - small.loglik_copies)
+    increase = max((copies + 1) / (df * (copies - 1)) * (within - change) / design.mean, 1e-12)
+    share = increase / (1 + increase)
+    noise = share**2 / (copies - 1) + (1 - share) ** 2 / design.df
+    return p_value(change, df, Effect(design.mean * (1 + increase), design.spread, 1 / noise))
 
 
 def _test(small: Fit, large: Fit, names: Sequence[str], doubts: list[Notice]) -> dict[str, Json]:
@@ -109,21 +111,32 @@ def _test(small: Fit, large: Fit, names: Sequence[str], doubts: list[Notice]) ->
         doubts.append(notices.test_on_boundary(names))
     if not df or False in (small.summary.get("identified"), large.summary.get("identified")):
         return test
-    if small.fitted.total / (effect or 1) < 5 * df:
+    mean = small.fitted.total / (effect or 1) / df  # the units behind each parameter that is tested
+    is_misleading = mean < 1 or true_size(df * deviance_excess(np.array([mean])), df) > WORST_SIZE
+    if mean < 5 or is_misleading:
         doubts.append(notices.sparse_test(names, df))
-        if small.fitted.total < df:
-            return test
+    if is_misleading:
+        return test
+    correction = _correction(small, large, names, doubts)
+    if effect is not None:
+        test["design_effect"] = correction.mean
     if "copies" in small.summary:
-        return test | {"p_value": _pooled_p_value(small, large, test["change"] / (effect or 1), df)}
-    if effect is None:
-        return test | {"p_value": float(special.chdtrc(df, test["change"]))}
-    correction = None
-    if small.table and small.fitted.domain.complete and has_room(large.parameters + 1):
-        correction = rao_scott(small.data("compare"), small.fitted.model, large.fitted.model)
-    if correction is None:
-        doubts.append(notices.mean_design_effect(names))
-    correction = correction or RaoScott(effect)
-    return test | {"design_effect": correction.mean, "p_value": correction.p_value(test["change"], df, small.design_df)}
+        return test | {"p_value": _pooled_p_value(small, large, test["change"], df, correction)}
+    return test | {"p_value": p_value(test["change"], df, correction)}
+
+
+def _correction(small: Fit, large: Fit, names: Sequence[str], doubts: list[Notice]) -> Effect:
+    """The design's effect on the terms that are tested or, failing that, on the table's typical pair."""
+    if "design_effect" not in small.summary:
+        return Effect()
+    table, models = small.data("compare") if small.table else None, (small.fitted.model, large.fitted.model)
+    is_in_reach = small.fitted.domain.complete and has_room(large.parameters + 1)
+    if table and is_in_reach and (correction := pooled_rao_scott(table, *models)):
+        return correction
+    if table and (by_pair := pair_effects(table, sorted(set(models[1].edges) - set(models[0].edges)))):
+        return Effect(*np.mean(list(by_pair.values()), axis=0).tolist())
+    doubts.append(notices.mean_design_effect(names))
+    return Effect(small.design_effect, df=small.design_df)
 
 
 def _row(fit: Fit, name: str) -> dict[str, Json]:

@@ -22,6 +22,7 @@ from hugetab.models.formula import Query
 from hugetab.notices import Notice, distinct
 from hugetab.queries import notices
 from hugetab.queries.results import Estimate
+from hugetab.tables.cells import UNITS
 from hugetab.tables.frames import cell_frame, grid
 from hugetab.tables.table import Table
 
@@ -37,6 +38,7 @@ class Estimates(NamedTuple):
     probabilities: WithErrors
     log_odds_ratios: WithErrors | None
     fitted_counts: Array
+    totals: WithErrors | None  # in the population of a survey
     monte_carlo_se: Array | None
     notices: tuple[Notice, ...]
 
@@ -48,22 +50,22 @@ class Interval(NamedTuple):
     pooling: dict[str, Array]  # further columns, if there were several copies
 
 
-def _cross_products(table: Array) -> Array:
+def cross_products(table: Array) -> Array:
     """For given x A x B [x more]: t(a, b) − t(a, first) − t(first, b) + t(first, first)."""
     return table[:, 1:, 1:] - table[:, 1:, :1] - table[:, :1, 1:] + table[:, :1, :1]
 
 
 def _log_odds_ratios(fit: Fit, margin: Margin, shape: Sequence[int]) -> WithErrors:
     with np.errstate(invalid="ignore"):
-        logs = _cross_products(log(margin.probabilities).reshape(-1, *shape)).ravel()
+        logs = cross_products(log(margin.probabilities).reshape(-1, *shape)).ravel()
     errors = np.full(len(logs), np.nan)
     if margin.gradients is not None and len(logs):
-        gradients = _cross_products(margin.gradients.reshape(-1, *shape, margin.gradients.shape[1]))
+        gradients = cross_products(margin.gradients.reshape(-1, *shape, margin.gradients.shape[1]))
         errors = probabilities.errors(fit, gradients.reshape(len(logs), -1))
         logs = np.where(np.isnan(errors), np.nan, logs)
     if margin.groups is not None and len(logs):
         relative = ratio(margin.groups, margin.probabilities).T.reshape(-1, *shape, len(margin.groups))
-        spread = _cross_products(relative).reshape(len(logs), -1).std(axis=1, ddof=1)
+        spread = cross_products(relative).reshape(len(logs), -1).std(axis=1, ddof=1)
         errors = np.hypot(errors, spread / math.sqrt(len(margin.groups)))
     exists = np.isfinite(logs)
     return WithErrors(np.where(exists, logs, np.nan), np.where(exists, errors, np.nan))
@@ -84,6 +86,41 @@ def _monte_carlo_errors(groups: Array, shares: Array, outcomes: int) -> Array:
     return (deviations.std(axis=0, ddof=1) / math.sqrt(len(groups))).ravel()
 
 
+def _totals(fit: Fit, margin: Margin) -> WithErrors | None:
+    if not fit.summary.get("population"):
+        return None
+    totals = fit.population * margin.probabilities
+    errors = totals * probabilities.total_errors(fit, margin)
+    if margin.groups is not None:
+        errors = np.hypot(errors, fit.population * margin.groups.std(axis=0, ddof=1) / math.sqrt(len(margin.groups)))
+    return WithErrors(totals, np.where(totals > 0, errors, np.nan))
+
+
+def _records(fit: Fit, query: Query) -> Array:
+    """Unweighted, and only those that answer every variable of the query."""
+    order, shape = query.given + query.asked, fit.fitted.domain.shape
+    if fit.table is None:
+        return np.full(math.prod(shape[v] for v in order), np.nan)
+    scope = fit.table.domain.scope(fit.fitted.domain.named(order))
+    (units,), names = fit.table.margins([scope], UNITS), fit.table.domain.named(scope)
+    units = units.transpose([names.index(name) for name in fit.fitted.domain.named(order)])
+    return units[tuple(slice(shape[v]) for v in order)].ravel()
+
+
+def _survey_columns(fit: Fit, query: Query, copies: Sequence[Estimates], shares: Array, se: Array) -> dict[str, Array]:
+    """A design effect is the variance over that of as many records drawn simply, as R's survey package has it."""
+    records, outcomes = _records(fit, query), math.prod(fit.fitted.domain.shape[v] for v in query.asked)
+    totals, total_se = np.full((2, len(records)), np.nan)
+    if estimated := [copy.totals for copy in copies if copy.totals]:
+        totals, total_se, *_ = _interval(fit, estimated, 0.95)
+    sampled, population = (np.repeat(x.reshape(-1, outcomes).sum(axis=1), outcomes) for x in (records, totals))
+    # Weights that do not sum to a population leave the sampling fraction unknown.
+    unsampled = 1 - ratio(sampled, population) * (2 * sampled <= population) if estimated else 1.0
+    simple = ratio(shares * (1 - shares) * unsampled, sampled - 1)
+    effects = np.where(simple > 0, ratio(se**2, simple), np.nan)
+    return {"total": totals, "total_se": total_se, "records": records, "design_effect": effects}
+
+
 def _estimates(fit: Fit, query: Query, seed: int) -> Estimates:
     shape = [fit.fitted.domain.shape[v] for v in query.asked]
     outcomes = math.prod(shape)
@@ -99,7 +136,8 @@ def _estimates(fit: Fit, query: Query, seed: int) -> Estimates:
         monte_carlo_se = _monte_carlo_errors(margin.groups, shares, outcomes)
         se = np.hypot(se, monte_carlo_se)
     ratios = _log_odds_ratios(fit, margin, shape) if len(shape) == 2 else None
-    return Estimates(WithErrors(shares, se), ratios, margin.probabilities * fit.fitted.total, monte_carlo_se, doubts)
+    counts = margin.probabilities * fit.fitted.total
+    return Estimates(WithErrors(shares, se), ratios, counts, _totals(fit, margin), monte_carlo_se, doubts)
 
 
 def _on_copy(fitted: Fitted, query: Query, seed: int, copy: Table) -> Estimates:
@@ -133,6 +171,8 @@ def estimate(fit: Fit, query: Query, level: float, seed: int) -> Estimate:
     columns = {"lower": special.expit(logits - logit_width), "upper": special.expit(logits + logit_width), **pooling}
     if copies[0].monte_carlo_se is not None:
         columns["monte_carlo_se"] = copies[0].monte_carlo_se
+    if "design_effect" in fit.summary:
+        columns |= _survey_columns(fit, query, copies, shares, se)
     columns["fitted"] = np.mean([copy.fitted_counts for copy in copies], axis=0)
     frames = {"probabilities": cell_frame(domain, order, cells, probability=shares, se=se, **columns)}
 
@@ -149,6 +189,10 @@ def estimate(fit: Fit, query: Query, level: float, seed: int) -> Estimate:
         doubts.append(notices.probabilities_on_boundary(certain))
     if unknown := int(np.isnan(shares).sum()):
         doubts.append(notices.probabilities_empty(unknown))
+    if "design_effect" in fit.summary and not (fit.table and fit.summary.get("population")):
+        doubts.append(notices.survey_columns_empty(fit.table is not None))
+    if "design_effect" in fit.summary and (flat := int(np.sum((se < 1e-9 * shares) & (shares < 1)))):
+        doubts.append(notices.no_design_variance(flat))
     if "error_draws" in fit.summary:
         doubts.append(errors_from_solves(fit.error_draws))
     if not fit.converged:

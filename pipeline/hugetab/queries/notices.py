@@ -126,3 +126,20 @@ def no_test_when_smoothed(fits: Sequence[str]) -> str:
         f"{fits[0]} and {fits[1]} get no p-value, since the change in deviance of a smoothed fit is not chi-square. "
         "Compare them by AIC, or with `score` on rows that were held out."
     )
+
+
+@notice("note")
+def survey_columns_empty(has_table: bool) -> str:
+    if has_table:
+        return (
+            "The table was stored by a release that did not keep the weights' sum, so totals are empty. Tabulate again."
+        )
+    return "Records and design effects need the fit's data. Load the fit with hugetab.load(folder, table=...)."
+
+
+@notice("serious")
+def no_design_variance(cells: int) -> str:
+    return (
+        f"{cells:,} probabilities have a standard error of 0: their records lie in one PSU, or the design fixes them. "
+        "Unless it does, they have no interval."
+    )

@@ -19,6 +19,9 @@ from hugetab.reading.source import Batch, Source
 from hugetab.tables.domain import MISSING
 from hugetab.tables.matching import Matcher, canonical
 
+REPLICATE_SAMPLE = 2000  # rows of a batch whose replicate weights are set against their weight
+MILLION = 10**6  # the tally holds whole numbers
+
 
 @dataclass(frozen=True)
 class Answers:
@@ -205,21 +208,34 @@ class Coder:
 
     def _values(self) -> Array | None:
         given = self.given
-        if not (given.count or given.weight or given.strata or given.psu):
+        if not (given.count or given.is_survey):
             return None
         units = self._amounts(given.count, "count") if given.count else np.ones(len(self.table))
         self.tally["fractional"] += int(np.count_nonzero(units % 1))
         self.tally["zero_count"] += int(np.count_nonzero(units == 0))
-        if not (given.weight or given.strata or given.psu):
+        if not given.is_survey:
             return units[:, None]
         weights = self._amounts(given.weight, "weight") if given.weight else np.ones(len(units))
         self.tally["zero_weight"] += int(np.count_nonzero((weights == 0) & (units > 0)))
         replicates = [units * self._amounts(name, "replicate weight") for name in given.replicates]
+        if replicates:
+            rows = np.flatnonzero(units * weights)[:REPLICATE_SAMPLE]
+            factors = np.array([column[rows] for column in replicates]) / (units * weights)[rows]
+            self.tally.update(
+                {
+                    "replicate_squares": round(((factors - 1) ** 2).sum() * MILLION),
+                    "replicate_records": factors.size * MILLION,
+                }
+            )
         return np.column_stack([units * weights, units * weights**2, units * (weights > 0), *replicates])
 
     def _clusters(self) -> Answers | None:
         """Each row's stratum and PSU. They are counted before any filter: a subgroup keeps the whole design."""
-        if not (self.given.strata or self.given.psu):
+        if not self.given.is_survey:
+            return None
+        units = self._amounts(self.given.count, "count") if self.given.count else None
+        self.tally["units"] += len(self.table) if units is None else round(units.sum())
+        if not self.given.has_clusters:
             return None
         combined, parts = np.zeros(len(self.table), np.int64), []
         for name in (self.given.strata, self.given.psu):
@@ -234,7 +250,9 @@ class Coder:
             parts.append(coded.labels)
         used, indices = np.unique(combined, return_inverse=True)
         names = [f"{parts[0][k // len(parts[1])]}\0{parts[1][k % len(parts[1])]}" for k in used.tolist()]
-        units = self._amounts(self.given.count, "count") if self.given.count else None
+        if self.given.fpc:
+            for cluster, value in np.unique([indices, self._amounts(self.given.fpc, "fpc")], axis=1).T.tolist():
+                self.tally["\0".join(["fpc", names[int(cluster)].partition("\0")[0], repr(value)])] = 1
         for name, size in zip(names, np.bincount(indices, units).tolist(), strict=True):
             self.cluster_sizes[name] += size
         return Answers(indices.astype(np.int32), names)

@@ -114,6 +114,14 @@ def filter_not_applied(columns: Sequence[str]) -> str:
 @notice("caution")
 def reading_rules_unknown() -> str:
     return (
-        "A loaded fit does not know how its input was read, so each row counts once, and no label is recoded or "
-        "taken as missing. If that matters, load the fit with a freshly tabulated table."
+        "This fit was stored by a release that did not keep how its input was read. So each row counts once, and no "
+        "label is recoded or taken as missing. If that matters, load the fit with a freshly tabulated table."
+    )
+
+
+@notice("serious")
+def replicate_scale_assumed(ratio: float) -> str:
+    return (
+        f"The replicate weights were taken for the ACS's, but stray from the weight {ratio:.2g} times as far as those "
+        "do, so every standard error may be wrong by that factor. Set input.replicate_type or replicate_scale."
     )

@@ -80,9 +80,8 @@ def count_part(options: TableOptions, saved: str | None, source: Source, spec: S
 
 def _count(options: TableOptions, source: Source, spec: Spec) -> Piece:
     coder, given = Coder(source, options), options.input
-    designed = bool(given.weight or given.strata or given.psu)
-    books: list[dict[str, int]] = [{} for _ in range(len(coder.rules) + bool(given.strata or given.psu))]
-    width = 3 + len(given.replicates) if designed else 1
+    books: list[dict[str, int]] = [{} for _ in range(len(coder.rules) + given.has_clusters)]
+    width = 3 + len(given.replicates) if given.is_survey else 1
     rows: list[Cells] = []
     counted: list[Cells] = []
     for batch in source.batches(spec, coder.columns):

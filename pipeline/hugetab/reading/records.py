@@ -8,15 +8,16 @@ from typing import Self
 import numpy as np
 
 from hugetab.cluster import tasks
-from hugetab.errors import suggest
+from hugetab.errors import redact, suggest
 from hugetab.kernels import Array
 from hugetab.options import TableOptions
+from hugetab.plain import Json
 from hugetab.reading.coder import Coded, Coder
 from hugetab.reading.pieces import Part
 from hugetab.reading.source import Source, Spec, fold
 from hugetab.tables.domain import Domain, Variable
 from hugetab.tables.matching import Matcher
-from hugetab.tables.rows import NEW_LABEL, Job, Made, Rows
+from hugetab.tables.rows import NEW_LABEL, Job, Made, Rows, RowSource
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,15 @@ class Records:
         collapsed = {name for labels in self.renamed for name in labels}
         declared = (self.options.variables or {}).items()
         return frozenset(name for name, rules in declared if rules.bins or rules.recode or name in collapsed)
+
+    @property
+    def has_rows(self) -> bool:
+        return bool(self.parts)
+
+    def rules(self) -> Self:
+        given = self.options.input
+        given = given.model_copy(update={"path": [], "codebook": given.codebook and redact(str(given.codebook))})
+        return replace(self, parts=(), clusters=(), scale=1.0, options=self.options.model_copy(update={"input": given}))
 
     def renaming(self, labels: Mapping[str, Mapping[str, str]]) -> Self:
         return replace(self, renamed=(*self.renamed, labels))
@@ -79,3 +89,15 @@ class Records:
             label = labels[answers.indices[row := int(np.argmin(codes))]]
             raise coder.fault(row, f"{label!r} is no level of {variable.name} in the fit. {suggest(label, code)}")
         return codes
+
+
+def rules_to_json(records: RowSource | None) -> dict[str, Json] | None:
+    if records is None:
+        return None
+    options = records.rules().options.model_dump(mode="json", exclude_defaults=True)
+    return {"options": options | {"input": options.get("input", {})}, "renamed": records.renamed}
+
+
+def rules_from_json(stored: Mapping[str, Json] | None) -> Records | None:
+    """The first release stored none."""
+    return Records((), TableOptions.model_validate(stored["options"]), renamed=stored["renamed"]) if stored else None

@@ -12,7 +12,7 @@ from hugetab.reading.source import Source, fold
 
 def special_columns(options: TableOptions) -> list[str]:
     given = options.input
-    return [name for name in (given.count, given.weight, given.strata, given.psu, *given.replicates) if name]
+    return [name for name in (given.count, given.weight, given.strata, given.psu, given.fpc, *given.replicates) if name]
 
 
 def named_columns(options: TableOptions) -> list[str]:

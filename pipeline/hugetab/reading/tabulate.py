@@ -12,10 +12,11 @@ from hugetab.cluster import tasks
 from hugetab.errors import InputError
 from hugetab.kernels import Array
 from hugetab.notices import Notice
-from hugetab.options import TableOptions
+from hugetab.options import InputOptions, TableOptions
 from hugetab.plain import Json
 from hugetab.reading import labels, notices
 from hugetab.reading.coder import rules_of
+from hugetab.reading.design import survey_of
 from hugetab.reading.labels import Seen
 from hugetab.reading.parts import split_files
 from hugetab.reading.pieces import Account, Part, Piece, count_part
@@ -29,7 +30,7 @@ from hugetab.tables.domain import MISSING, Domain, Variable
 from hugetab.tables.matching import find_block
 from hugetab.tables.partition import chunk_cells
 from hugetab.tables.rows import Rows
-from hugetab.tables.table import Survey, Table, assemble, cell_width
+from hugetab.tables.table import Table, assemble, cell_width
 from hugetab.wording import some
 
 VARIABLES_A_WORD = 16  # a guess, made before their levels are known
@@ -74,7 +75,8 @@ def tabulate(
     scale = float(sums[UNITS] / sums[COUNT]) if len(sums) > 1 else 1.0
     wide = Domain((*domain.variables, Variable("(cluster)", tuple(clusters)))) if clusters else domain
     codes += [{label: code for code, label in enumerate(clusters)}] * bool(clusters)
-    survey = _survey(options, sizes, doubts) if len(sums) > 1 else None
+    tally = sum((account.tally for account in accounts), Counter[str]())
+    survey = survey_of(options.input, sizes, tally, 1 / scale, doubts) if len(sums) > 1 else None
     step = chunk_cells(cell_width(wide, survey))  # the shuffle holds several pieces at once, so long ones are cut
     recoded = [
         tasks.submit(partial(_recode, maps, wide.layout, scale, slice(start, start + step)), piece)
@@ -84,6 +86,7 @@ def tabulate(
     ]
     table = assemble(domain, wide, recoded, sum(account.cells for account in accounts), survey)
     records = Records(parts, options, clusters, scale)
+    _refuse_single_psu(table, options.input)
     _refuse_impossible_records(table, records)
     return replace(table, records=records, notes=notes, notices=tuple(doubts))
 
@@ -175,20 +178,13 @@ def _account_for_rows(
     return notes, doubts
 
 
-def _survey(options: TableOptions, sizes: Mapping[str, float], doubts: list[Notice]) -> Survey:
-    given = options.input
-    if given.replicates:
-        return Survey(len(given.replicates), given.replicate_scale or 4 / len(given.replicates))
-    if not given.psu:
-        return Survey(sizes=tuple(sizes[label] for label in sorted(sizes)))
-    names, strata, psus = np.unique(
-        [label.partition("\0")[0] for label in sorted(sizes)], return_inverse=True, return_counts=True
-    )
-    if len(strata) == len(names):
-        raise InputError(f"Every stratum has one PSU in {given.psu}, so variances cannot be had. Check input.psu.")
-    if (psus == 1).any():
-        doubts.append(notices.lonely_psus(names[psus == 1].tolist()))
-    return Survey(strata=tuple(strata.tolist()))
+def _refuse_single_psu(table: Table, given: InputOptions) -> None:
+    split = table.survey.split if table.survey else None
+    if split and given.psu and np.count_nonzero(split.one_way[-1]) == 1:
+        raise InputError(
+            f"All the rows that are left lie in one PSU of {given.psu}, so no variance can be had. "
+            "Widen input.where, or leave out `psu` to describe that unit alone."
+        )
 
 
 def _impossible(domain: Domain, codes: Array) -> Array:

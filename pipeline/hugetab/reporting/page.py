@@ -58,7 +58,7 @@ TITLES = {
     "logistic": "Logistic-regression coefficients",
     "classes": "Class sizes",
     "local_dependence": "Dependence that the classes leave unexplained",
-    "edge_probabilities": "Posterior probabilities of edges",
+    "edge_probabilities": "Probabilities of edges: good for ranking them, but overconfident",
     "edge_stability": "Share of bootstrap samples that choose each edge",
     "edge_shares": "Share of imputed copies that choose each edge",
     "analysis_of_deviance": "Analysis of deviance",

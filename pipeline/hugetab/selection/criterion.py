@@ -2,12 +2,17 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+from statistics import fmean
 
 from scipy import special
 
 from hugetab.selection.space import Move
+from hugetab.surveys.effects import Effect
+from hugetab.surveys.rao_scott import critical_value, p_value
+from hugetab.tables.domain import Scope
 
 Merit = tuple[float, ...]  # larger is better
 
@@ -18,6 +23,19 @@ class Criterion:
     total: float  # the effective sample size
     effect: float  # the design effect
     alpha: float
+    by_pair: Mapping[Scope, Effect] = field(default_factory=dict)  # of a survey, or of imputed copies
+
+    def effect_on(self, term: Scope) -> Effect:
+        """A term of three or more variables takes the mean of its pairs'."""
+        if len(term) == 2 or not self.by_pair:
+            return self.by_pair.get(term) or Effect(self.effect)
+        means, spreads, dfs = zip(*map(self.effect_on, combinations(term, 2)), strict=True)
+        return Effect(fmean(means), fmean(spreads), min(dfs))
+
+    def charge(self, term: Scope, df: float) -> float:
+        """What a term's statistic must exceed: by chance it does so as rarely as it would in a simple sample."""
+        simple = float(special.chdtri(df, self.alpha)) if self.kind == "test" else self.penalty / self.effect * df
+        return critical_value(simple, df, self.effect_on(term)) if self.by_pair and df else self.effect * simple
 
     @property
     def is_penalised(self) -> bool:
@@ -43,9 +61,7 @@ class Criterion:
             return -move.sign * math.inf
         if not df:  # the model is the same, so any statistic is the error of a fit on the boundary
             return math.inf if move.sign > 0 or self.kind == "test" else 0.0
-        if self.kind == "test":
-            return self.effect * float(special.chdtri(df, self.alpha))
-        return self.penalty * df
+        return self.charge(move.term, df)
 
     def chance_edges(self, levels: Sequence[int]) -> float:
         """The edges that would pay for their two-way terms if variables with these levels were all independent."""
@@ -62,11 +78,11 @@ class Criterion:
     def merit(self, move: Move, statistic: float, df: int) -> Merit | None:
         """None if the move is not to be made."""
         if self.kind == "gradient":
-            return (move.sign * statistic / max(df, 1),)
+            return (move.sign * statistic / max(df, 1) * self.effect / self.effect_on(move.term).mean,)
         gain = move.sign * (statistic - self.threshold(move, df))
         if gain <= 1e-9:
             return None
         if self.kind == "test":  # drops first, the largest p-value first; then additions, the smallest first
-            p_value = float(special.chdtrc(df, statistic / self.effect)) if df else 1.0
-            return -move.sign, -move.sign * p_value, gain
-        return (round(gain, 8),)
+            tail = p_value(statistic, df, self.effect_on(move.term)) if df else 1.0
+            return -move.sign, -move.sign * tail, gain
+        return (round(gain * self.effect / self.effect_on(move.term).mean, 8),)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from hugetab import journal
 from hugetab.models.factor import structural_zeros
+from hugetab.selection.criterion import Criterion
 from hugetab.selection.options import SearchOptions
 from hugetab.selection.select import select
 from hugetab.tables.table import Table
@@ -20,7 +21,12 @@ def hierarchical_path(table: Table) -> pd.DataFrame | None:
         return None
     options = SearchOptions(models="hierarchical", criterion="gradient", direction="backward")
     with journal.keeping(None):
-        steps = select(table, options, structural_zeros(table.domain), 1.0).steps
+        steps = select(
+            table,
+            options,
+            structural_zeros(table.domain),
+            Criterion(options.criterion, table.total, 1.0, options.alpha),
+        ).steps
     cells = math.prod(int(np.count_nonzero(counts)) for counts in table.one_way)
     return pd.DataFrame({
         "dropped": ["", *("*".join(table.domain.named(step.move.term)) for step in steps)],

@@ -112,6 +112,8 @@ EVIDENCE_COST = 1e6  # timed: of weighing one term
 SMOOTHED_FADED = 1e-3  # judged: of all the additions' gains; after a round that gains less, terms are only dropped
 SMOOTHED_FIT_PASSES = 600  # timed: what the final fit costs, with its errors
 
+NOTABLE_EFFECT = 1.5  # judged: times the mean design effect, at which a 5% test rejects twice as often
+
 # The lasso
 SHRINK = 0.85  # judged: of the penalty, from one point to the next
 PATIENCE = 3  # judged: models past the best, after which the path stops

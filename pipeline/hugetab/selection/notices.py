@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from hugetab.notices import notice
+from hugetab.wording import some
 
 _SO_FAR = "so this is the best model that it had reached, and its edges may be too few or too many."
 
@@ -90,3 +91,21 @@ def lasso_not_converged() -> str:
 @notice("note")
 def chosen_unsmoothed(obstacle: str) -> str:
     return f"With {obstacle}, terms are chosen by the plain likelihood. Only the final fit is smoothed."
+
+
+@notice("caution")
+def one_design_effect(edges: Sequence[str]) -> str:
+    if not edges:
+        return "The table is too large for each pair to get its own design effect, so doubt the weakest edges."
+    return (
+        f"This method weighs all edges by one design effect, and {some(edges)} vary much more than that, through the "
+        "design or the imputation. They may be false. Use method: stepwise, which gives each its own."
+    )
+
+
+@notice("caution")
+def probabilities_overconfident() -> str:
+    return (
+        "The edge probabilities come from a pseudo-likelihood, and from chains that seldom leave their mode. They lie "
+        "too near 0 and 1: use them to rank edges, and `bootstrap` to see which are firm."
+    )

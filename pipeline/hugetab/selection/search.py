@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
-import numpy as np
 import pandas as pd
 
 from hugetab import journal
@@ -29,7 +28,6 @@ from hugetab.selection.scorers.refits import Likelihoods
 from hugetab.selection.select import criterion_of, select, without_priors
 from hugetab.selection.selected import Selected
 from hugetab.selection.trace import Anchors, moves_of, path_frame, smoothed_path
-from hugetab.surveys.rao_scott import design_effect
 from hugetab.tables.domain import Domain
 from hugetab.tables.gaps import without_blanks
 from hugetab.tables.sampling import resample
@@ -38,8 +36,10 @@ from hugetab.tables.table import Table
 log = logging.getLogger("hugetab")
 
 
-def _on_resample(options: SearchOptions, known: list[Factor], effect: float, table: Table, number: int) -> Selected:
-    selected = select(resample(table, options.seed or 0, number), options, known, effect)
+def _on_resample(
+    options: SearchOptions, known: list[Factor], criterion: Criterion, table: Table, number: int
+) -> Selected:
+    selected = select(resample(table, options.seed or 0, number), options, known, criterion)
     return Selected(selected.model, selected.scoring, facts=selected.facts)
 
 
@@ -48,12 +48,6 @@ def _edge_shares(domain: Domain, searches: Sequence[Selected], chosen: Model) ->
     counts.update(edge for selected in searches for edge in selected.model.edges)
     rows = [(*domain.named(edge), count / len(searches), edge in chosen) for edge, count in counts.most_common()]
     return pd.DataFrame(rows, columns=["from", "to", "share", "chosen"])
-
-
-def _most_typical(searches: Sequence[Selected]) -> Selected:
-    """The copy's model that differs from the others' in the fewest edges."""
-    graphs = [set(selected.model.edges) for selected in searches]
-    return searches[int(np.argmin([sum(len(graph ^ other) for other in graphs) for graph in graphs]))]
 
 
 @dataclass(frozen=True)
@@ -115,12 +109,12 @@ class _Ending:
 
 def search(table: Table, options: SearchOptions, known: list[Factor]) -> Search:
     """`known` are the structural zeros and the offset."""
-    effect, domain, frames = design_effect(table), table.domain, {}
-    select_on = partial(select, options=options, known=known, effect=effect)
-    copies = table.each_copy(select_on, "copy")
-    selected = _most_typical(copies) if copies else select_on(table)
+    criterion, domain, frames = criterion_of(table, options), table.domain, {}
+    of_one_copy = criterion_of(table.copies[0], options) if table.copies else criterion
+    copies = table.each_copy(partial(select, options=options, known=known, criterion=of_one_copy), "copy")
+    selected = select(table, options, known, criterion)
     log.info("The search chose %d edges", len(selected.model.edges))
-    ending = _Ending(table, options, known, criterion_of(table, options, effect), selected)
+    ending = _Ending(table, options, known, criterion, selected)
     selected, fit = ending.fit_or_fall_back()
     doubts, resamples = [*selected.notices, *fit.notices], []
     if copies:
@@ -128,7 +122,7 @@ def search(table: Table, options: SearchOptions, known: list[Factor]) -> Search:
     if options.bootstrap:
         log.info("Searching %d bootstrap samples", options.bootstrap)
         source = table.copies[0] if table.copies else table
-        resamples = source.each(partial(_on_resample, options, known, effect), range(options.bootstrap), "bootstrap")
+        resamples = source.each(partial(_on_resample, options, known, criterion), range(options.bootstrap), "bootstrap")
         frames["edge_stability"] = _edge_shares(domain, resamples, selected.model)
     if stopped := sum(other.facts["stopped_by"] != NO_MOVE_LEFT for other in [*copies, *resamples]):
         doubts.append(notices.repeats_stopped(stopped))

@@ -12,6 +12,7 @@ from hugetab.fitting.problem import Problem, level_counts
 from hugetab.models.design import basis_of
 from hugetab.models.factor import Factor
 from hugetab.models.junction.beliefs import require_exact
+from hugetab.notices import Notice
 from hugetab.selection import limits, loop, notices, plan
 from hugetab.selection.criterion import Criterion
 from hugetab.selection.entropies import Entropies
@@ -30,6 +31,7 @@ from hugetab.selection.scorers.stepwise import Context, Stepwise
 from hugetab.selection.scorers.stochastic import ByBirthAndDeath
 from hugetab.selection.selected import Selected
 from hugetab.selection.start import space_of, start_of
+from hugetab.surveys.effects import design_effect, pair_effects
 from hugetab.tables.gaps import without_blanks
 from hugetab.tables.table import Table
 
@@ -51,8 +53,9 @@ APPROXIMATE = {
 }
 
 
-def criterion_of(table: Table, options: SearchOptions, effect: float) -> Criterion:
-    return Criterion(options.criterion, max(table.total / effect, math.e), effect, options.alpha)
+def criterion_of(table: Table, options: SearchOptions) -> Criterion:
+    effect = design_effect(table)
+    return Criterion(options.criterion, max(table.total / effect, math.e), effect, options.alpha, pair_effects(table))
 
 
 def without_priors(options: SearchOptions) -> SearchOptions:
@@ -60,7 +63,7 @@ def without_priors(options: SearchOptions) -> SearchOptions:
     return options.model_copy(update={"ridge": 0.0, "flatten": 0.0, "nuggets": [], "smooth": None})
 
 
-def prepare(table: Table, options: SearchOptions, known: list[Factor], effect: float) -> tuple[Context, Plan]:
+def prepare(table: Table, options: SearchOptions, known: list[Factor], criterion: Criterion) -> tuple[Context, Plan]:
     budget, table = loop.Budget(seconds=options.max_seconds), without_blanks(table)
     domain = table.domain
     freedom = Freedom(basis_of(level_counts(table)), known)
@@ -68,7 +71,7 @@ def prepare(table: Table, options: SearchOptions, known: list[Factor], effect: f
     shape = Shape(variables, math.prod(freedom.levels), table.occupied, not domain.complete, bool(known))
     chosen = plan_search(shape, options)
     budget.operations = chosen.operations
-    space, criterion = space_of(domain, freedom, chosen.models, options), criterion_of(table, options, effect)
+    space = space_of(domain, freedom, chosen.models, options)
     start, entropies = start_of(domain, space, options), Entropies(table)
     is_smoothed = chosen.stages[-1].scorer == plan.SMOOTHING
     problem = Problem(table, start, options if is_smoothed else without_priors(options), known)
@@ -113,8 +116,17 @@ def _stepwise(search: Context, stages: tuple[Stage, ...]) -> Selected:
     return selected
 
 
-def select(table: Table, options: SearchOptions, known: list[Factor], effect: float) -> Selected:
-    search, chosen = prepare(table, options, known, effect)
+def _design_doubts(table: Table, options: SearchOptions, criterion: Criterion, selected: Selected) -> list[Notice]:
+    """Only stepwise moves are weighed by their own effects."""
+    if not criterion.by_pair:
+        return [notices.one_design_effect([])] if selected.model.edges else []
+    edges = selected.model.edges if options.method != "stepwise" else []
+    noisy = [edge for edge in edges if criterion.effect_on(edge).mean > limits.NOTABLE_EFFECT * criterion.effect]
+    return [notices.one_design_effect(["*".join(table.domain.named(edge)) for edge in noisy])] if noisy else []
+
+
+def select(table: Table, options: SearchOptions, known: list[Factor], criterion: Criterion) -> Selected:
+    search, chosen = prepare(table, options, known, criterion)
     if options.method == "stepwise":
         selected = _stepwise(search, chosen.stages)
     elif options.method == "stochastic":
@@ -126,6 +138,8 @@ def select(table: Table, options: SearchOptions, known: list[Factor], effect: fl
         loop.run(lasso, search.budget)
         selected = lasso.selected()
     budget = search.budget
+    if table.survey or table.copies:
+        selected.notices += _design_doubts(table, options, criterion, selected)
     if chosen.smoothing_obstacle:
         selected.notices.append(notices.chosen_unsmoothed(chosen.smoothing_obstacle))
     if options.method == "stepwise" and not options.asks_for_sampling:

@@ -30,7 +30,7 @@ def arguments(fit: Fit | Posterior) -> Given:
     Parameters
     ----------
     fit
-        From `fit` or `search`. A posterior stands for the fit that it was drawn for.
+        From `fit` or `search`; or from `posterior`, whose draws then give the means and the intervals.
 
     Returns
     -------
@@ -52,9 +52,15 @@ def arguments(fit: Fit | Posterior) -> Given:
 
 
 def run(given: Given, options: EstimateOptions) -> Estimate:
+    from hugetab.bayes.posterior import margin_draws
+    from hugetab.bayes.result import Posterior
     from hugetab.queries.estimate import estimate
+    from hugetab.queries.from_draws import estimate_from_draws
 
     query = formula.parse_query(options.of, given.fit.fitted.domain.names)
+    if isinstance(posterior := given.fit_or_posterior, Posterior):
+        draws = margin_draws(posterior, query)
+        return estimate_from_draws(given.fit.fitted, query, draws, options.level, posterior.notices)
     return estimate(given.fit, query, options.level, options.seed or 0)
 
 

@@ -78,7 +78,8 @@ def run(given: Given, options: FitOptions) -> Fit:
 
     scope, model, conditions = _parse(given.table, options)
     margin = given.table.project(scope)
-    problem, warm = Problem(margin, model, options, known_terms(margin, given.rows(options, "offset"))), None
+    known = known_terms(margin, given.rows(options, "offset"), given.table)
+    problem, warm = Problem(margin, model, options, known), None
     if given.earlier:
         earlier = given.fit.fitted
         if not problem.has_gaps:
@@ -86,7 +87,7 @@ def run(given: Given, options: FitOptions) -> Fit:
         if list(margin.levels.items()) != list(earlier.domain.levels.items()):
             raise InputError("warm_start: that fit has other variables or levels. Start from a fit over the same ones.")
         warm = starting_effects(problem, off_boundary(earlier.effects))
-    return replace(fit_problem(problem, conditions, warm), table=given.table)
+    return replace(fit_problem(problem, conditions, warm), table=given.table, reading=given.reading)
 
 
 def refuse_oversized(table: Table, options: FitOptions) -> None:

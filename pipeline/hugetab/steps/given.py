@@ -11,6 +11,7 @@ from hugetab.options import Options
 if TYPE_CHECKING:
     from hugetab.bayes.result import Posterior
     from hugetab.fitting.result import Fit
+    from hugetab.tables.rows import RowSource
     from hugetab.tables.table import Table
 
 
@@ -43,6 +44,11 @@ class Given:
     @property
     def is_posterior(self) -> bool:
         return self.fit_or_posterior is not self.fit
+
+    @property
+    def reading(self) -> RowSource | None:
+        """The rules by which the table was read."""
+        return self.table.records.rules() if self.table.records else None
 
     def rows(self, options: Options, key: str) -> object:
         """Of an option that names files: the frame in their place, or their paths, or None."""

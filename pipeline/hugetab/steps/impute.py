@@ -93,6 +93,8 @@ def _from_model(given: Given, table: Table, options: ImputeOptions, doubts: list
     fitted, seed = given.fit.fitted, options.seed or 0
     if left := [v.name for v in table.domain.variables if v.coarse and v.name not in fitted.domain.names]:
         doubts.append(notices.gaps_remain(left))
+    if given.fit.summary.get("identified") is False:
+        doubts.append(notices.imputed_unidentified())
     if is_tangled(fitted):
         doubts.append(notices.filled_by_gibbs())
     is_proper = options.copies > 1 or given.is_posterior  # Rubin's word, for drawing the parameters too
@@ -123,7 +125,7 @@ def run(given: Given, options: ImputeOptions) -> Imputation:
         raise InputError("Chained equations cannot impute a latent variable. Use method: model.")
     else:
         scope = tuple(range(len(table.domain)))
-        imputers = list(equations(table, options.copies, seed))
+        imputers = list(equations(table, options.copies, seed, doubts))
     if options.copies == 1:
         doubts.append(notices.single_copy())
     return impute(table, imputers, scope, method, seed, doubts)

@@ -16,7 +16,9 @@ from hugetab.tables.rows import Submit
 from hugetab.tables.stream import stream
 from hugetab.wording import some
 
-_PLAIN: dict[str, object] = {"where": {}, "strata": None, "psu": None, "replicates": [], "count": None, "weight": None}
+_PLAIN: dict[str, object] = {
+    "where": {}, "strata": None, "psu": None, "fpc": None, "replicates": [], "count": None, "weight": None,
+}  # fmt: skip
 
 
 def _for_scoring(fit: Fit, given: InputOptions, sources: Sequence[Source], doubts: list[Notice]) -> dict[str, object]:
@@ -28,15 +30,15 @@ def _for_scoring(fit: Fit, given: InputOptions, sources: Sequence[Source], doubt
             doubts.append(notices.rows_count_once(role, column))
     if given.where:  # it is as likely to have set the training rows apart as to define the population
         doubts.append(notices.filter_not_applied(list(given.where)))
-    if not (fit.table and fit.table.records):
-        doubts.append(notices.reading_rules_unknown())
     return kept
 
 
 def _records(fit: Fit, data: object, step: str, are_weighted: bool, doubts: list[Notice]) -> Records:
     """A variable that has no column there is unobserved."""
     domain = fit.fitted.domain
-    records = (fit.table.records if fit.table else None) or Records((), TableOptions(input=InputOptions()))
+    records = fit.reading or Records((), TableOptions(input=InputOptions()))
+    if fit.reading is None:
+        doubts.append(notices.reading_rules_unknown())
     given = records.options.input.model_copy(update=_PLAIN | ({} if are_weighted else {"blank_rows": "keep"}))
     sources, parts = open_rows(data, given, domain.names)
     observed = [variable.name for variable in domain.variables if not variable.latent]
@@ -63,5 +65,9 @@ def rows_for(fit: Fit, data: object, step: str, are_weighted: bool) -> tuple[Sub
     domain, doubts = with_gaps(fit.fitted.domain), list[Notice]()
     if data is not None:
         return partial(_records(fit, data, step, are_weighted, doubts).submit, domain), doubts
-    table = fit.table if fit.table and fit.table.records else fit.data(f"{step} without `data`")
+    table = (
+        fit.table
+        if fit.table and fit.table.records and fit.table.records.has_rows
+        else fit.data(f"{step} without `data`")
+    )
     return partial(stream, table, domain), doubts

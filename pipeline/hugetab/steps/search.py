@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -53,7 +54,8 @@ def run(given: Given, options: SearchOptions) -> Search:
 
     if given.table.domain.has_latent:
         raise InputError("A search cannot place latent variables. Use `fit`, or search after `impute`.")
-    return search(given.table, options, known_terms(given.table, given.rows(options, "offset")))
+    found = search(given.table, options, known_terms(given.table, given.rows(options, "offset")))
+    return replace(found, reading=given.reading)
 
 
 def checks(options: SearchOptions, outline: Outline) -> Iterator[Check]:

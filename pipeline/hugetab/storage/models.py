@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,12 @@ from hugetab.fitting.options import EngineOptions
 from hugetab.fitting.problem import Annealing
 from hugetab.fitting.result import Fit
 from hugetab.kernels import Array
-from hugetab.models.curvature import Covariance
+from hugetab.models.curvature import Covariance, DrawnErrors
 from hugetab.models.factor import Factor
 from hugetab.models.model import Model
 from hugetab.models.smoothing import Strengths
 from hugetab.plain import Json
+from hugetab.reading.records import rules_from_json, rules_to_json
 from hugetab.tables.domain import Domain
 from hugetab.tables.margins import Stack, join
 
@@ -71,11 +73,13 @@ def save(fit: Fit, folder: str) -> dict[str, Json]:
             upper=upper,
             null=covariance.null,
             runaway=covariance.runaway,
+            with_total=np.zeros(0) if covariance.with_total is None else covariance.with_total,
+            total=covariance.total,
         )
     if fit.pooled_covariance is not None:
         write_arrays(files.join(folder, "_state", "pooled_covariance.npz"), matrix=fit.pooled_covariance)
     if fit.drawn_errors is not None:
-        write_arrays(files.join(folder, "_state", "drawn_errors.npz"), errors=fit.drawn_errors)
+        write_arrays(files.join(folder, "_state", "drawn_errors.npz"), **fit.drawn_errors._asdict())
     if fitted.annealing:
         _write_annealing(files.join(folder, "_state"), fitted.domain, fitted.annealing)
     return {
@@ -90,6 +94,7 @@ def save(fit: Fit, folder: str) -> dict[str, Json]:
         "covariance": bool(covariance),
         "pooled_covariance": fit.pooled_covariance is not None,
         "annealing": bool(fitted.annealing),
+        "reading": rules_to_json(fit.reading),
         "drawn_errors": fit.drawn_errors is not None,
         "strengths": fitted.strengths.to_json() if fitted.strengths else None,
     }
@@ -108,6 +113,8 @@ def load(folder: str, stored: Mapping[str, Json]) -> dict[str, object]:
         matrix = np.zeros((len(arrays["null"]),) * 2)
         matrix[np.triu(np.ones(matrix.shape, bool))] = arrays["upper"]
         covariance = Covariance(matrix + np.triu(matrix, 1).T, arrays["null"], bool(arrays["runaway"]))
+        if len(arrays.get("with_total", ())):
+            covariance = replace(covariance, with_total=arrays["with_total"], total=float(arrays["total"]))
     model, options = (
         Model(len(domain), tuple(f.scope for f in effects)),
         EngineOptions.model_validate(stored["options"]),
@@ -122,5 +129,6 @@ def load(folder: str, stored: Mapping[str, Json]) -> dict[str, object]:
         "fitted": fitted,
         "stored_covariance": covariance,
         "pooled_covariance": pooled,
-        "drawn_errors": drawn.get("errors"),
+        "drawn_errors": DrawnErrors(**drawn) if drawn else None,
+        "reading": rules_from_json(stored.get("reading")),
     }

@@ -95,6 +95,7 @@ def _load(folder: str, class_of: ClassOf, table: Table | None, with_table: bool)
     }
     if issubclass(kind, Fit):
         fields |= models.load(folder, stored["fit"]) | {"table": table}
+        fields["reading"] = fields["reading"] or (table.records.rules() if table and table.records else None)
     elif issubclass(kind, Posterior):
         fields["fit"] = load(files.join(state, "fit"), class_of, table)
         fields["betas"] = models.read_arrays(files.join(state, "betas.npz"))["betas"]

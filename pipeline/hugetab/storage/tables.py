@@ -10,8 +10,9 @@ import pyarrow as pa
 from hugetab import files, notices
 from hugetab.cluster import tasks
 from hugetab.errors import InputError, is_storage_fault, redact
-from hugetab.plain import plain
+from hugetab.plain import Json, plain
 from hugetab.reading import values
+from hugetab.reading.records import rules_from_json, rules_to_json
 from hugetab.tables.cells import Cells
 from hugetab.tables.columns import free_name, labelled
 from hugetab.tables.dataset import Dataset, read_part
@@ -75,6 +76,7 @@ def save(table: Table, folder: str) -> None:
         "copies": len(table.copies),
         "parts": parts,
         "notes": table.notes,
+        "reading": rules_to_json(table.records),
         **notices.to_json(table.notices),
     }
     files.write_json(files.join(folder, MANIFEST), plain(manifest), indent=None)
@@ -84,13 +86,14 @@ def save(table: Table, folder: str) -> None:
 
 def load(folder: str) -> Table:
     stored = files.read_json(files.join(folder, MANIFEST))
+    records = rules_from_json(stored.get("reading"))
     if stored["copies"]:
-        return average([load(files.join(folder, "_copies", str(k + 1))) for k in range(stored["copies"])])
+        copies = [load(files.join(folder, "_copies", str(k + 1))) for k in range(stored["copies"])]
+        return replace(average(copies), records=records)
     domain, facts = Domain.from_json(stored["domain"]), stored["survey"]
     wide = _with_clusters(domain, stored["clusters"])
-    survey = facts and Survey(
-        facts["replicates"], facts["replicate_scale"], None, tuple(facts["strata"]), tuple(facts["sizes"])
-    )
+    design: dict[str, Json] = {key: tuple(x) if isinstance(x, list) else x for key, x in (facts or {}).items()}
+    survey = Survey(**design) if design else None
     pieces = [
         tasks.submit(partial(_from_parquet, wide, stored["columns"], files.below(folder, name)))
         for name in stored["parts"]
@@ -101,4 +104,4 @@ def load(folder: str) -> Table:
             f"{redact(folder)} holds {table.total:g} units, not the {stored['total']:g} that were saved. "
             "Run the analysis again."
         )
-    return replace(table, notes=stored["notes"], notices=notices.from_json(stored))
+    return replace(table, records=records, notes=stored["notes"], notices=notices.from_json(stored))

@@ -1,9 +1,6 @@
-"""Design effects, and the correction of likelihood-ratio tests by them (Rao and Scott, 1984)."""
+"""The correction of likelihood-ratio tests by design effects (Rao and Scott, 1984)."""
 
-import itertools
-from dataclasses import dataclass
 from functools import partial
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import special
@@ -11,33 +8,37 @@ from scipy import special
 from hugetab.models.curvature import Curvature
 from hugetab.models.design import Design, basis_of, symmetric
 from hugetab.models.model import Model
-from hugetab.surveys.variance import score_covariance
+from hugetab.surveys.effects import Effect
+from hugetab.surveys.variance import design_df, score_covariance
 from hugetab.tables.cells import COUNT
-from hugetab.tables.table import Table, kish_effect
+from hugetab.tables.table import Table
 
-EFFECT_PARAMETERS = 1500
-
-
-@dataclass(frozen=True)
-class RaoScott:
-    """The statistic is a sum of chi-squares whose weights, the generalised design effects, have this mean and
-    spread."""
-
-    mean: float
-    spread: float = 0.0  # the squared coefficient of variation
-
-    def p_value(self, statistic: float, df: int, design: float | None) -> float:
-        """The second-order correction as an F test (Thomas and Rao, 1987).
-
-        G² / (mean × df) is taken as F on df / (1 + spread) degrees of freedom, and on that times the design's.
-        """
-        effective = df / (1 + self.spread)
-        if design is None:
-            return float(special.chdtrc(effective, statistic / self.mean / (1 + self.spread)))
-        return float(special.fdtrc(effective, effective * design, statistic / self.mean / df))
+MOST_DF = 1e7  # of an effect, beyond which F is χ²
 
 
-def rao_scott(table: Table, small: Model, large: Model) -> RaoScott | None:
+def p_value(statistic: float, df: float, effect: Effect) -> float:
+    """The second-order correction as an F test (Thomas and Rao, 1987).
+
+    G² / (mean × df) is taken as F on df / (1 + spread) degrees of freedom, and on that times the effect's own.
+    """
+    effective = df / (1 + effect.spread)
+    if effect.df > MOST_DF:
+        return float(special.chdtrc(effective, statistic / effect.mean / (1 + effect.spread)))
+    return float(special.fdtrc(effective, effective * effect.df, statistic / effect.mean / df))
+
+
+def critical_value(simple: float, df: float, effect: Effect) -> float:
+    """What a null statistic exceeds as rarely as that of a simple sample exceeds `simple`."""
+    effective, tail = df / (1 + effect.spread), float(special.chdtrc(df, simple))
+    if tail < 1e-100:
+        return effect.mean * simple
+    if effect.df > MOST_DF:
+        return effect.mean * (1 + effect.spread) * float(special.chdtri(effective, tail))
+    share = float(special.betaincinv(effective * effect.df / 2, effective / 2, tail))
+    return effect.mean * df * effect.df * (1 - share) / max(share, 1e-300)
+
+
+def rao_scott(table: Table, small: Model, large: Model) -> Effect | None:
     """For the terms that the large model adds. None if the occupied cells tell nothing of them.
 
     The generalised design effects are the eigenvalues of I⁻¹V, where I is those terms' efficient information and V the
@@ -55,33 +56,18 @@ def rao_scott(table: Table, small: Model, large: Model) -> RaoScott | None:
     if not informative.any():
         return None
     efficient, curvature = efficient[:, informative], Curvature(left[np.ix_(informative, informative)], 1e-8)
-    variance = efficient.T @ score_covariance(table, design.rows, design.size) @ efficient
+    variance = efficient.T @ score_covariance(table, design.rows, design.size).matrix @ efficient
     effects = curvature.whiten(curvature.whiten(variance).T)
     mean = np.trace(effects) / len(effects)
-    return (
-        RaoScott(float(mean), float(max(np.sum(effects**2) / len(effects) / mean**2 - 1, 0))) if mean > 1e-9 else None
+    if mean <= 1e-9:
+        return None
+    return Effect(
+        float(mean), float(max(np.sum(effects**2) / len(effects) / mean**2 - 1, 0)), design_df(table) or np.inf
     )
 
 
-_effects: WeakKeyDictionary[Table, float] = WeakKeyDictionary()
-
-
-def design_effect(table: Table) -> float:
-    """The sample size over the effective one. Kish's for weights alone; else the mean effect on some associations."""
-    if table.survey is None:
-        return 1.0
-    if table not in _effects:
-        size, correction = len(table.domain), None
-        if table.survey.split or table.survey.replicates:
-            free = [np.count_nonzero(counts) - 1 for counts in table.one_way]
-            chosen = sorted(range(size), key=lambda v: (free[v], table.domain.names[v]))
-            chosen = [v for v in chosen if free[v]]
-            pairs = list(itertools.pairwise(chosen))
-            pairs = pairs[: np.searchsorted(np.cumsum([(free[u] + 1) * free[v] for u, v in pairs]), EFFECT_PARAMETERS)]
-            if pairs:
-                scope = tuple(sorted(chosen[: len(pairs) + 1]))
-                correction = rao_scott(
-                    table.project(scope), Model.of(len(scope)), Model.of(size, pairs).restrict(scope)
-                )
-        _effects[table] = correction.mean if correction else kish_effect(table)
-    return _effects[table]
+def pooled_rao_scott(table: Table, small: Model, large: Model) -> Effect | None:
+    """The mean over any imputed copies. Their mean table would understate the variance."""
+    job = partial(rao_scott, small=small, large=large)
+    effects = [effect for effect in table.each_copy(job) or [job(table)] if effect]
+    return Effect(*np.mean(effects, axis=0).tolist()) if effects else None

@@ -43,6 +43,16 @@ class Cells:
         """The number of records in each cell, whatever their weights."""
         return self.values[:, UNITS if self.values.shape[1] > UNITS else COUNT]
 
+    @property
+    def squares(self) -> Array:
+        """The sum of each cell's squared weights."""
+        return self.values[:, SQUARES if self.values.shape[1] > SQUARES else COUNT]
+
+    @property
+    def replicate_deviations(self) -> Array:
+        """Cells x replicates."""
+        return self.values[:, UNITS + 1 :] - self.values[:, [COUNT]]
+
     def extent(self) -> tuple[int, float]:
         """The cells, and their total count."""
         return len(self), float(self.values[:, COUNT].sum())

@@ -52,6 +52,13 @@ class RowSource(Protocol):
     def derived(self) -> frozenset[str]:
         """The variables whose column holds something finer than their level."""
 
+    @property
+    def has_rows(self) -> bool:
+        """If not, only the rules for reading them are known, as after loading."""
+
+    def rules(self) -> Self:
+        """Without the rows."""
+
     def submit(self, domain: Domain, job: Job[Made]) -> list[Handle[Made]]:
         """Run the job on each part, with the rows coded for the domain."""
 

@@ -56,20 +56,35 @@ def _reweight(times: Array, cells: Cells) -> Cells:
     return replace(cells, values=values).take(cell_times > 0)
 
 
+def _follow_replicates(loads: Array, scales: Array, cells: Cells) -> Cells:
+    """A random sum of the replicates' deviations, made positive as a lognormal factor of the same variance."""
+    deviations = cells.replicate_deviations / cells.counts[:, None]
+    variances = np.maximum(deviations**2 @ scales, 1e-300)
+    log_variances = np.log1p(variances)
+    factors = np.exp(deviations @ loads * np.sqrt(log_variances / variances) - log_variances / 2)
+    values = cells.values * factors[:, None]
+    values[:, UNITS] = cells.units
+    return replace(cells, values=values)
+
+
 def resample(table: Table, *seeds: int, smooth: bool = False) -> Table:
-    """A bootstrap sample: of PSUs within strata (Rao and Wu) if there are any, else of records.
+    """A bootstrap sample: of PSUs within strata (Rao and Wu) if there are any, along any replicates, else of records.
 
     With `smooth`, the Bayesian bootstrap, which never empties a cell.
     """
     survey = table.survey
+    if survey and survey.replicates:
+        loads = np.sqrt(survey.replicate_scales) * generator(*seeds).normal(size=survey.replicates)
+        return table.map(partial(_follow_replicates, loads, survey.replicate_scales))
     if not (survey and survey.split and survey.strata):
-        plain = replace(table, survey=survey and replace(survey, split=None, sizes=()))
+        plain = replace(table, survey=survey and replace(survey, split=None, sizes=(), fractions=()))
         return plain.map(partial(_resample, seeds, smooth))
     strata, rng = np.array(survey.strata), generator(*seeds)
     times = np.ones(len(strata))
     for stratum in np.flatnonzero(np.bincount(strata) > 1):
         size = np.count_nonzero(strata == stratum)
         times[strata == stratum] = rng.multinomial(size - 1, np.full(size, 1 / size)) * size / (size - 1)
+    times = 1 + np.sqrt(survey.unsampled) * (times - 1)
     split = survey.split.map(partial(_reweight, times))
     joined = split.recode(table.domain, [(v, np.arange(width)) for v, width in enumerate(table.domain.widths)])
     return replace(joined, survey=replace(survey, split=split))

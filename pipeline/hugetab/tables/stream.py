@@ -15,7 +15,7 @@ from hugetab.tables.table import Table
 
 def stream(table: Table, domain: Domain, job: Job[Made]) -> list[tasks.Handle[Made]]:
     """Run a job on the table's rows; a table that has none, such as a loaded one, gives its cells as grouped rows."""
-    if table.records:
+    if table.records and table.records.has_rows:
         return list(table.records.submit(domain, job))
     split = table.survey.split if table.survey else None
     chunks = (split or table).chunks

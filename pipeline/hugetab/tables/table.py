@@ -41,11 +41,25 @@ class Survey:
     """How the sample was drawn."""
 
     replicates: int = 0
-    replicate_scale: float = 1.0
+    replicate_scale: float | tuple[float, ...] = 1.0
     # With strata or PSUs: the same cells split by a last variable, which is the PSU or, failing that, the stratum.
     split: "Table | None" = None
     strata: tuple[int, ...] = ()  # the stratum of each PSU; empty when every record is its own PSU
     sizes: tuple[float, ...] = ()  # in that case, the records of each stratum, those filtered out included
+    fractions: tuple[float, ...] = ()  # sampled of each stratum; empty if PSUs count as drawn with replacement
+    df: float | None = None  # as the agency states it
+    unit: float | None = None  # the weight that is counted as 1; None in a table that the first release stored
+    sampled: float | None = None  # with weights alone: the records, those filtered out included
+
+    @property
+    def replicate_scales(self) -> Array:
+        return np.broadcast_to(self.replicate_scale, self.replicates)
+
+    @property
+    def unsampled(self) -> Array:
+        """The finite population correction, of each PSU or, if there are none, each stratum."""
+        left = 1 - np.array(self.fractions or [0.0])
+        return left[list(self.strata)] if self.strata and self.fractions else left
 
 
 def cell_width(domain: Domain, survey: Survey | None) -> int:
@@ -88,6 +102,12 @@ class Table:
         return math.log10(self.domain.cells)
 
     @property
+    def population(self) -> float | None:
+        """The sum of the weights as given."""
+        unit = self.survey.unit if self.survey else 1.0
+        return unit and unit * self.total
+
+    @property
     def rows(self) -> int:
         return int(self.notes.get("rows", self.occupied))
 
@@ -103,6 +123,7 @@ class Table:
         }
         return {
             **sizes,
+            "population": self.population,
             "levels": self.levels,
             "missing": gaps,
             "singletons": int(self.reduce(_singletons)),

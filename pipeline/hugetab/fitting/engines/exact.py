@@ -16,7 +16,6 @@ from hugetab.fitting.solvers.starts import starting_beta
 from hugetab.kernels import Array
 from hugetab.models.curvature import Covariance, has_room
 from hugetab.models.factor import Factor, shifted, sum_out
-from hugetab.surveys.variance import score_covariance
 
 SCALING_WORK = 2e8  # cells swept before Newton's method takes over
 PATIENT_WORK, MOST_SWEEPS = 2e9, 3000  # cells swept, and sweeps, when it cannot
@@ -36,7 +35,7 @@ def inference(problem: Problem, information: Array) -> tuple[Covariance, int | N
     rank = curvature.rank if problem.penalty is None else None
     if problem.table.survey is None:
         return curvature.covariance, rank
-    return curvature.sandwich(score_covariance(problem.table, problem.design.rows, problem.design.size)), rank
+    return curvature.sandwich(problem.meat(problem.design.rows)), rank
 
 
 def closed_form(problem: Problem, errors: bool) -> Solution:

@@ -27,7 +27,7 @@ def pseudo(problem: Problem, errors: bool, warm: Sequence[Factor] | None = None)
     trial, covariance = one_trial(Setting(problem, zeros), optimum.beta), None
     if errors:
         # Each conditional repeats the others' information, so the Hessian alone would understate the errors.
-        meat = likelihood.score_covariance(optimum.beta)
+        meat = problem.meat(likelihood.score_rows(optimum.beta))
         covariance = problem.curvature(likelihood.information(optimum.beta)).sandwich(meat)
         covariance = replace(covariance, null=covariance.null * (np.arange(design.size) > 0)[:, None])
     facts = (("loglik_se", trial.loglik_se or None), ("pseudo_loglik", optimum.value))

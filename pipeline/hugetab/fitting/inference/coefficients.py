@@ -60,7 +60,7 @@ def estimates_and_errors(
     coding = problem.coding
     estimates = coding.contrasts([Factor(factor.scope, factor.finite) for factor in effects])
     if solution.drawn_errors is not None:
-        stack, draws = Stack(problem.shape, problem.model.generators), solution.drawn_errors.T
+        stack, draws = Stack(problem.shape, problem.model.generators), solution.drawn_errors.effects.T
         squares = sum(coding.contrasts(factors_of(stack, draw.astype(float))) ** 2 for draw in draws) / len(draws)
     elif solution.covariance is not None:
         squares = variances(coding, problem.design, solution.covariance)

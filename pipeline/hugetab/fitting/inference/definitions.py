@@ -20,7 +20,7 @@ from hugetab.fitting.problem import Problem
 from hugetab.kernels import Array
 from hugetab.models.factor import zeros_of
 from hugetab.models.model import summed_margins
-from hugetab.surveys.rao_scott import design_effect
+from hugetab.surveys.effects import design_effect
 from hugetab.tables.domain import Variable
 from hugetab.wording import some
 

@@ -11,6 +11,7 @@ from hugetab.cluster import tasks
 from hugetab.fitting import notices
 from hugetab.fitting.fitted import Fitted
 from hugetab.fitting.inference import residuals, support
+from hugetab.fitting.inference.sparseness import WORST_SIZE, deviance_excess, true_size
 from hugetab.fitting.inference.strength import RECORDS
 from hugetab.fitting.options import EngineOptions
 from hugetab.fitting.problem import Problem, Solution
@@ -20,7 +21,8 @@ from hugetab.kernels import Array
 from hugetab.models.factor import Factor, Sum, forbid, ratio, sum_out, zeros_of
 from hugetab.models.model import Model
 from hugetab.notices import Notice
-from hugetab.surveys.rao_scott import RaoScott, rao_scott
+from hugetab.surveys.effects import Effect
+from hugetab.surveys.rao_scott import p_value, rao_scott
 from hugetab.surveys.variance import design_df
 from hugetab.tables.frames import cell_frame, grid
 from hugetab.tables.sampling import thin
@@ -67,18 +69,23 @@ def test_of_fit(
     if cells > table.total / effect:
         doubts.append(notices.too_sparse_to_test(table.total, cells))
         return None
-    few = table.total / effect < 5 * cells
-    if not few and table.domain.cells <= 1 << 22 and table.domain.complete:
-        means = np.exp(Sum(problem.shape, fitted.factors)(grid(problem.shape))) / effect
-        few = float(np.mean(means[means > 0] < 5)) > 0.2
-    if few:
+    if problem.options.has_proper_prior or problem.options.nuggets:
+        doubts.append(notices.no_test_under_prior())
+        return None
+    means, repeats = np.array([table.total / effect / cells]), float(cells)
+    if table.domain.cells <= 1 << 22 and table.domain.complete:
+        means, repeats = np.exp(Sum(problem.shape, fitted.factors)(grid(problem.shape))) / effect, 1.0
+    if (size := true_size(repeats * deviance_excess(means[means > 0]), df)) > WORST_SIZE:
+        doubts.append(notices.test_would_mislead(size))
+        return None
+    if table.total / effect < 5 * cells or np.mean(means[means > 0] < 5) > 0.2:
         doubts.append(notices.sparse_table())
     if table.survey is None:
         return float(special.chdtrc(df, goodness.deviance))
     correction = None
     if table.domain.cells <= RAO_SCOTT_CELLS and table.domain.complete:
         correction = rao_scott(table, problem.model, Model.of(len(problem.shape), [range(len(problem.shape))]))
-    return (correction or RaoScott(effect)).p_value(goodness.deviance, df, design_df(table))
+    return p_value(goodness.deviance, df, correction or Effect(effect, df=design_df(table) or np.inf))
 
 
 def _listing(problem: Problem, factors: Sequence[Factor], seen: tuple[int, ...]) -> tuple[Array, Array]:

@@ -12,7 +12,6 @@ from hugetab.models.curvature import Covariance, has_room, sandwiched
 from hugetab.models.factor import Factor
 from hugetab.models.junction.beliefs import calibrate
 from hugetab.models.junction.evidence import Evidence, TreeFeatures, has_moments, second_moments
-from hugetab.surveys.variance import score_covariance
 
 LEAST_SHARE = 1e-5  # of the complete information, below which a direction is not identified
 SADDLE_SHARE = -1e-3  # and below which the likelihood surely curves upwards
@@ -49,9 +48,8 @@ def observed_covariance(em: EM, effects: Sequence[Factor]) -> Observed | None:
     flat = np.hstack([directions[:, ~known], matrix[:, runaway]])
     mixture = np.random.default_rng(0).normal(size=(flat.shape[1], 2))  # see `Covariance.null`
     null = curvature.covariance.null + flat / np.abs(flat).max(axis=0) @ mixture
+    covariance = Covariance(matrix, null, bool(len(runaway)))
     if problem.table.survey:
-        meat = score_covariance(problem.table, partial(expected_rows, evidence, features), len(matrix))
-        matrix = sandwiched(matrix, meat, problem.options.has_proper_prior)
-    return Observed(
-        Covariance(matrix, null, bool(len(runaway))), int(np.sum(~known)), bool(shares.min() < SADDLE_SHARE)
-    )
+        meat = problem.meat(partial(expected_rows, evidence, features))
+        covariance = sandwiched(covariance, meat, problem.options.has_proper_prior)
+    return Observed(covariance, int(np.sum(~known)), bool(shares.min() < SADDLE_SHARE))

@@ -84,7 +84,7 @@ def _directions(fit: Fit) -> tuple[Rows | None, int]:
     fitted = fit.fitted
     if fit.drawn_errors is not None:
         stack = Stack(fitted.domain.shape, fitted.model.generators)
-        return partial(_changes, stack, fit.drawn_errors), fit.drawn_errors.shape[1]
+        return partial(_changes, stack, fit.drawn_errors.effects), fit.error_draws
     return (fitted.design.rows, fitted.design.size) if fit.design_covariance else (None, 0)
 
 
@@ -171,7 +171,7 @@ def margin(fit: Fit, variables: Sequence[int], seed: int = 0) -> Margin:
     job = (
         partial(_exact, fitted, bool(covariance))
         if fit.drawn_errors is None
-        else partial(_exact_changes, fitted, fit.drawn_errors)
+        else partial(_exact_changes, fitted, fit.drawn_errors.effects)
     )
     means, logs = zip(*tasks.run(partial(job, codes) for codes in blocks), strict=True)
     return Margin(np.exp(np.concatenate(logs)), np.concatenate(means) if fit.has_errors else None)
@@ -188,6 +188,20 @@ def errors(fit: Fit, gradients: Array) -> Array:
     determined = np.abs(gradients @ covariance.null).max(axis=1, initial=0) < tolerance
     return np.where(
         determined, np.sqrt(np.maximum(((gradients @ covariance.matrix) * gradients).sum(axis=1), 0)), np.nan
+    )
+
+
+def total_errors(fit: Fit, cells: Margin) -> Array:
+    """The relative error of each cell's population total, in which that of the sum of the weights has its part."""
+    covariance = fit.design_covariance
+    if cells.gradients is None or (covariance and covariance.with_total is None):
+        return np.full(len(cells.probabilities), np.nan)
+    gradients = cells.gradients - cells.probabilities @ cells.gradients
+    if fit.drawn_errors is not None:
+        return errors(fit, gradients + fit.drawn_errors.log_total)
+    assert covariance is not None
+    return np.sqrt(
+        np.maximum(errors(fit, gradients) ** 2 + 2 * gradients @ covariance.with_total + covariance.total, 0)
     )
 
 

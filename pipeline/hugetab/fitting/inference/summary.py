@@ -21,7 +21,7 @@ from hugetab.models.curvature import parameter_limit
 from hugetab.models.factor import shifted
 from hugetab.models.smoothing import Strengths
 from hugetab.notices import Notice
-from hugetab.surveys.rao_scott import design_effect
+from hugetab.surveys.effects import design_effect
 from hugetab.surveys.variance import design_df
 from hugetab.tables.domain import Domain
 
@@ -167,7 +167,12 @@ def describe(
         **{key: value for key, value in facts.items() if value is not None},
     }
     if table.survey:
-        summary |= {"design_effect": effect, "effective_total": table.total / effect, "design_df": design_df(table)}
+        summary |= {
+            "design_effect": effect,
+            "effective_total": table.total / effect,
+            "design_df": design_df(table),
+            "population": table.population,
+        }
     if given:
         summary["given"] = domain.named(given)
     return Fit(

@@ -13,7 +13,7 @@ from hugetab.models import graph as graphs
 from hugetab.models.conditionals import Conditionals
 from hugetab.models.design import Design, Features, add_rows_gram, total_gram
 from hugetab.models.factor import Factor
-from hugetab.surveys.variance import score_covariance
+from hugetab.surveys.variance import Rows
 from hugetab.tables.cells import Cells
 from hugetab.tables.margins import Stack, join
 from hugetab.tables.table import Table
@@ -96,6 +96,5 @@ class PseudoLikelihood:
     def information(self, beta: Array) -> Array:
         return total_gram(self.table, partial(_information, self.conditionals(beta), self._locals, self.design.size))
 
-    def score_covariance(self, beta: Array) -> Array:
-        rows = partial(_scores, self.conditionals(beta), self._locals, self.design.size)
-        return score_covariance(self.table, rows, self.design.size)
+    def score_rows(self, beta: Array) -> Rows:
+        return partial(_scores, self.conditionals(beta), self._locals, self.design.size)

@@ -1,6 +1,6 @@
 """Multinomial logits of one variable on tables of others, by iterative scaling with a gamma prior on each entry.
 
-They serve as the proposal for a tangled model, and as the imputation models of chained equations.
+They serve as the proposal for a tangled model, for which a few sweeps are near enough.
 """
 
 from collections.abc import Sequence
@@ -24,14 +24,13 @@ def fit_logit(
     optional: Sequence[Scope],
     codes: Array,
     weights: Array,
-    strictness: float = 1.0,
 ) -> list[Factor]:
-    """Each optional context, tried in order, comes in only if it gains `strictness` nats a parameter: 1 is AIC."""
+    """Each optional context, tried in order, comes in only if it lowers AIC."""
     levels = shape[variable]
     optional = [scope for scope in optional if levels * np.prod([shape[v] for v in scope]) <= LARGEST_TABLE]
     stack = Stack(shape, [(), *contexts, *optional])
     active = np.arange(len(stack.scopes)) <= len(contexts)
-    tables = _scale(codes, variable, levels, weights, stack.arrays, active, strictness)
+    tables = _scale(codes, variable, levels, weights, stack.arrays, active)
     factors = []
     for t in np.flatnonzero(active):
         context = stack.scopes[t]
@@ -49,7 +48,6 @@ def _scale(
     weights: Array,
     stack: tuple[Array, ...],
     active: Array,
-    strictness: float,
 ) -> Array:
     offsets, responses, cells = stack[3], codes[variable], codes.shape[1]
     tables, observed = np.ones((levels, offsets[-1])), np.zeros((levels, offsets[-1]))
@@ -70,7 +68,7 @@ def _scale(
                     sums[places[i]] += row[i] * exposures[i]
             if not active[t]:
                 gain = (seen * np.log((seen + 1e-9) / (expected + 1e-9))).sum()
-                active[t] = gain > strictness * (levels - 1) * (size - 1)
+                active[t] = gain > (levels - 1) * (size - 1)
                 if not active[t]:
                     continue
             totals, change = np.zeros(cells), np.empty(size)

@@ -106,7 +106,7 @@ class ByConditionals(Stepwise[Question, dict[int, Answer | None]]):
             threshold = self.criterion.threshold(move, self.space.parameters(move))
             columns = self.space.nominal_parameters(move) // (self.space.levels[v] - 1)
             if move.action == "drop":
-                by_chance = self.criterion.effect * self.space.parameters(move)
+                by_chance = self.criterion.effect_on(move.term).mean * self.space.parameters(move)
                 drops.append(Candidate(move, (by_chance + threshold) / 2, columns))
             elif columns <= room and threshold and self.entropies.may_reach(move, threshold):
                 other = sum(move.term) - v

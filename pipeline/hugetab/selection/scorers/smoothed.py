@@ -109,7 +109,7 @@ class BySmoothing(Stepwise[Move, Scored]):
             stack = Stack(self.problem.shape, [move.term for move in additions])
             residuals = likelihood.residuals(mode.tables, stack)
             for move, scores, information in zip(additions, *map(stack.split, residuals), strict=True):
-                repeats = self.criterion.effect * likelihood.repeats(move.term)
+                repeats = self.criterion.effect_on(move.term).mean * likelihood.repeats(move.term)
                 evidence[move] = self._of_addition(move.term, scores / repeats, information / repeats)
         return Scored(mode, evidence)
 
@@ -131,6 +131,7 @@ class BySmoothing(Stepwise[Move, Scored]):
             if term in wanted:
                 pulls = _without_margins(informations[t] * effects[t], informations[t])
                 fit = (ratio(pulls**2, informations[t]).sum() + squares[t]) / 2
+                fit *= self.criterion.effect / self.criterion.effect_on(term).mean
                 yield wanted[term], Evidence(float(fit - charges[t]), prior.variances[t], used[t])
 
     def _price(self, term: Scope) -> float:

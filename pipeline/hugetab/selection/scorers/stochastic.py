@@ -179,6 +179,7 @@ class ByBirthAndDeath:
         selected, named = Selected(self._median_model(), "marginal pseudo-likelihood"), self.problem.table.domain.named
         rows = [(*named(pair), share) for pair, share in sorted(self._probabilities().items(), key=lambda e: -e[1])]
         selected.frames["edge_probabilities"] = pd.DataFrame(rows, columns=["from", "to", "probability"])
+        selected.notices.append(notices.probabilities_overconfident())
         if apart := int(np.sum(np.ptp([chain.probabilities for chain in self.chains], axis=0) > 0.5)):
             selected.notices.append(notices.chains_disagree(apart))
         if self.problem.known:

@@ -15,7 +15,6 @@ from hugetab.kernels import Array, SparseMatrix
 from hugetab.models.curvature import Covariance, Curvature
 from hugetab.models.design import Design, symmetric, total_gram
 from hugetab.models.factor import Sum
-from hugetab.surveys.variance import score_covariance
 from hugetab.tables.cells import Cells
 from hugetab.tables.margins import join
 
@@ -85,10 +84,9 @@ def covariance(verdict: Verdict, open_directions: SparseMatrix) -> Covariance:
     curvature = Curvature(information.matrix, is_proper=problem.options.has_proper_prior)
     usual = inverse = curvature.covariance
     if problem.table.survey:
-        meat = score_covariance(problem.table, trial.setting.score_rows(trial), problem.design.size)
-        usual = curvature.sandwich(meat)
+        usual = curvature.sandwich(problem.meat(trial.setting.score_rows(trial)))
     matrix = usual.matrix + verdict.shortfall.excess / curvature.rank * inverse.matrix
     null = inverse.null if information.unresolved is None else inverse.null + information.unresolved
     if open_directions is not None:
         null = null + receding(verdict.likelihood.sample, problem.design, open_directions)
-    return Covariance(matrix, null, inverse.runaway)
+    return replace(usual, matrix=matrix, null=null)

@@ -26,7 +26,6 @@ from hugetab.models.curvature import Covariance, Curvature
 from hugetab.models.design import Design, symmetric
 from hugetab.models.factor import Factor, Sum, shifted, uniform
 from hugetab.notices import Notice
-from hugetab.surveys.variance import score_covariance
 from hugetab.tables.cells import Cells
 from hugetab.tables.table import Table
 
@@ -135,10 +134,10 @@ def _covariance(
     if table.survey is None:
         return curvature.covariance
     if sample.kind == cellwise.POISSON:
-        return curvature.sandwich(score_covariance(table, design.rows, design.size))
+        return curvature.sandwich(problem.meat(design.rows))
     eta, log_draws = objective.eta(beta), math.log(problem.options.zeros.fixed_ratio * table.occupied)
-    meat = score_covariance(table, partial(_damped_rows, design, eta, proposal, log_draws), design.size)
-    return curvature.sandwich(meat + symmetric(sample.cells.reduce(partial(_drawing_noise, design, eta))))
+    meat = problem.meat(partial(_damped_rows, design, eta, proposal, log_draws))
+    return curvature.sandwich(meat.plus(symmetric(sample.cells.reduce(partial(_drawing_noise, design, eta)))))
 
 
 def _outweighed(eta: Sum, cells: Cells) -> float:

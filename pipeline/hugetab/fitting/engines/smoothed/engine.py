@@ -15,11 +15,12 @@ from hugetab.fitting.likelihoods.tabular import Conditional, Joint
 from hugetab.fitting.problem import Annealing, Choice, Problem, Solution
 from hugetab.fitting.solvers.smoothing import Effort, Mode, find_mode
 from hugetab.kernels import Array
+from hugetab.models.curvature import DrawnErrors
 from hugetab.models.factor import Factor, independence, shifted
 from hugetab.models.junction.beliefs import require_exact
 from hugetab.models.spectrum import MOST_ORDERED, Spectrum, ordered_levels
 from hugetab.models.terms import subsets
-from hugetab.surveys.rao_scott import design_effect
+from hugetab.surveys.effects import design_effect
 from hugetab.tables.margins import size
 from hugetab.wording import brief, magnitude
 
@@ -85,10 +86,10 @@ def _solution(mode: Mode, effects: list[Factor], determined: Array | None = None
     return Solution(effects, [], mode.converged, mode.steps, strengths=strengths)
 
 
-def _with_drawn_errors(solution: Solution, errors: Array | None) -> Solution:
+def _with_drawn_errors(solution: Solution, errors: DrawnErrors | None) -> Solution:
     if errors is None:
         return replace(solution, converged=False)
-    count = errors.shape[1]
+    count = len(errors.log_total)
     return replace(
         solution,
         drawn_errors=errors,

@@ -14,7 +14,7 @@ from hugetab.fitting.likelihoods.tabular import Joint, Normalised
 from hugetab.fitting.problem import Problem
 from hugetab.fitting.solvers.smoothing import Mode
 from hugetab.kernels import Array
-from hugetab.models.curvature import Covariance, Curvature, has_room
+from hugetab.models.curvature import Covariance, Curvature, DrawnErrors, has_room
 from hugetab.models.design import Features
 from hugetab.models.factor import factors_of
 from hugetab.models.junction.evidence import has_moments
@@ -56,21 +56,23 @@ def covariance(problem: Problem, joint: Joint, mode: Mode) -> tuple[Covariance, 
     information = columns.T @ joint.information(mode.tables) @ columns + np.diag(prior.precisions)
     matrix = Curvature(information, 1e-15, is_proper=True).covariance.matrix
     determined = np.clip(1 - matrix.diagonal() * prior.precisions, 0, 1)
-    if table.survey:
-        by_cell = score_covariance(table, joint.score_rows(mode.tables), len(columns))
-        by_cell += np.diag(_unseen_variances(mode))
-        matrix = matrix @ (columns.T @ by_cell @ columns + np.diag(prior.pull_variances)) @ matrix
-    columns = _at_fixed_total(joint.stack, joint.shares(mode.tables), columns)
-    change = problem.design.beta(factors_of(joint.stack, columns))
-    matrix = change @ matrix @ change.T
-    matrix[0, 0] += 0.0 if table.survey else 1 / table.total  # the total is Poisson, as in every other fit
-    return Covariance(matrix, np.zeros((len(matrix), 2))), determined
+    meat = score_covariance(table, joint.score_rows(mode.tables), len(columns)) if table.survey else None
+    centred = _at_fixed_total(joint.stack, joint.shares(mode.tables), columns.copy())
+    change, null = problem.design.beta(factors_of(joint.stack, centred)), np.zeros((problem.design.size, 2))
+    response = change @ matrix  # of the design's coefficients to the score
+    if meat is None:
+        matrix = response @ change.T
+        matrix[0, 0] += 1 / table.total  # the total is Poisson, as in every other fit
+        return Covariance(matrix, null), determined
+    noise = columns.T @ meat.plus(np.diag(_unseen_variances(mode))).matrix @ columns + np.diag(prior.pull_variances)
+    with_total = response @ columns.T @ meat.with_total
+    return Covariance(response @ noise @ response.T, null, with_total=with_total, total=meat.total), determined
 
 
 def drawn_errors(
     problem: Problem, likelihood: Normalised, mode: Mode, pass_cost: float, monte_carlo: Array | None = None
-) -> Array | None:
-    """The generators' tables x draws, or None if a solve does not converge.
+) -> DrawnErrors | None:
+    """None if a solve does not converge.
 
     `monte_carlo` holds columns whose products estimate the covariance of any drawn masses, as shares of their total.
     """
@@ -78,12 +80,12 @@ def drawn_errors(
     stack, shares, unseen = spectrum.generators, likelihood.shares(mode.tables), np.sqrt(_unseen_variances(mode))
     count = int(np.clip(2 ** math.floor(math.log2(DRAWING_WORK / pass_cost)), FEWEST_DRAWS, MOST_DRAWS))
     width = int(np.clip(SOLVED_VALUES // stack.size, 1, SIDE_BY_SIDE))
-    errors, in_log_total = np.empty((stack.size, count), np.float32), np.zeros(count)
+    errors, (in_log_total, in_weights) = np.empty((stack.size, count), np.float32), np.zeros((2, count))
 
     def pull(number: int) -> Array:
         weighted, rng = jolted(table, seed, ERRORS, number), generator(seed, ERRORS, number)
         score = likelihood.on(weighted).evaluate(mode.tables)[1] + unseen * rng.normal(size=stack.size)
-        in_log_total[number] = 0.0 if table.survey else weighted.total / table.total
+        (in_weights if table.survey else in_log_total)[number] = weighted.total / table.total
         if monte_carlo is not None:
             masses = monte_carlo @ rng.normal(size=monte_carlo.shape[1])
             excess = masses[: stack.offsets[1]].sum()
@@ -98,4 +100,4 @@ def drawn_errors(
             return None
         errors[:, numbers] = _at_fixed_total(stack, shares, spectrum.tables(solved))
     errors[: stack.offsets[1]] += in_log_total
-    return errors
+    return DrawnErrors(errors, in_weights)
