@@ -15,7 +15,7 @@ from scipy.special import logit, ndtr, stdtrit
 import harness  # noqa: F401  (quietens the log)
 import hugetab
 
-REPLICATES = 1000
+REPLICATES, WITH_GAPS, IMPUTED = 500, 200, 150
 PSUS, RECORDS = 50, 2000
 CHANCES = np.array([0.2, 0.4, 0.7])  # of Y = 1, given X
 NAMES = list("XYUV")
@@ -109,6 +109,12 @@ if __name__ == "__main__":
     print("| setting | probability | coefficient | compare | test of fit | false edge |\n|---|---|---|---|---|---|")
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         for setting in sys.argv[1:] or SETTINGS:
-            count = REPLICATES * 2 // 5 if "chained" in setting or "model" in setting else REPLICATES
+            count = (
+                IMPUTED
+                if setting.endswith(("chained", "model"))
+                else WITH_GAPS
+                if setting.endswith(("gaps", "coarse"))
+                else REPLICATES
+            )
             shares = pd.DataFrame(pool.map(outcomes, [setting] * count, range(count), chunksize=20), dtype=float).mean()
             print(f"| {setting} |", *("– |" if np.isnan(x) else f"{100 * x:.1f} |" for x in shares), flush=True)

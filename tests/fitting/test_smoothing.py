@@ -27,13 +27,22 @@ def sparse_counts(seed=0, shape=(4, 3, 5, 3), units=400):
     return rng.multinomial(units, softmax(logs).ravel()).reshape(shape)
 
 
-def dense_mode(counts, variances):
-    """The probabilities, their errors and the effective parameters, by Newton's method on Helmert contrasts."""
+def root_covariance(levels, strengths, v):
+    """Of one variable's centred effects: a mixture of equal variances and of its odd level against the rest."""
+    if v not in strengths.odd_levels:
+        return helmert(levels).T
+    share, contrast = strengths.pattern_shares[v], np.eye(levels)[strengths.odd_levels[v]] - 1 / levels
+    return np.column_stack([(1 - share) ** 0.5 * helmert(levels).T, (share * levels) ** 0.5 * contrast])
+
+
+def dense_mode(counts, strengths):
+    """The probabilities, their errors and the effective parameters, by Newton's method on the whole design."""
+    roots = [root_covariance(n, strengths, v) for v, n in enumerate(counts.shape)]
     blocks = [
-        reduce(np.kron, [helmert(n).T if v in term else np.ones((n, 1)) for v, n in enumerate(counts.shape)])
-        for term in variances
+        reduce(np.kron, [root if v in term else np.ones((len(root), 1)) for v, root in enumerate(roots)])
+        for term in strengths.variances
     ]
-    prior = block_diag(*(np.eye(b.shape[1]) / x for b, x in zip(blocks, variances.values(), strict=True)))
+    prior = block_diag(*(np.eye(b.shape[1]) / x for b, x in zip(blocks, strengths.variances.values(), strict=True)))
     design, n = np.hstack(blocks), counts.ravel()
     beta = np.zeros(design.shape[1])
     for step in range(80):
@@ -52,7 +61,7 @@ def dense_mode(counts, variances):
 def test_the_fit_is_the_mode_under_its_own_prior(problem):
     counts, generators = problem
     fit = hugetab.fit(from_counts(counts), spelt(generators), smooth="auto")
-    shares, errors, effective = dense_mode(counts, fit.fitted.strengths.variances)
+    shares, errors, effective = dense_mode(counts, fit.fitted.strengths)
     found = hugetab.estimate(fit, "*".join(names(counts.ndim))).probabilities
     assert fit.converged and fit.p_value is None and (fit.coefficients["se"] > 0).all()
     assert found["probability"].to_numpy() == pytest.approx(shares, rel=1e-3)
@@ -102,6 +111,15 @@ def test_ordered_levels_borrow_from_their_neighbours():
         means = brute.listed(hugetab.fit(table, "A*B", smooth="auto").fitted.factors, truth.shape)
         losses.append((truth * np.log(truth * 1500 / means)).sum())
     assert losses[1] < losses[0] / 4
+
+
+def test_a_level_that_does_not_apply_is_set_apart():
+    counts = np.random.default_rng(0).poisson(15, (10, 7))
+    counts[:, 3] *= 50
+    counts[0] *= np.arange(7) == 3
+    fit = hugetab.fit(from_counts(counts), "A*B", smooth="auto")
+    assert fit.fitted.strengths.odd_levels == {0: 0, 1: 3}
+    assert brute.listed(fit.fitted.factors, counts.shape)[counts == 0].sum() < 2
 
 
 def test_only_declared_cells_are_impossible_and_an_offset_is_kept():

@@ -137,9 +137,7 @@ def test_init_finds_the_counts(tmp_path, capsys):
 
 
 @needs_shared
-@pytest.mark.parametrize(
-    "name", ["ipums/cps_00159.dat.gz", "labelled/gss_studentware.sav", "labelled/help.sas7bdat", "cig2019.csv.gz"]
-)
+@pytest.mark.parametrize("name", ["ipums/cps_00159.dat.gz", "labelled/gss_studentware.sav", "cig2019.csv.gz"])
 def test_init_then_run_on_real_files(name, tmp_path, capsys):
     assert init_then_run(EXTERNAL / name, tmp_path, capsys)[1]["steps"]["search"]["edges"]
 

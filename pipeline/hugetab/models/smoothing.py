@@ -1,11 +1,12 @@
 """The smoothing prior: each term's centred table is normal about zero, with a variance that the data chooses.
 
-Along an ordered variable, a share of that variance belongs to a random walk, which ties each level to its neighbours.
+A share of that variance follows a variable's pattern. For an ordered variable that is a random walk, which ties each
+level to its neighbours. For any other it sets one odd level, such as "not applicable", against all the rest.
 """
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from itertools import combinations
 from typing import NamedTuple
@@ -14,23 +15,26 @@ import numpy as np
 
 from hugetab.kernels import Array
 from hugetab.models.factor import ratio
-from hugetab.models.spectrum import Spectrum, ordered_levels, walk_variances
+from hugetab.models.spectrum import Spectrum, ordered_levels
 from hugetab.plain import Json
 from hugetab.tables.domain import Scope
 from hugetab.tables.margins import join
+from hugetab.tables.table import Table
 
-FIRST_VARIANCE, FIRST_WALK_SHARE = 0.5, 0.5
+FIRST_VARIANCE, FIRST_PATTERN_SHARE = 0.5, 0.5
 LEAST_MAIN_VARIANCE = 1.0  # main effects are smoothed only to keep them finite
 LEAST_VARIANCE, MOST_VARIANCE = 1e-9, 100.0
 KINSHIP_DF = 2  # of the scaled inverse χ² from which the variances of one order are taken to come
 LONGEST_MOVE = 2.0  # of a log variance, in one round
+MOST_SET_APART = 100  # levels of a variable with an odd one, since its basis is then a dense matrix
 NODES = 5  # variances at which an ordered term's use is worked out
 
 
 @dataclass(frozen=True)
 class Strengths:
     variances: Mapping[Scope, float] = field(default_factory=dict)
-    walk_shares: Mapping[int, float] = field(default_factory=dict)  # by ordered variable
+    pattern_shares: Mapping[int, float] = field(default_factory=dict)  # by variable
+    odd_levels: Mapping[int, int] = field(default_factory=dict)
     used: Mapping[Scope, float] = field(default_factory=dict)  # once fitted: each term's effective parameters
 
     def to_json(self) -> dict[str, Json]:
@@ -39,7 +43,29 @@ class Strengths:
     @staticmethod
     def from_json(saved: Mapping[str, Json]) -> "Strengths":
         variances, used = ({tuple(term): x for term, x in saved[name]} for name in ("variances", "used"))
-        return Strengths(variances, dict(saved["walk_shares"]), used)
+        return Strengths(variances, dict(saved["pattern_shares"]), dict(saved["odd_levels"]), used)
+
+
+def with_odd_levels(strengths: Strengths, table: Table, edges: Sequence[Scope]) -> Strengths:
+    """For each variable that still lacks one: the level that differs most from the rest, by χ² with its neighbours."""
+    domain = table.domain
+    lacking = [
+        v for v, x in enumerate(domain.variables) if 2 < len(x.levels) <= MOST_SET_APART and not ordered_levels(x)
+    ]
+    squares = {v: np.zeros(domain.shape[v]) for v in lacking if v not in strengths.odd_levels}
+    edges = [edge for edge in edges if squares.keys() & set(edge)]
+    for (u, v), margin in zip(edges, table.margins(edges), strict=True):
+        for w, counts in (
+            (u, margin[: domain.shape[u], : domain.shape[v]]),
+            (v, margin[: domain.shape[u], : domain.shape[v]].T),
+        ):
+            shares = ratio(counts.sum(axis=1, keepdims=True), counts.sum())
+            expected = shares * counts.sum(axis=0)
+            if w in squares:
+                squares[w] += ratio((counts - expected) ** 2, expected * (1 - shares)).sum(axis=1)
+    # A tie would be settled by the order of the levels.
+    odd = {v: int(np.argmax(x)) for v, x in squares.items() if np.sort(x)[-2] < x.max() * (1 - 1e-9) - 1e-9}
+    return replace(strengths, odd_levels={**strengths.odd_levels, **odd})
 
 
 def beyond_margins(weights: Array) -> Array:
@@ -82,19 +108,16 @@ class Prior:
         return np.array([self.strengths.variances.get(term, FIRST_VARIANCE) for term in self.spectrum.terms.scopes])
 
     @cached_property
-    def _walks(self) -> dict[int, Array]:
-        """For each ordered variable, the random walk's part of each of its vectors' relative variance."""
-        ordered = [
-            (v, variable) for v, variable in enumerate(self.spectrum.domain.variables) if ordered_levels(variable)
-        ]
-        return {v: self.walk_share(v) * walk_variances(variable) for v, variable in ordered}
+    def _patterns(self) -> dict[int, Array]:
+        """For each variable that has a pattern, its part of each vector's relative variance."""
+        return {v: self.pattern_share(v) * variances for v, variances in self.spectrum.patterns.items()}
 
-    def walk_share(self, v: int) -> float:
-        return self.strengths.walk_shares.get(v, FIRST_WALK_SHARE)
+    def pattern_share(self, v: int) -> float:
+        return self.strengths.pattern_shares.get(v, FIRST_PATTERN_SHARE)
 
     def _along(self, v: int) -> Array:
-        if v in self._walks:
-            return 1 - self.walk_share(v) + self._walks[v]
+        if v in self._patterns:
+            return 1 - self.pattern_share(v) + self._patterns[v]
         return np.ones(self.spectrum.domain.shape[v] - 1)
 
     @cached_property
@@ -178,8 +201,12 @@ class Prior:
             paces = np.minimum(last.paces * np.where(moves * last.moves < 0, 0.5, 1.2), 1.0)
         variances = self._bounded(self.variances * np.exp(paces * moves))
         distance = math.sqrt(np.mean(np.log(variances / self.variances) ** 2 * slopes * used / 2))
-        walk_shares = {v: self._revised_walk_share(v, determined, squares) for v in self._walks}
-        strengths = Strengths(dict(zip(self.spectrum.terms.scopes, variances.tolist(), strict=True)), walk_shares)
+        pattern_shares = {v: self._revised_pattern_share(v, determined, squares) for v in self._patterns}
+        strengths = Strengths(
+            dict(zip(self.spectrum.terms.scopes, variances.tolist(), strict=True)),
+            pattern_shares,
+            self.strengths.odd_levels,
+        )
         return Revision(strengths, float(used.sum()), distance, moves, paces)
 
     def _bounded(self, variances: Array) -> Array:
@@ -194,16 +221,16 @@ class Prior:
                 inherited[face] += bounded[term] / math.prod(shape[v] for v in term if v not in face)
         return np.array([bounded[term] for term in scopes])
 
-    def _revised_walk_share(self, v: int, determined: Array, squares: Array) -> float:
-        """The same step for the walk's part of the variance and for the rest (Wood and Fasiolo, 2017)."""
-        stack, walk = self.spectrum.coefficients, self._walks[v] / self._along(v)
-        totals = np.zeros((2, len(walk)))
+    def _revised_pattern_share(self, v: int, determined: Array, squares: Array) -> float:
+        """The same step for the pattern's part of the variance and for the rest (Wood and Fasiolo, 2017)."""
+        stack, part = self.spectrum.coefficients, self._patterns[v] / self._along(v)
+        totals = np.zeros((2, len(part)))
         for term, *tables in zip(stack.scopes, stack.split(squares), stack.split(determined), strict=True):
             if v in term:
                 totals += [table.sum(axis=tuple(k for k, u in enumerate(term) if u != v)) for table in tables]
-        seen, expected = totals @ np.column_stack([walk, 1 - walk]) + 1
+        seen, expected = totals @ np.column_stack([part, 1 - part]) + 1
         growth = seen / expected
-        share = self.walk_share(v)
+        share = self.pattern_share(v)
         return float(np.clip(share * growth[0] / (share * growth[0] + (1 - share) * growth[1]), 0.01, 0.999))
 
 

@@ -1,16 +1,18 @@
 """Orthonormal coordinates for the terms of a model, in which a smoothing prior is diagonal.
 
 Each variable has an orthonormal basis whose first vector is constant. For an ordered variable the others are cosines of
-rising frequency, and for any other they are arbitrary. A term's coefficients go with products of its variables'
-vectors, the constants left out. So no level is a reference, and a term's sum of squares is that of its centred table.
+rising frequency. For any other they are arbitrary, except that one may set an odd level against the rest. A term's
+coefficients go with products of its variables' vectors, the constants left out. So no level is a reference, and a
+term's sum of squares is that of its centred table.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
 import scipy.sparse
 
 from hugetab.kernels import Array, SparseMatrix, kernel
@@ -41,7 +43,12 @@ def _cosines(variable: Variable) -> Array:
     return basis
 
 
-def walk_variances(variable: Variable) -> Array:
+def _setting_apart(levels: int, odd: int) -> Array:
+    """A row for each vector: Helmert's, of which the last sets the odd level against the rest."""
+    return scipy.linalg.helmert(levels, full=True)[:, np.insert(np.arange(levels - 1), odd, levels - 1)]
+
+
+def _walk_variances(variable: Variable) -> Array:
     """Of a random walk along the levels, for each vector but the constant; their mean is 1."""
     count, variances = len(ordered_levels(variable)), np.ones(len(variable.levels) - 1)
     if count:
@@ -94,11 +101,20 @@ def _transform(flat: Array, lanes: int, stack: tuple[Array, ...], shape: Array, 
 class Spectrum:
     """Vectors may have a second axis, of several side by side."""
 
-    def __init__(self, domain: Domain, model: Model) -> None:
+    def __init__(self, domain: Domain, model: Model, odd_levels: Mapping[int, int]) -> None:
         self.domain, self.model, shape = domain, model, domain.shape
         self.terms, self.generators = Stack(shape, model.terms[1:]), Stack(shape, model.generators)
         self.coefficients = Stack([levels - 1 for levels in shape], self.terms.scopes)
-        bases = [_cosines(v) if ordered_levels(v) else np.zeros((0, 0)) for v in domain.variables]
+        bases = [np.zeros((0, 0))] * len(shape)
+        self.patterns: dict[
+            int, Array
+        ] = {}  # for each vector but the constant, its variance if effects follow the pattern
+        for v, variable in enumerate(domain.variables):
+            if ordered_levels(variable):
+                bases[v], self.patterns[v] = _cosines(variable), _walk_variances(variable)
+            elif v in odd_levels:
+                bases[v] = _setting_apart(shape[v], odd_levels[v])
+                self.patterns[v] = (shape[v] - 1.0) * (np.arange(1, shape[v]) == shape[v] - 1)
         self._firsts = np.cumsum([0, *(basis.size for basis in bases)])
         self._forward, self._inverse = join(bases), join([basis.T for basis in bases])
 

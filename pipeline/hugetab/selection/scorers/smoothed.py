@@ -10,6 +10,7 @@ Both come from the pseudo-likelihood, which needs no normaliser. A term pays if 
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from hugetab.fitting.likelihoods.tabular import Conditional
 from hugetab.fitting.solvers.smoothing import STEPS_A_ROUND, Effort, Mode, find_mode
 from hugetab.kernels import Array
 from hugetab.models.factor import Factor, independence, ratio
-from hugetab.models.smoothing import Strengths, occam_factor, used_parameters
+from hugetab.models.smoothing import Strengths, occam_factor, used_parameters, with_odd_levels
 from hugetab.models.spectrum import Spectrum, ordered_levels
 from hugetab.plain import Json
 from hugetab.selection import limits
@@ -100,10 +101,12 @@ class BySmoothing(Stepwise[Move, Scored]):
         return fitting + self._pass_cost([move.term for move in moves]) + limits.EVIDENCE_COST * len(moves)
 
     def score(self, moves: Sequence[Move]) -> Scored:
-        table, spectrum = self.problem.table, Spectrum(self.problem.table.domain, self.path.model)
+        table, model = self.problem.table, self.path.model
+        strengths = with_odd_levels(self.strengths, table, model.edges)
+        spectrum = Spectrum(table.domain, model, strengths.odd_levels)
         likelihood = Conditional(table, spectrum.generators, self.problem.fixed)
         effort = Effort(1, STEPS_A_ROUND, 0.0, limits.SMOOTHED_TOLERANCE)
-        mode = find_mode(likelihood, spectrum, spectrum.of(self.effects), self.strengths, self.criterion.effect, effort)
+        mode = find_mode(likelihood, spectrum, spectrum.of(self.effects), strengths, self.criterion.effect, effort)
         evidence = dict(self._of_drops(mode, [move for move in moves if move.action == "drop"]))
         for additions in _in_passes([move for move in moves if move.action == "add"], self.problem.shape):
             stack = Stack(self.problem.shape, [move.term for move in additions])
@@ -160,7 +163,7 @@ class BySmoothing(Stepwise[Move, Scored]):
             model = move.apply(model)
             gain, _, used = scored.evidence[move]
             steps.append(Step(move, 2 * self.criterion.effect * max(gain, 0.0), float(used), exact=False))
-        self.strengths = Strengths({t: x for t, x in variances.items() if t in model}, prior.strengths.walk_shares)
+        self.strengths = replace(prior.strengths, variances={t: x for t, x in variances.items() if t in model})
         self.path.take_round(steps, model)
         gained = sum(net[step.move] for step in steps if step.move.action == "add")
         self.gained, self.has_faded = self.gained + gained, gained < limits.SMOOTHED_FADED * self.gained

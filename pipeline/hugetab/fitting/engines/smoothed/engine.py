@@ -18,6 +18,7 @@ from hugetab.kernels import Array
 from hugetab.models.curvature import DrawnErrors
 from hugetab.models.factor import Factor, independence, shifted
 from hugetab.models.junction.beliefs import require_exact
+from hugetab.models.smoothing import with_odd_levels
 from hugetab.models.spectrum import MOST_ORDERED, Spectrum, ordered_levels
 from hugetab.models.terms import subsets
 from hugetab.surveys.effects import design_effect
@@ -143,13 +144,15 @@ def smoothed(
     rng: np.random.Generator | None = None,
 ) -> Solution:
     """With `rng`, the prior keeps the problem's strengths, and is centred on a draw from itself."""
-    spectrum, pass_cost = Spectrum(problem.table.domain, problem.model), _pass_cost(problem, choice)
+    strengths = problem.strengths if rng else with_odd_levels(problem.strengths, problem.table, problem.model.edges)
+    spectrum = Spectrum(problem.table.domain, problem.model, strengths.odd_levels)
+    pass_cost = _pass_cost(problem, choice)
     likelihood = (
         Joint(problem) if choice.engine == "exact" else Conditional(problem.table, spectrum.generators, problem.fixed)
     )
     effort = USUAL._replace(rounds=0) if rng else FINE if pass_cost <= CHEAP_PASS else USUAL
     start = spectrum.of(warm or independence(problem.one_way))
-    mode = find_mode(likelihood, spectrum, start, problem.strengths, design_effect(problem.table), effort, rng)
+    mode = find_mode(likelihood, spectrum, start, strengths, design_effect(problem.table), effort, rng)
     if isinstance(likelihood, Joint):
         return _on_tree(problem, likelihood, mode, pass_cost, errors)
     return _by_conditionals(problem, likelihood, mode, pass_cost, errors)
