@@ -11,7 +11,7 @@ demo: $(VENV)/installed
 	$(BIN)/hugetab run configs/demo.yaml
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest --numprocesses 2
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

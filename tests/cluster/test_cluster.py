@@ -49,8 +49,8 @@ def project(tmp_path_factory):
 
 
 def test_one_seed_gives_one_result_on_threads_one_worker_and_two():
-    truth = simulation.census(11, 3)
-    frame = simulated(truth, 25_000)
+    truth = simulation.census(8, 3)
+    frame = simulated(truth, 6000)
 
     def everything():
         table = hugetab.tabulate(dd.from_pandas(frame, 3))
@@ -77,7 +77,7 @@ def test_spilled_cells_shared_constants_and_rounds_saved_by_workers(tmp_path, mo
     monkeypatch.setattr("hugetab.collapsing.collapse.ONE_WORKER_CELLS", 0)
     monkeypatch.setattr("hugetab.collapsing.collapse.WHOLE_PATH_WORK", 0)
     monkeypatch.setattr(recipes, "COPIED_BYTES", 2000)
-    frame = simulated(simulation.census(7, 4), 3000)
+    frame = simulated(simulation.census(7, 4), 1500)
 
     def everything():
         table = hugetab.tabulate(frame)

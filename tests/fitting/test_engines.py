@@ -191,7 +191,7 @@ def test_a_direction_that_the_drawn_information_misses_is_still_climbed(monkeypa
 def test_engines_are_chosen_by_cost_and_refuse_what_is_too_big():
     table = hugetab.tabulate(simulated(simulation.banded(32, 2), 3000))
     assert hugetab.fit(table, ".").algorithm == "closed form"
-    fit = hugetab.fit(table, ".^2")
+    fit = hugetab.fit(table, ".^2", zeros={"ratio": 3})
     assert (fit.engine, fit.p_value) == ("sampled", None)
     assert "junction tree has 10^9.6 cells" in fit.engine_reason
     assert said(fit, "too sparse")

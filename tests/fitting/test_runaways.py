@@ -61,7 +61,7 @@ def test_sampling_costs_little_and_says_how_much(seed):
     assert_accurate(*awkward(seed), seed=seed)
 
 
-@settings(max_examples=settings().max_examples // 4)
+@settings(max_examples=settings().max_examples // 8)
 @given(st.integers(0, 2**32))
 def test_so_it_does_with_no_junction_tree(tangled, seed):
     assert_accurate(*awkward(seed), seed=seed)

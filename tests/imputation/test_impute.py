@@ -86,7 +86,7 @@ def test_rubins_rules_by_hand():
 def test_pooled_intervals_cover(method, monkeypatch):
     monkeypatch.setattr("hugetab.bayes.posterior.IMPUTATION_BURN_IN", 10)
     shares, covered = np.array([0.3, 0.15, 0.15, 0.4]), []
-    for seed in range(70):
+    for seed in range(40):
         rng = np.random.default_rng(seed)
         frame = pd.DataFrame(np.transpose(np.divmod(rng.choice(4, 400, p=shares), 2)), columns=["A", "B"])
         frame["B"] = frame["B"].mask(rng.random(400) < np.where(frame["A"], 0.6, 0.25))

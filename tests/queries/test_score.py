@@ -61,7 +61,7 @@ def test_weights_count_and_their_absence_is_told(tmp_path):
     assert plain.mean_loglik == pytest.approx(np.log(shares).mean())
     assert said(plain, "weight w")
     hugetab.save(fit, tmp_path)
-    assert said(hugetab.score(hugetab.load(tmp_path), frame), "each row counts once")
+    assert hugetab.score(hugetab.load(tmp_path), frame).mean_loglik == pytest.approx(shares @ np.log(shares))
 
 
 def test_rows_are_kept_and_left_out_as_the_fits_were():

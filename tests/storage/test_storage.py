@@ -61,7 +61,9 @@ def test_format_1_still_opens(tmp_path):
     assert cells(table) == cells(published("crime", missing="model"))
     posterior = hugetab.load(tmp_path / "posterior", table=table)
     assert posterior.samples["coefficients"].shape == (2, 5, 4)
-    row = hugetab.estimate(posterior, "V1 + V2").probabilities.iloc[3]
+    row = hugetab.estimate(posterior.fit, "V1 + V2").probabilities.iloc[3]
     assert (row["probability"], row["se"]) == pytest.approx((0.068463, 0.01047), abs=1e-5)
+    predicted = hugetab.predict(posterior.fit, "V1", pd.DataFrame({"V2": ["no"]}))
+    assert "reading-rules-unknown" in [notice.code for notice in predicted.notices]
     imputed = hugetab.load(tmp_path / "impute")
     assert (imputed.copy_2.to_pandas()["count"].sum(), hugetab.fit(imputed.table, "V1*V2").copies) == (756, 2)
