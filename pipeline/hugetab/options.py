@@ -172,6 +172,8 @@ class InputOptions(Options):
     def _one_design(self) -> Self:
         if self.replicates and (not self.weight or self.has_clusters):
             raise ValueError("replicates need `weight`, and take the place of `strata`, `psu` and `fpc`.")
+        if self.fpc and not self.weight:
+            raise ValueError("fpc corrects variances only, and needs `weight`: the inverse of each row's chance.")
         if self.replicate_type and not self.replicates:
             raise ValueError("replicate_type describes `replicates`. Name those columns, or leave it out.")
         if (self.replicate_type == "fay") != (self.fay_rho is not None):

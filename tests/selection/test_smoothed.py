@@ -44,3 +44,16 @@ def test_where_terms_are_chosen_unsmoothed_it_says_so():
     found = hugetab.search(hugetab.tabulate(hide(three_way_rows(), 0.1), missing="model"), smooth="auto")
     assert [notice.fields for notice in found.notices] == [{"obstacle": "missing: model"}]
     assert found.converged and found.free_parameters < found.parameters
+
+
+def test_a_repeated_variable_does_not_hide_a_dependence():
+    rng = np.random.default_rng(0)
+    a = rng.integers(4, size=600)
+    b = np.where(rng.random(600) < 0.4, a // 2, rng.integers(2, size=600))
+    found = hugetab.search(hugetab.tabulate(pd.DataFrame({"A": a, "A2": a, "B": b})), smooth="auto")
+    assert any("B" in edge for edge in found.edges)
+
+
+def test_a_constant_has_nothing_to_smooth():
+    found = hugetab.search(hugetab.tabulate(pd.DataFrame({"A": ["x"] * 9})), smooth="auto")
+    assert found.converged and found.free_parameters == 0

@@ -17,6 +17,9 @@ DEATHS = pd.DataFrame({"region": list("nnnss"), "year": [1, 2, 3, 1, 2], "deaths
     [
         (["region", "year"], {}, list(DEATHS)),
         (["region", "year"], {}, ["region", "year", "exposure"]),
+        ({"region": {}, "year": {"recode": {"1": [1, 2]}}}, {}, ["region", "year", "exposure"]),
+        ({"region": {}, "year": {"bins": [2]}}, {}, ["region", "year", "exposure"]),
+        (["region"], {"where": {"year": [1, 3]}}, ["region", "year", "exposure"]),
         (["region"], {}, list(DEATHS)),
         (["region"], {"where": {"year": [1, 3]}}, list(DEATHS)),
         (["region"], {"weight": "w"}, list(DEATHS)),
@@ -31,6 +34,21 @@ def test_a_populations_exposures_go_with_the_weighted_counts():
     table = hugetab.tabulate(DEATHS, ["region"], count="deaths", weight="w")
     fit = hugetab.fit(table, "region", offset=pd.DataFrame({"region": ["n", "s"], "exposure": [21_000, 14_000]}))
     assert np.exp(fit.coefficients["estimate"]).tolist() == pytest.approx([0.1, 1])
+
+
+def test_exposures_follow_a_recode_of_the_models_variable():
+    table = hugetab.tabulate(DEATHS, {"year": {"recode": {"1": [1, 2]}}, "region": {}}, count="deaths")
+    fit = hugetab.fit(table, "year", offset=DEATHS[["region", "year", "exposure"]])
+    assert np.exp(fit.coefficients["estimate"]).tolist() == pytest.approx([0.1, 1])
+
+
+def test_a_lacking_row_or_answer_is_refused():
+    table = hugetab.tabulate(DEATHS, ["region", "year"], count="deaths")
+    with pytest.raises(InputError, match="no row for"):
+        hugetab.fit(table, "region", offset=DEATHS[["region", "year", "exposure"]][1:])
+    rows = pd.concat([DEATHS, DEATHS.head(1).assign(region=None)])
+    with pytest.raises(InputError, match="missing or coarse"):
+        hugetab.fit(hugetab.tabulate(rows, ["region", "year"], count="deaths", missing="model"), "region", offset=rows)
 
 
 def test_rows_that_may_or_may_not_add_up_are_refused():

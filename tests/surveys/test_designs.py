@@ -68,6 +68,14 @@ def test_each_kind_of_replicate_has_its_scale(settings, scale):
     assert first_cell(rows, replicates="r*", **settings)["total_se"] == pytest.approx(variance**0.5)
 
 
+def test_totals_count_those_who_give_no_answer():
+    rows = clustered().assign(C=lambda rows: rows["C"].astype(str).mask(rows.index % 4 == 0))
+    table = hugetab.tabulate(rows, ["A", "C"], weight="w", psu="psu", missing="model")
+    alone, both = (hugetab.estimate(hugetab.fit(table, model), "C").probabilities for model in ("C", "A + C"))
+    assert alone["total"].sum() == pytest.approx(rows["w"].sum())
+    assert alone["total_se"].to_numpy() == pytest.approx(both["total_se"], rel=0.1)
+
+
 def test_only_weights_unlike_the_acs_draw_a_warning():
     rows, rng = clustered(), np.random.default_rng(0)
     assert hugetab.tabulate(rows, ["A"], weight="w", replicates="r*").notices[0].code == "replicate-scale-assumed"
@@ -91,7 +99,7 @@ def test_a_domain_has_its_own_df_and_needs_two_psus():
 )
 def test_an_impossible_population_is_refused(size, words):
     with pytest.raises(InputError, match=words):
-        hugetab.tabulate(clustered().assign(size=size), ["A"], psu="psu", fpc="size")
+        hugetab.tabulate(clustered().assign(size=size), ["A"], weight="w", psu="psu", fpc="size")
 
 
 DESIGNS = [{"psu": "psu"}, {"replicates": "r*", "replicate_type": "jk1"}]

@@ -19,6 +19,7 @@ from hugetab.fitting.problem import Problem
 from hugetab.fitting.result import Fit
 from hugetab.models.factor import Factor, shifted
 from hugetab.models.smoothing import Strengths
+from hugetab.surveys.variance import total_variance
 from hugetab.tables.gaps import without_blanks
 from hugetab.tables.sampling import generator, resample
 from hugetab.tables.table import Table
@@ -70,9 +71,18 @@ def _fit_complete(problem: Problem, given: Sequence[int], warm: Sequence[Factor]
     return describe(problem, solution, choice, fitted, complete_goodness(problem, solution, fitted), given)
 
 
+def _for_everyone(fit: Fit, whole: Table) -> Fit:
+    """Records that answer nothing are no part of a fit, but they are of the population."""
+    covariance = fit.stored_covariance
+    if covariance and covariance.with_total is not None:
+        with_total = covariance.with_total * fit.total / whole.total
+        covariance = replace(covariance, with_total=with_total, total=total_variance(whole))
+    return replace(fit, summary={**fit.summary, "population": whole.population}, stored_covariance=covariance)
+
+
 def _fit_with_gaps(problem: Problem, given: Sequence[int], warm: Sequence[Factor] | None) -> Fit:
-    units = problem.table.total
-    problem = replace(problem, table=without_blanks(problem.table))
+    whole, units = problem.table, problem.table.total
+    problem = replace(problem, table=without_blanks(whole))
     blank = units - problem.table.total
     no_answer = round(blank) if math.isclose(blank, round(blank), abs_tol=1e-6) else blank
     solved = solve_incomplete(problem, warm)
@@ -82,6 +92,8 @@ def _fit_with_gaps(problem: Problem, given: Sequence[int], warm: Sequence[Factor
     fitted = fitted_model(problem, solution)
     goodness = observed_goodness(problem, solution, fitted, solved.loglik, solved.records, units)
     fit = describe(problem, solution, solved.choice, fitted, goodness, given)
+    if whole.survey and no_answer:
+        fit = _for_everyone(fit, whole)
     if problem.table.domain.has_latent:
         return replace(fit, frames={**fit.frames, **class_tables.frames(fit, problem)})
     return fit

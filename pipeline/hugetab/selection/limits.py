@@ -109,7 +109,7 @@ SMOOTHED_TOLERANCE = 1e-3  # judged: in deviance for each effective parameter
 SMOOTHED_PAIR_CELLS = 1 << 22  # memory
 SPECTRUM_COST = 100  # timed: of a step, for each cell of a term
 EVIDENCE_COST = 1e6  # timed: of weighing one term
-SMOOTHED_FADED = 1e-3  # judged: of all the additions' gains; after a round that gains less, terms are only dropped
+SMOOTHED_FADED = 1e-3  # judged: of all the additions' gains; after a round that gains less, no new term comes
 SMOOTHED_FIT_PASSES = 600  # timed: what the final fit costs, with its errors
 
 NOTABLE_EFFECT = 1.5  # judged: times the mean design effect, at which a 5% test rejects twice as often

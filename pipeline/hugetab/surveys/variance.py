@@ -126,6 +126,15 @@ def score_covariance(table: Table, rows: Rows, size: int) -> Meat:
     return Meat(matrix, with_total / table.total, float(total) / table.total**2)
 
 
+def _constant(codes: Array) -> Array:
+    return np.ones((codes.shape[1], 1))
+
+
+def total_variance(table: Table) -> float:
+    """Of the log of the sum of the weights."""
+    return score_covariance(table, _constant, 1).total
+
+
 def _jolt(groups: Groups, loads: Array, salt: int, cells: Cells) -> Cells:
     if groups.survey.replicates:
         weights = cells.replicate_deviations @ loads

@@ -137,7 +137,7 @@ def maximise(
         if time.monotonic() - told > QUIET_SECONDS:
             log.info("After %d Newton step(s), about %.2g in deviance is left to gain", climb.steps, decrement)
             told = time.monotonic()
-        if decrement <= tolerance and np.max((climb.gradient * curvature.scale) ** 2) <= 100 * tolerance:
+        if decrement <= tolerance and np.max((climb.gradient * curvature.scale) ** 2, initial=0) <= 100 * tolerance:
             return Optimum(climb.beta, climb.value, climb.gradient, True, climb.steps)
         taken = _halve(objective, climb.beta, climb.value, direction, decrement)
         if taken is None and fresh:

@@ -75,16 +75,18 @@ class BySmoothing(Stepwise[Move, Scored]):
         super().__init__(search, stage)
         self.effects, self.strengths = independence(self.problem.one_way), Strengths()
         self.gone: Counter[Scope] = Counter()
-        self.gained, self.has_faded = 0.0, False  # by all the additions; and whether it is left only to drop
+        self.gained, self.has_faded = 0.0, False  # by all the additions; and whether no new term may come
 
     def propose(self) -> list[Move]:
         if self.is_over:
             return []
         moves = self.space.moves(self.path.model)
-        return [move for move in moves if move.action == "drop" or (not self.has_faded and self._may_come(move.term))]
+        return [move for move in moves if move.action == "drop" or self._may_come(move.term)]
 
     def _may_come(self, term: Scope) -> bool:
         cells = size(self.problem.shape, term)
+        if self.has_faded and not self.gone[term]:
+            return False
         if len(term) == 2:
             return self.gone[term] < limits.MOST_DROPS and cells <= limits.SMOOTHED_PAIR_CELLS
         return len(term) == 3 and not self.gone[term] and cells <= limits.SCREENED_CELLS
@@ -145,13 +147,17 @@ class BySmoothing(Stepwise[Move, Scored]):
     def take(self, scored: Scored) -> None:
         prior, model, steps = scored.mode.posterior.prior, self.path.model, list[Step]()
         self.effects, variances = prior.spectrum.factors(scored.mode.beta), dict(prior.strengths.variances)
-        joined: Counter[int] = Counter()
+        joined, left = Counter[int](), set[int]()
         net = {move: move.sign * (evidence.gain - self._price(move.term)) for move, evidence in scored.evidence.items()}
         for move in sorted((move for move in net if net[move] > 0), key=lambda move: (-round(net[move], 6), move)):
             if len(steps) == self.stage.batch or self.space.move(model, move.term) != move:
                 continue
             if move.action == "drop":
+                # Two terms that stand in for each other leave together, and come back. Then only one may go.
+                if self.gone[move.term] and left.intersection(move.term):
+                    continue
                 self.gone[move.term] += 1
+                left.update(move.term)
             elif (
                 min(joined[v] for v in move.term) >= limits.ADDITIONS_A_ROUND
                 or max(joined[v] for v in move.term) >= 3 * limits.ADDITIONS_A_ROUND
