@@ -69,7 +69,9 @@ def refine(problem: Problem, conditional: Conditional, mode: Mode, reference: Re
         blend, log_unit = _blend(
             problem, conditional, mode, reference, wanted * (1 if is_last else PILOT_SHARE), number
         )
-        mode = mode.under(blend, TOLERANCE, LAST_STEPS if is_last else PILOT_STEPS)
+        mode = mode.under(blend, TOLERANCE, PILOT_STEPS)
+        if is_last and not mode.converged and blend.worth(mode.tables) >= NEAR:  # else it has left these draws behind
+            mode = mode.under(blend, TOLERANCE, LAST_STEPS)
         worth = blend.worth(mode.tables)
         log.info("Round %d on draws from the fit left %.0f%% of their worth", number + 1, 100 * worth)
         is_near = worth >= NEAR
