@@ -1,6 +1,5 @@
 """The terms that are not estimated: structural zeros, and an offset from a file or a frame."""
 
-
 import numpy as np
 
 from hugetab.errors import InputError
