@@ -201,6 +201,8 @@ class Prior:
             paces = np.minimum(last.paces * np.where(moves * last.moves < 0, 0.5, 1.2), 1.0)
         variances = self._bounded(self.variances * np.exp(paces * moves))
         distance = math.sqrt(np.mean(np.log(variances / self.variances) ** 2 * slopes * used / 2))
+        # A term that is held at a bound is smaller than its prior says, and that must not count against any pattern.
+        squares *= np.repeat(ratio(used, self.by_term(squares)), np.diff(self.spectrum.coefficients.offsets))
         pattern_shares = {v: self._revised_pattern_share(v, determined, squares) for v in self._patterns}
         strengths = Strengths(
             dict(zip(self.spectrum.terms.scopes, variances.tolist(), strict=True)),

@@ -106,9 +106,8 @@ class Spectrum:
         self.terms, self.generators = Stack(shape, model.terms[1:]), Stack(shape, model.generators)
         self.coefficients = Stack([levels - 1 for levels in shape], self.terms.scopes)
         bases = [np.zeros((0, 0))] * len(shape)
-        self.patterns: dict[
-            int, Array
-        ] = {}  # for each vector but the constant, its variance if effects follow the pattern
+        # For each vector but the constant, its variance if effects follow the variable's pattern.
+        self.patterns: dict[int, Array] = {}
         for v, variable in enumerate(domain.variables):
             if ordered_levels(variable):
                 bases[v], self.patterns[v] = _cosines(variable), _walk_variances(variable)
