@@ -18,6 +18,7 @@ ROOT = Path(__file__).resolve().parent.parent
 SECTIONS: list[tuple[str, type[BaseModel], type[BaseModel] | None]] = [
     ("The top level", analysis.Settings, None),
     ("`input`", options.InputOptions, None),
+    ("`input.wide`", options.Wide, None),
     ("A variable", options.VariableOptions, None),
     ("Every step", options.StepOptions, None),
     ("`fit` and `search`", EngineOptions, options.StepOptions),

@@ -13,11 +13,11 @@ from pydantic.fields import FieldInfo
 
 from hugetab.api import tabulating
 from hugetab.fitting.options import Nugget, Zeros
-from hugetab.options import Accepts, InputOptions, Options, VariableOptions
+from hugetab.options import Accepts, InputOptions, Options, VariableOptions, Wide
 from hugetab.steps.catalogue import STEPS
 
 WRITTEN = "`make reference` writes this file; do not edit it."
-MAPPINGS = (Nugget, VariableOptions, Zeros)  # options that a caller gives as dictionaries
+MAPPINGS = (Nugget, VariableOptions, Wide, Zeros)  # options that a caller gives as dictionaries
 EXAMPLES = {
     "{dayton}": """>>> import hugetab, numpy as np
 >>> counts = np.array([[[279, 2], [43, 3]], [[456, 44], [538, 911]]])  # the Dayton survey, from Agresti (2002)

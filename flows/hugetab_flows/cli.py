@@ -94,8 +94,8 @@ def check(analysis: str, inputs: tuple[str, ...]) -> None:
 
 @commands.command()
 @click.argument("data")
-@click.option("--codebook", metavar="FILE", help="The DDI file of fixed-width data. Default: the .xml beside it.")
-@click.option("--sheet", help="The sheet of a spreadsheet.")
+@click.option("--codebook", metavar="FILE", help="A DDI file or Stata dictionary. Default: the one beside it.")
+@click.option("--sheet", help="The sheet of a spreadsheet, or the data set of a SAS transport file.")
 def init(data: str, **given: str | None) -> None:
     """Profile a data file, and print a first analysis for it."""
     from hugetab_flows.starter import starter

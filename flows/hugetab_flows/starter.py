@@ -1,103 +1,142 @@
-"""What `hugetab init` prints: an analysis file that runs as it is."""
+"""What `hugetab init` prints: an analysis file that runs as it is, with the reason for each choice."""
 
 import json
 import math
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator
 
 from hugetab import files
 from hugetab.errors import InputError, redact
 from hugetab.options import InputOptions, parse
-from hugetab.reading.discover import data_name, discover
-from hugetab.reading.profile import Column, profile
-from hugetab.wording import magnitude
+from hugetab.reading.discover import discover
+from hugetab.reading.paths import ARCHIVES, data_name
+from hugetab.reading.profiling.columns import Column
+from hugetab.reading.profiling.profile import Profile, profile
+from hugetab.wording import magnitude, some
 
-LEFT_OUT = {
-    "identifier": "looks like an identifier",
-    "constant": "has one value",
-    "text": "has too many labels to start with; recode it",
-    "weight": "looks like a weight",
-    "count": "looks like a count",
-    "strata": "looks like the strata",
-    "psu": "looks like the sampling units",
-}
+CODEBOOKS = (".xml", ".dct")
+DESCRIBED = (".dat", ".csv", ".raw", ".txt")  # the data that a codebook of the same name goes with
 
 
 def _text(label: str) -> str:
-    return (
-        label if re.fullmatch(r"[A-Za-z_][\w.-]*", label, re.ASCII) and label.lower() != "null" else json.dumps(label)
-    )
+    return label if re.fullmatch(r"[A-Za-z_][\w.-]*", label, re.ASCII) and label.lower() != "null" else _quoted(label)
 
 
-def _codebook(path: str) -> str | None:
-    """An IPUMS extract comes with a DDI file of the same name."""
-    stem = re.sub(r"\.dat(\.\w+)?$", "", path, flags=re.IGNORECASE)
-    return f"{stem}.xml" if data_name(path).endswith(".dat") and files.exists(files.absolute(f"{stem}.xml")) else None
+def _quoted(label: str) -> str:
+    """In ASCII, by YAML's escapes, which unlike JSON's have no surrogate pairs."""
+    return '"' + "".join(json.dumps(x)[1:-1] if ord(x) < 1 << 16 else f"\\U{ord(x):08x}" for x in label) + '"'
 
 
-def _repeat(column: Column, twin: Column) -> str:
-    name = _text(twin.name)
-    if column.distinct == twin.distinct:
-        return f"repeats {name} under other labels"
-    return f"only joins levels of {name}" if column.distinct < twin.distinct else f"is already grouped in {name}"
+def _listed(labels: Iterable[str]) -> str:
+    return f"[{', '.join(map(_quoted, labels))}]"
 
 
-def _search(columns: Sequence[Column], rows: int) -> str:
-    """In a table with more cells than units, some margin is nearly sure to be empty."""
-    cells = math.prod(column.levels for column in columns if column.role in ("category", "amount"))
-    if cells > next((column.total for column in columns if column.role == "count"), rows):
-        return f"{{smooth: auto}}  # the table has {magnitude(cells)} cells, most of them empty"
-    return "{models: decomposable}  # quick and exact; graphical, the default, also allows cycles"
+def _comment(text: str) -> str:
+    """A name in it must not end the line."""
+    return "# " + "".join(x if x.isprintable() else " " for x in text)
 
 
-def _variable(column: Column, by_name: Mapping[str, Column]) -> str:
-    if column.role == "category":
-        return f"  {_text(column.name)}: {{{'order: natural' * column.is_misordered}}}  # {column.distinct} labels"
-    if column.role == "amount":
-        odd = f", missing: [{', '.join(map(json.dumps, column.odd))}]" if column.odd else ""
-        return (
-            f"  {_text(column.name)}: {{bins: {column.bins}, ordinal: true{odd}}}  # an amount, cut near its quintiles"
-        )
-    reason = _repeat(column, by_name[column.twin]) if column.role == "repeat" else LEFT_OUT[column.role]
-    return f"  # {_text(column.name)}: {{}}  # left out: it {reason}"
+def _beside(stem: str, suffixes: Iterable[str]) -> str | None:
+    return next((stem + suffix for suffix in suffixes if files.exists(files.absolute(stem + suffix))), None)
 
 
-def starter(path: str, given: dict[str, str | None]) -> Iterator[str]:
-    if path.lower().endswith(".xml"):
-        beside = [name for suffix in (".dat.gz", ".dat") if files.exists(files.absolute(name := path[:-4] + suffix))]
-        if not beside:
+def _with_codebook(path: str, codebook: str | None) -> tuple[str, str | None]:
+    """An extract comes with a codebook of the same name, and either may be given."""
+    if path.lower().endswith(CODEBOOKS):
+        data = _beside(path[:-4], (suffix + packed for suffix in DESCRIBED for packed in (".gz", "")))
+        if not data:
             raise InputError(
                 f"{redact(path)} is a codebook, and no .dat file lies beside it. Give the data, with --codebook."
             )
-        path = beside[0]
-    given = {key: value for key, value in (given | {"codebook": given["codebook"] or _codebook(path)}).items() if value}
-    columns, rows, whole = profile(discover(parse(InputOptions, {"path": path, **given})))
-    if not any(column.role in ("category", "amount") for column in columns):
+        return data, codebook or path
+    if codebook or not data_name(path).endswith(DESCRIBED):
+        return path, codebook
+    stem = (os.path.splitext(path)[0] if path.lower().endswith(ARCHIVES) else path)[:-4]
+    beside = _beside(stem, CODEBOOKS)
+    is_foreign = beside and beside.endswith(".xml") and b"dataDscr" not in files.read(files.absolute(beside))
+    return path, None if is_foreign else beside
+
+
+def _search(found: Profile) -> str:
+    """In a table with more cells than units, some margin is nearly sure to be empty."""
+    cells = math.prod(column.levels for column in found.columns if column.is_variable)
+    cells *= len(found.reading.wide.columns) if found.reading.wide else 1
+    if cells > (sum(column.total for column in found.columns) or found.rows):
+        return f"{{smooth: auto}}  # the table has {magnitude(cells)} cells, most of them empty"
+    if found.reading.missing:
+        return "{}  # a decomposable model would have to hold the suppressed cells' whole margin"
+    return "{models: decomposable}  # quick and exact; graphical, the default, also allows cycles"
+
+
+def _variable(column: Column) -> str:
+    name = _text(column.name)
+    if column.role == "category":
+        return f"  {name}: {{{f'order: {column.order}' if column.order else ''}}}  {_comment('it ' + column.reason)}"
+    if column.role == "amount":
+        odd = f", missing: {_listed(column.odd)}" if column.odd else ""
+        return f"  {name}: {{bins: {column.bins}, ordinal: true{odd}}}  {_comment('it ' + column.reason)}"
+    return f"  # {name}: {{}}  {_comment('left out: it ' + column.reason)}"
+
+
+def _layout(found: Profile) -> Iterator[str]:
+    reading, reasons = found.reading, {column.name: column.reason for column in found.columns}
+    if found.fill_down:
+        yield f"  fill_down: {_listed(found.fill_down)}  # their labels are printed once, and left blank below"
+    if reading.count:
+        yield f"  count: {_text(reading.count)}  # it {reasons[reading.count]}; remove this if each row is one unit"
+    if reading.wide:
+        yield "  # The file has a row for each combination of its labels, and whole numbers beside them: a wide table."
+        yield f"  wide: {{name: {_text(reading.wide.name)}, columns: {_listed(reading.wide.columns)}}}"
+    if reading.missing:
+        yield f"  missing: {_listed(reading.missing)}  # among the counts: taken for suppressed, which is not zero"
+    if reading.exclude:
+        yield "  exclude:  # these levels are sums of others"
+        yield from (f"    {_text(name)}: {_listed(labels)}" for name, labels in reading.exclude.items())
+
+
+def _design(found: Profile) -> Iterator[str]:
+    patterns = [re.sub(r"\d+$", "[0-9]*", series[0]) for series in found.replicates]
+    weights = [column.name for column in found.columns if column.role == "weight"]
+    # The weight that the replicates are numbered after, or else a person's.
+    weights.sort(key=lambda name: (f"{name}[0-9]*" not in patterns, not re.match(r"(?i)p", name)))
+    patterns.sort(key=lambda pattern: (not (weights and pattern.startswith(weights[0])), "P[" not in pattern))
+    if weights:
+        yield f"  # weight: {_text(weights[0])}  # likely the survey's weight: remove the first # to use it"
+    if patterns:
+        yield f"  # replicates: {_quoted(patterns[0])}  # likely its replicates; also set replicate_type"
+    for role in ("strata", "psu", "fpc"):
+        if name := next((column.name for column in found.columns if column.role == role), None):
+            yield f"  # {role}: {_text(name)}  # likely the survey's {role}: remove the first # to use it"
+
+
+def starter(path: str, given: dict[str, str | None]) -> Iterator[str]:
+    path, codebook = _with_codebook(path, given["codebook"])
+    given = {key: value for key, value in (given | {"codebook": codebook}).items() if value}
+    sources = discover(parse(InputOptions, {"path": path, **given}))
+    found = profile(sources)
+    if not any(column.is_variable for column in found.columns):
         raise InputError(
             f"{redact(path)} has no column that looks like a categorical variable. Write the analysis by hand."
         )
-    first = {
-        role: next((_text(c.name) for c in columns if c.role == role), None)
-        for role in ("count", "weight", "strata", "psu")
-    }
-    yield (
-        f"# A first analysis, from {'all' if whole else 'the first'} {rows:,} rows. Save it, check it, then: "
-        "hugetab run FILE"
-    )
+    rows = f"{'all' if found.is_whole else 'the first'} {found.rows:,} rows"
+    yield f"# A first analysis, from {rows}. Save it, check it, then: hugetab run FILE"
+    yield from (_comment(notice.message) for notice in sources[0].notices)
     yield "input:"
     for key, value in {"path": path, **given}.items():
         located = files.absolute(str(value)).replace(os.sep, "/") if key in ("path", "codebook") else str(value)
-        yield f"  {key}: {json.dumps(redact(located))}"
-    if first["count"]:
-        yield f"  count: {first['count']}  # each row stands for this many units; remove this if it does not"
-    for role in ("weight", "strata", "psu"):
-        if first[role]:
-            yield f"  # {role}: {first[role]}  # likely the survey's {role}: remove the first # to use it"
+        yield f"  {key}: {_quoted(redact(located))}"
+    yield from _layout(found)
+    yield from _design(found)
     yield "variables:"
-    by_name = {column.name: column for column in columns}
-    yield from (_variable(column, by_name) for column in columns if _text(column.name) != first["count"])
+    for column in found.columns:
+        if column.role not in ("wide", "replicate") and column.name != found.reading.count:
+            yield _variable(column)
+    for series in found.replicates:
+        yield f"  {_comment(f'{some(series, 2)}: left out, as they look like replicate weights')}"
+    if found.reading.wide:
+        yield f"  {_text(found.reading.wide.name)}: {{}}  # its levels head the columns of counts"
     yield "missing: level  # or drop, or model"
     yield "steps:"
-    yield f"  - search: {_search(columns, rows)}"
+    yield f"  - search: {_search(found)}"
     yield "output: results"

@@ -58,7 +58,9 @@ def _column_checks(options: TableOptions, sources: Sequence[Source]) -> Iterator
     wanted: list[tuple[Place, str | None]] = [
         (("input", key), getattr(given, key)) for key in ("count", "weight", "strata", "psu")
     ]
-    wanted += [(("input", "where", name), name) for name in given.where]
+    wanted += [
+        (("input", key, name), name) for key in ("where", "exclude", "fill_down") for name in getattr(given, key)
+    ]
     wanted += [
         (("variables", name), name) for name, variable in (options.variables or {}).items() if not variable.latent
     ]

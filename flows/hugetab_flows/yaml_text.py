@@ -13,7 +13,7 @@ MOST_BYTES = 1 << 23
 MOST_NODES = 1_000_000  # with aliases expanded
 MOST_DEPTH = 30
 NULLS = ("~", "null", "Null", "NULL")
-LABELLED = {"where", "recode", "coarse", "structural_zeros", "apart", "missing", "levels", "count", "weight"}
+LABELLED = {"where", "exclude", "recode", "coarse", "structural_zeros", "apart", "missing", "levels", "count", "weight"}
 PATH_LINE = re.compile(r'"((?:[A-Za-z]:\\|\\\\|\.\.?\\)[^"\n]*|[^"\n]*\\[^"\n]*\.[A-Za-z0-9*]{2,8})"')
 Place = tuple[str | int, ...]
 

@@ -121,6 +121,16 @@ def parse(kind: type[Chosen], given: Mapping[str, object]) -> Chosen:
         raise InputError("\n".join(lines)) from None
 
 
+class Wide(Options):
+    name: Label = Field(description="Of the variable whose levels head the columns.")
+    columns: Labels = Field(min_length=1, description="Each holds the counts of the level that it is named after.")
+
+    @property
+    def count(self) -> str:
+        """The column of counts that takes their place."""
+        return f"count of {self.name}"
+
+
 class InputOptions(Options):
     path: Labels = Field([], description="File, folder, glob, fsspec URL, or a list of them.")
     count: Label | None = Field(None, description="Column of frequencies, for grouped data.")
@@ -140,23 +150,34 @@ class InputOptions(Options):
         None, gt=0, description="The design's degrees of freedom, if the agency states them."
     )
     where: dict[Label, Labels] = Field({}, description="Keep only rows whose column holds one of these labels.")
-    missing: Labels = Field([], description="Texts that mean missing, beside the empty field.")
+    exclude: dict[Label, Labels] = Field({}, description="Rows with any of these labels are totals, not records.")
+    fill_down: Labels = Field([], description="Columns whose blanks repeat the label above.")
+    wide: Wide | None = Field(None, description="For a table with a column of counts for each level of one variable.")
+    missing: Labels = Field(
+        [], description="Texts that mean missing, beside the empty field. In a count they mean suppressed."
+    )
     exact_labels: bool = Field(False, description="Keep apart labels that differ in case, padding, form or `.0`.")
     format: Format | None = Field(None, description="Default: from the file's name and first bytes.")
     delimiter: str | None = Field(None, pattern=r"^([\x00-\x7f]|tab|\\t)$", description="Default: guessed.")
     encoding: str | None = Field(None, description="Default: from the byte-order mark, else UTF-8, else cp1252.")
     skip: int | None = Field(None, ge=0, description="Lines above the header. Default: guessed.")
+    description_rows: int | None = Field(
+        None, ge=0, le=100, description="Rows under the header that describe the columns. Default: guessed."
+    )
+    footer_rows: int | None = Field(
+        None, ge=0, le=500, description="Rows of notes at the end, blank ones not counted. Default: guessed."
+    )
     columns: Labels = Field([], description="Column names, for a file without a header.")
     blank_rows: Literal["skip", "keep"] | None = Field(
         None, description="Rows of empty fields: spacing, or records with no answer. Default: guessed."
     )
     decimal: Literal[".", ","] | None = Field(None, description="Decimal mark; the other mark groups thousands.")
     codebook: Annotated[Label, Accepts("Path")] | None = Field(
-        None, description="The IPUMS DDI file that describes fixed-width data."
+        None, description="The DDI file or Stata dictionary that describes the data."
     )
     positions: dict[Label, tuple[int, int]] = Field({}, description="Fixed width: first and last position, from 1.")
     record_type: Label | None = Field(None, description="Hierarchical data: the records to count. Default: persons.")
-    sheet: Label | None = Field(None, description="Excel: the sheet, when several hold data.")
+    sheet: Label | None = Field(None, description="The sheet, or the data set of a SAS transport file, if several.")
     value_labels: bool = Field(True, description="Use the value labels of SPSS, Stata and IPUMS files, not codes.")
 
     @property
@@ -167,6 +188,12 @@ class InputOptions(Options):
     @property
     def is_survey(self) -> bool:
         return bool(self.weight) or self.has_clusters
+
+    @model_validator(mode="after")
+    def _one_count(self) -> Self:
+        if self.wide and self.count not in (None, self.wide.count):
+            raise ValueError("`wide` names the columns of counts already. Leave out `count`.")
+        return self
 
     @model_validator(mode="after")
     def _one_design(self) -> Self:
@@ -189,8 +216,9 @@ class InputOptions(Options):
 
 class VariableOptions(Options):
     levels: Labels | None = Field(None, description="The levels in order. Any other label in the data is an error.")
-    order: Literal["natural"] | None = Field(
-        None, description="Where the file gives no order, put 2 before 10 even among or inside words."
+    order: Literal["natural", "day-first", "month-first"] | None = Field(
+        None,
+        description="Where the file gives no order: put 2 before 10 even inside words, or say how dates are written.",
     )
     ordinal: bool = Field(False, description="Only neighbouring levels may be merged, and `smooth` ties them together.")
     missing: Labels = Field([], description="Labels that mean missing for this variable.")

@@ -2,9 +2,18 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")  # XML cannot hold these
+OTHER_WIDTH = re.compile("[\u3000\uff01-\uffee]+")  # full-width Latin letters and half-width kana
+
+
+def usual_form(text: str) -> str:
+    """Composed, and in the usual width. Full compatibility folding would also make m2 of m²."""
+    if text.isascii():
+        return text
+    return unicodedata.normalize("NFC", OTHER_WIDTH.sub(lambda run: unicodedata.normalize("NFKC", run[0]), text))
 
 
 def some(items: Iterable[object], most: int = 5, of: int | None = None) -> str:

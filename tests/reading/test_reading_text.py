@@ -140,7 +140,7 @@ GOOD = "a,b,n\n" + "x,u,1\n" * 100
         (GOOD + "y,v\n", {}, r"t\.csv, line 102: 2 fields.*'y,v'"),
         (GOOD + '"p\nq",v,1\n\ny,v,-2\n', {"count": "n"}, r"t\.csv, line 105: the count in n, '-2', is negative"),
         (GOOD + "y,v,many\n", {"count": "n"}, "line 102.*'many', is not a number"),
-        (GOOD + "y,v,\n", {"weight": "n"}, "line 102: the weight.*empty"),
+        (GOOD + "y,v,\n", {"count": "n"}, "line 102: the count.*empty.*input.missing"),
         (GOOD + "z,v,1\n", {"variables": {"a": {"levels": ["x"]}}}, "line 102: 'z' is not among the levels"),
         (GOOD + "x,v,N\n", {"variables": {"n": {"bins": [5]}}}, "line 102: n is binned, but 'N'"),
         (GOOD + "y,v,1\n", {"structural_zeros": [{"a": "y", "b": "v"}]}, r"line 102: the record \(a=y, b=v\)"),

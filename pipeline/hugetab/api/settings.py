@@ -16,8 +16,8 @@ class Nugget(TypedDict, total=False):
 class VariableOptions(TypedDict, total=False):
     levels: Labels | None
     """The levels in order. Any other label in the data is an error."""
-    order: Literal["natural"] | None
-    """Where the file gives no order, put 2 before 10 even among or inside words."""
+    order: Literal["natural", "day-first", "month-first"] | None
+    """Where the file gives no order: put 2 before 10 even inside words, or say how dates are written."""
     ordinal: bool
     """Only neighbouring levels may be merged, and `smooth` ties them together."""
     missing: Labels
@@ -32,6 +32,13 @@ class VariableOptions(TypedDict, total=False):
     """Number of classes of a variable that is never seen."""
     group: Label | None
     """Colours the variable in the report's graph."""
+
+
+class Wide(TypedDict, total=False):
+    name: Required[Label]
+    """Of the variable whose levels head the columns."""
+    columns: Required[Labels]
+    """Each holds the counts of the level that it is named after."""
 
 
 class Zeros(TypedDict, total=False):

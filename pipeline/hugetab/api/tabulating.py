@@ -6,11 +6,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
 from hugetab.api.calling import announce, as_paths
+from hugetab.notices import Notice
 from hugetab.options import TableOptions, parse
 from hugetab.reading import roles
 from hugetab.reading import tabulate as reading
 from hugetab.reading.discover import discover
-from hugetab.reading.formats import frames
+from hugetab.reading.formats import frames, grouped
 from hugetab.reading.parts import open_rows
 from hugetab.tables.table import Table
 
@@ -35,8 +36,8 @@ def tabulate(
     Parameters
     ----------
     data
-        A file, folder, glob or fsspec URL, or a list of them; a pandas, Polars, Arrow or Dask frame; or an array of
-        counts.
+        A file, folder, glob or fsspec URL, or a list of them; a pandas, Polars, Arrow or Dask frame; a pandas
+        crosstab or grouped series; or an array of counts.
     variables
         Names, or names with their options. Default: every column that has no other role.
     missing
@@ -72,9 +73,11 @@ def tabulate(
         sources = discover(options.input, roles.named_columns(options))
         table = reading.tabulate_files(sources, roles.resolve(options, sources))
     else:
-        if frames.is_array(data):
-            data, options = frames.from_array(data, options)
-        sources, parts = open_rows(data, options.input, ())
-        table = reading.tabulate(sources, parts, roles.resolve(options, sources))
+        doubts: list[Notice] = []
+        is_array = frames.is_array(data)
+        rows, options = frames.from_array(data, options) if is_array else grouped.as_rows(data, options, doubts)
+        sources, parts = open_rows(rows, options.input, roles.named_columns(options))
+        sources[0].notices += doubts
+        table = reading.tabulate(sources, parts, roles.resolve(options, sources), are_cells=is_array)
     announce(table.notices)
     return table

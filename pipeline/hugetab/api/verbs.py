@@ -5,7 +5,7 @@ from typing import Literal
 
 from hugetab.api import tabulating
 from hugetab.api.calling import call, spelling_checked
-from hugetab.api.settings import Nugget, VariableOptions, Zeros
+from hugetab.api.settings import Nugget, VariableOptions, Wide, Zeros
 from hugetab.api.types import Counts, Data, Label, Labels, Path
 from hugetab.bayes.result import Posterior
 from hugetab.collapsing.result import Collapse
@@ -47,11 +47,16 @@ def tabulate(
     fpc: Label | None = None,
     design_df: float | None = None,
     where: Mapping[str, Labels] | None = None,
+    exclude: Mapping[str, Labels] | None = None,
+    fill_down: Labels | None = None,
+    wide: Wide | None = None,
     exact_labels: bool = False,
     format: Literal["delimited", "fixed", "parquet", "arrow", "spss", "stata", "sas", "excel"] | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
     skip: int | None = None,
+    description_rows: int | None = None,
+    footer_rows: int | None = None,
     columns: Labels | None = None,
     blank_rows: Literal["skip", "keep"] | None = None,
     decimal: Literal[".", ","] | None = None,
@@ -66,8 +71,8 @@ def tabulate(
     Parameters
     ----------
     data
-        A file, folder, glob or fsspec URL, or a list of them; a pandas, Polars, Arrow or Dask frame; or an array of
-        counts.
+        A file, folder, glob or fsspec URL, or a list of them; a pandas, Polars, Arrow or Dask frame; a pandas
+        crosstab or grouped series; or an array of counts.
     variables
         Names, or names with their options. Default: every column that has no other role.
     missing
@@ -98,6 +103,12 @@ def tabulate(
         The design's degrees of freedom, if the agency states them.
     where
         Keep only rows whose column holds one of these labels.
+    exclude
+        Rows with any of these labels are totals, not records.
+    fill_down
+        Columns whose blanks repeat the label above.
+    wide
+        For a table with a column of counts for each level of one variable.
     exact_labels
         Keep apart labels that differ in case, padding, form or `.0`.
     format
@@ -108,6 +119,10 @@ def tabulate(
         Default: from the byte-order mark, else UTF-8, else cp1252.
     skip
         Lines above the header. Default: guessed.
+    description_rows
+        Rows under the header that describe the columns. Default: guessed.
+    footer_rows
+        Rows of notes at the end, blank ones not counted. Default: guessed.
     columns
         Column names, for a file without a header.
     blank_rows
@@ -115,13 +130,13 @@ def tabulate(
     decimal
         Decimal mark; the other mark groups thousands.
     codebook
-        The IPUMS DDI file that describes fixed-width data.
+        The DDI file or Stata dictionary that describes the data.
     positions
         Fixed width: first and last position, from 1.
     record_type
         Hierarchical data: the records to count. Default: persons.
     sheet
-        Excel: the sheet, when several hold data.
+        The sheet, or the data set of a SAS transport file, if several.
     value_labels
         Use the value labels of SPSS, Stata and IPUMS files, not codes.
 

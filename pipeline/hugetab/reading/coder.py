@@ -1,9 +1,10 @@
 """Coding one batch of rows: filter, label, bin and weigh. Python loops here run over distinct texts only."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -13,14 +14,16 @@ from hugetab.errors import InputError
 from hugetab.kernels import Array
 from hugetab.options import TableOptions
 from hugetab.reading import labels, values
+from hugetab.reading.amounts import Amounts
+from hugetab.reading.codes import is_no_amount
 from hugetab.reading.labels import Rules, Seen
 from hugetab.reading.roles import named_columns
 from hugetab.reading.source import Batch, Source
+from hugetab.tables.cells import COUNT
 from hugetab.tables.domain import MISSING
 from hugetab.tables.matching import Matcher, canonical
 
-REPLICATE_SAMPLE = 2000  # rows of a batch whose replicate weights are set against their weight
-MILLION = 10**6  # the tally holds whole numbers
+MOST_SUPPRESSED = 100_000  # cells in one part, since the driver lists them
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,13 @@ class Coded:
     place: Callable[[int], str]
 
 
+class LastRow(NamedTuple):
+    """Of those kept, if it may be the sum of the others."""
+
+    amount: float  # its count times its weight
+    labels: Mapping[str, str]
+
+
 class Coder:
     """Codes the batches of one part, and keeps the account of them."""
 
@@ -58,30 +68,64 @@ class Coder:
         self.seen = {name: Seen() for name in self.rules}
         self.tally: Counter[str] = Counter()
         self.cluster_sizes: Counter[str] = Counter()
-        self.marks: dict[str, str] = {}  # the decimal mark taken for each column where it mattered
+        self.amounts = Amounts(self, source, self.given, self.tally)
+        self.suppressed: set[tuple[str, ...]] = set()  # the labels of cells whose count is not known
+        self.last_row: LastRow | None = None
 
     @cached_property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(map(self.source.column, named_columns(self.options))))
 
-    def code(self, batch: Batch) -> Coded:
+    def _begin(self, batch: Batch) -> None:
+        """Take up the batch, without the rows that are no part of the sample."""
         self.table, self.place = batch.table, batch.place
         self.tally.update({"rows": len(self.table), **batch.skipped})
-        try:
-            clusters = self._clusters()
-            if self.given.where:
-                rows = self._keep(self._matches(), "where")
-                clusters = clusters and clusters.take(rows)
-            answers = {name: self._answers(name) for name in self.rules}
-            self._refuse_repeated_header(answers)
-            if self.options.missing == "drop":
-                gaps = [np.array([x == MISSING for x in a.labels], bool)[a.indices] for a in answers.values()]
-                rows = self._keep(~np.logical_or.reduce(gaps), "missing")
-                answers = {name: column_answers.take(rows) for name, column_answers in answers.items()}
-                clusters = clusters and clusters.take(rows)
-            return Coded(self.table, answers, self._values(), clusters, self.place)
-        except (pa.ArrowNotImplementedError, pa.ArrowInvalid) as error:
-            raise InputError(f"{self.source.name}: a column holds neither labels nor numbers ({error}).") from None
+        if self.given.exclude:
+            self._keep(~np.logical_or.reduce(self._matches("exclude", self.given.exclude)), "exclude")
+        weight = self.given.weight
+        if weight and (is_absent := self.amounts.is_absent(weight, empty_too=True)) is not None:
+            self._keep(~is_absent, "no_weight")
+
+    def _filter(self) -> Array:
+        return self._keep(np.logical_and.reduce(self._matches("where", self.given.where)), "where")
+
+    def selected(self, batch: Batch) -> pa.Table:
+        """The rows that the input's settings leave."""
+        self._begin(batch)
+        if self.given.where:
+            self._filter()
+        return self.table
+
+    def code(self, batch: Batch) -> Coded:
+        self._begin(batch)
+        clusters = self._clusters()
+        if self.given.where:
+            rows = self._filter()
+            clusters = clusters and clusters.take(rows)
+        answers = {name: self._answers(name) for name in self.rules}
+        self._refuse_repeated_header(answers)
+        if self.options.missing == "drop":
+            gaps = [np.array([x == MISSING for x in a.labels], bool)[a.indices] for a in answers.values()]
+            rows = self._keep(~np.logical_or.reduce(gaps), "missing")
+            answers = {name: column_answers.take(rows) for name, column_answers in answers.items()}
+            clusters = clusters and clusters.take(rows)
+        amounts = self.amounts.cell_values()
+        if amounts is not None and len(amounts):
+            self._note_suppressed(answers, amounts)
+            last = {name: column.labels[column.indices[-1]] for name, column in answers.items()}
+            self.last_row = LastRow(float(amounts[-1, COUNT]), last)
+        return Coded(self.table, answers, amounts, clusters, self.place)
+
+    def _note_suppressed(self, answers: dict[str, Answers], amounts: Array) -> None:
+        """Their rows stay, with no units, so that their labels are levels."""
+        if not len(rows := np.flatnonzero(np.isnan(amounts[:, COUNT]))):
+            return
+        amounts[rows] = 0
+        self.tally["suppressed"] += len(rows)
+        columns = [np.array(column.labels, object)[column.indices[rows]] for column in answers.values()]
+        self.suppressed.update(zip(*columns, strict=True))
+        if len(self.suppressed) > MOST_SUPPRESSED:
+            raise self.fault(rows[-1], f"over {MOST_SUPPRESSED:,} cells are suppressed. Narrow them with input.where.")
 
     def fault(self, row: int, text: str) -> InputError:
         self.source.check_unchanged()
@@ -94,7 +138,7 @@ class Coder:
         return rows
 
     def _encoded(self, name: str) -> values.Encoded:
-        return values.encode(self.table[self.source.column(name)])
+        return values.encode(self.table[self.source.column(name)], self.source.about(name))
 
     def _namer(self, name: str) -> Callable[[str], tuple[str, ...]]:
         """What a text may be called: its value label if it has one, and itself."""
@@ -104,14 +148,19 @@ class Coder:
         unique = {code: x if uses[canonical(x)] == 1 else f"{x} ({code})" for code, x in known.items() if x.strip()}
         return lambda text: (unique[text], known[text], text) if text in unique else (text,)
 
-    def _matches(self) -> Array:
-        kept = np.ones(len(self.table), bool)
-        for name, wanted in self.given.where.items():
-            column, names, matcher = self._encoded(name), self._namer(name), Matcher(wanted, self.given.exact_labels)
-            matched = [matcher.find(*names(text or MISSING)) for text in column.distinct.to_pylist()]
-            kept &= np.array([label is not None for label in matched], bool)[column.indices]
-            self.tally.update({f"where\0{name}\0{label}": 1 for label in matched if label is not None})
-        return kept
+    def called(self, name: str, text: str) -> str:
+        return self._namer(name)(text)[0]
+
+    def _matches(self, setting: str, wanted: Mapping[str, Sequence[str]]) -> list[Array]:
+        """For each column, the rows that hold one of its labels."""
+        matches = []
+        for name, chosen in wanted.items():
+            column, names, matcher = self._encoded(name), self._namer(name), Matcher(chosen, self.given.exact_labels)
+            texts = column.distinct.to_pylist()
+            matched = [matcher.find(*names(text if text.strip() else MISSING), text) for text in texts]
+            matches.append(np.array([label is not None for label in matched], bool)[column.indices])
+            self.tally.update({f"{setting}\0{name}\0{label}": 1 for label in matched if label is not None})
+        return matches
 
     def _answers(self, name: str) -> Answers:
         rules, seen = self.rules[name], self.seen[name]
@@ -140,16 +189,18 @@ class Coder:
     def _banded(self, name: str) -> Answers:
         rules = self.rules[name]
         column, names = self._encoded(name), self._namer(name)
-        numbers = self._parse(name, column, whole=False)
+        numbers = self.amounts.parse(name, column, whole=False)
         codes = np.searchsorted(rules.options.bins or [], numbers, side="right").astype(np.int32)
         levels = [rules.label(band) for band in rules.bands]
         # Labels that the analysis mentions, and those that are not numbers, do not go into a band.
         mentioned = pa.array([x for x in [*rules.missing.labels, *rules.recode] if x not in rules.bands], pa.string())
-        special = np.isnan(numbers) | np.isin(numbers, values.parse_numbers(mentioned, "."))
-        coded = list(self.source.value_labels.get(self.source.column(name), ()))
-        special |= pc.is_in(column.distinct, pa.array(coded, pa.string())).to_numpy(zero_copy_only=False)
-        for position in np.flatnonzero(special):
-            called = names(column.distinct[position].as_py())
+        is_special = np.isnan(numbers) | np.isin(numbers, values.parse_numbers(mentioned, "."))
+        spelt = self.source.column(name)
+        meanings = {**self.source.special_codes.get(spelt, {}), **self.source.value_labels.get(spelt, {})}
+        is_special |= pc.is_in(column.distinct, pa.array(meanings, pa.string())).to_numpy(zero_copy_only=False)
+        for position in np.flatnonzero(is_special):
+            text = column.distinct[position].as_py()
+            called = names(text)
             called += () if np.isnan(numbers[position]) else (f"{numbers[position]:.15g}",)
             if any(matcher.find(*called) is not None for matcher in (rules.missing, rules.olds)) or (
                 np.isnan(numbers[position]) and rules.declared.find(*called)
@@ -157,8 +208,10 @@ class Coder:
                 codes[position] = len(levels)
                 levels.append(rules.label(*called))
             elif np.isnan(numbers[position]) and len(rows := np.flatnonzero(column.indices == position)):
-                text = f"{name} is binned, but {called[0]!r} is not a number. List it under missing, or recode it."
-                raise self.fault(rows[0], text)
+                cure = "List it under missing or input.exclude, or recode it."
+                raise self.fault(rows[0], f"{name} is binned, but {called[0]!r} is not a number. {cure}")
+            elif is_no_amount(text, meanings.get(text, "")) and text in meanings and position in column.indices:
+                self.seen[name].no_amounts[text] = meanings[text]
         indices = codes[column.indices]
         for code, label in enumerate(levels):
             if label is None and len(rows := np.flatnonzero(indices == code)):
@@ -173,67 +226,17 @@ class Coder:
                 for name, column_answers in answers.items()
             ]
             if len(rows := np.flatnonzero(np.logical_and.reduce(same))):
-                raise self.fault(rows[0], "the header is repeated, as when files are joined. Remove this row.")
-
-    def _parse(self, name: str, column: values.Encoded, whole: bool) -> Array:
-        kind = self.table[self.source.column(name)].type
-        if values.is_numeric(kind.value_type if pa.types.is_dictionary(kind) else kind):
-            return values.parse_numbers(column.distinct, ".")
-        if self.given.decimal:
-            return values.parse_numbers(column.distinct, self.given.decimal)
-        mark, at = values.decimal_mark(column.distinct, self.source.delimiter, whole)
-        if mark is None or (mark and self.marks.setdefault(name, mark) != mark):
-            raise self.fault(
-                int(np.argmax(column.indices == at)),
-                f"in {name}, {column.distinct[at].as_py()!r} may have a decimal mark or a thousands separator. "
-                'Say which with input.decimal: "." or ",".',
-            )
-        return values.parse_numbers(column.distinct, mark or ".")
-
-    def _amounts(self, name: str, role: str) -> Array:
-        column = self.table[self.source.column(name)]
-        if values.is_numeric(column.type):
-            amounts = column.cast(pa.float64(), safe=False).to_numpy()
-        else:
-            encoded = values.encode(column)
-            amounts = self._parse(name, encoded, whole=role == "count")[encoded.indices]
-        # The Census Bureau's replicate weights can be negative.
-        bad = ~np.isfinite(amounts) | ((amounts < 0) & (role != "replicate weight"))
-        if bad.any():
-            row = int(np.argmax(bad))
-            shown = "" if column[row].as_py() is None else str(column[row].as_py())
-            what = "negative" if amounts[row] < 0 else "not a number" if shown.strip() else "empty"
-            raise self.fault(row, f"the {role} in {name}, {shown!r}, is {what}. Correct it, or remove the row.")
-        return amounts
-
-    def _values(self) -> Array | None:
-        given = self.given
-        if not (given.count or given.is_survey):
-            return None
-        units = self._amounts(given.count, "count") if given.count else np.ones(len(self.table))
-        self.tally["fractional"] += int(np.count_nonzero(units % 1))
-        self.tally["zero_count"] += int(np.count_nonzero(units == 0))
-        if not given.is_survey:
-            return units[:, None]
-        weights = self._amounts(given.weight, "weight") if given.weight else np.ones(len(units))
-        self.tally["zero_weight"] += int(np.count_nonzero((weights == 0) & (units > 0)))
-        replicates = [units * self._amounts(name, "replicate weight") for name in given.replicates]
-        if replicates:
-            rows = np.flatnonzero(units * weights)[:REPLICATE_SAMPLE]
-            factors = np.array([column[rows] for column in replicates]) / (units * weights)[rows]
-            self.tally.update(
-                {
-                    "replicate_squares": round(((factors - 1) ** 2).sum() * MILLION),
-                    "replicate_records": factors.size * MILLION,
-                }
-            )
-        return np.column_stack([units * weights, units * weights**2, units * (weights > 0), *replicates])
+                first = next(iter(names.values()))
+                cure = f"Leave such rows out with input.exclude: {{{first}: {first}}}."
+                raise self.fault(rows[0], "the header is repeated, as when files are joined. " + cure)
 
     def _clusters(self) -> Answers | None:
         """Each row's stratum and PSU. They are counted before any filter: a subgroup keeps the whole design."""
         if not self.given.is_survey:
             return None
-        units = self._amounts(self.given.count, "count") if self.given.count else None
+        units = self.amounts.of(self.given.count, "count") if self.given.count else None
+        if units is not None and len(rows := np.flatnonzero(np.isnan(units))):
+            raise self.fault(rows[0], "a suppressed count cannot be used with a weight or design. Use input.exclude.")
         self.tally["units"] += len(self.table) if units is None else round(units.sum())
         if not self.given.has_clusters:
             return None
@@ -245,13 +248,13 @@ class Coder:
             column = self._encoded(name)
             coded = Answers(column.indices, [canonical(text) for text in column.distinct.to_pylist()])
             if (row := coded.first(lambda label: not label)) is not None:
-                raise self.fault(row, f"{name} is empty. Every row needs its stratum and PSU.")
+                raise self.fault(row, f"{name} is empty. Every row needs its stratum and PSU; see input.exclude.")
             combined = combined * len(coded.labels) + coded.indices
             parts.append(coded.labels)
         used, indices = np.unique(combined, return_inverse=True)
         names = [f"{parts[0][k // len(parts[1])]}\0{parts[1][k % len(parts[1])]}" for k in used.tolist()]
         if self.given.fpc:
-            for cluster, value in np.unique([indices, self._amounts(self.given.fpc, "fpc")], axis=1).T.tolist():
+            for cluster, value in np.unique([indices, self.amounts.of(self.given.fpc, "fpc")], axis=1).T.tolist():
                 self.tally["\0".join(["fpc", names[int(cluster)].partition("\0")[0], repr(value)])] = 1
         for name, size in zip(names, np.bincount(indices, units).tolist(), strict=True):
             self.cluster_sizes[name] += size

@@ -53,6 +53,8 @@ def survey_of(
 ) -> Survey:
     """`sizes` holds the records of each stratum and PSU, and `unit` is the mean weight."""
     if given.replicates:
+        if flags := [name for name in given.replicates if tally[f"flag\0{name}"] == tally["replicate_batches"]]:
+            doubts.append(notices.replicates_like_flags(flags))
         spread = 4 * tally["replicate_squares"] / tally["replicate_records"]
         if not (given.replicate_type or given.replicate_scale or PLAUSIBLE_SPREAD[0] < spread < PLAUSIBLE_SPREAD[1]):
             doubts.append(notices.replicate_scale_assumed(spread**0.5))

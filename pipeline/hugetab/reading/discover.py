@@ -1,117 +1,74 @@
-"""From the paths that the user wrote to sources, each with the reader for its format."""
+"""From the files that the user named to sources, each with the reader for its format."""
 
-import fnmatch
-import glob
 import posixpath
-import zipfile
+import re
 from collections.abc import Sequence
-from dataclasses import replace
 from urllib.parse import unquote
 
 from hugetab import files
 from hugetab.errors import InputError, redact
-from hugetab.notices import Notice
 from hugetab.options import InputOptions
 from hugetab.reading import notices
-from hugetab.reading.source import Source
-from hugetab.reading.stored import Stored
+from hugetab.reading.formats.codebook import Codebook
+from hugetab.reading.paths import SUFFIXES, Found, Search, data_name
+from hugetab.reading.source import Source, fold
+from hugetab.reading.stored import FileSource, Stored
 from hugetab.wording import some
 
-SUFFIXES = {
-    "delimited": (".csv", ".tsv", ".tab", ".psv", ".txt", ".dat"),
-    "parquet": (".parquet", ".pq", ".parq"),
-    "arrow": (".arrow", ".feather", ".ipc", ".arrows"),
-    "spss": (".sav", ".zsav", ".por"),
-    "stata": (".dta",),
-    "sas": (".sas7bdat", ".xpt"),
-    "excel": (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods"),
+MAGIC = {
+    b"PAR1": "parquet",
+    b"ARROW1": "arrow",
+    b"$FL2": "spss",
+    b"$FL3": "spss",
+    b"<stata_dta>": "stata",
+    b"HEADER RECORD*": "sas",
 }
-MAGIC = {b"PAR1": "parquet", b"ARROW1": "arrow", b"$FL2": "spss", b"$FL3": "spss", b"<stata_dta>": "stata"}
-ARCHIVES = (".gz", ".bz2", ".zst", ".zstd", ".xz", ".zip")
-DOCUMENTS = (".xml", ".pdf", ".md", ".json", ".yaml", ".yml", ".html", ".crc", ".cbk", ".log", ".docx", ".partial")
+HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+METADATA = re.compile(r"meta.?data|_meta\b|codebook|dictionar|notes?\b|layout|labels|legend|descri|licen[cs]e|read.?me")
+# The formats to which a setting applies. With no file of those, it would be ignored.
+SETTINGS = {
+    "description_rows": ("delimited", "excel"),
+    "footer_rows": ("delimited", "excel"),
+    "record_type": ("fixed",),
+}
 
 
-def data_name(name: str) -> str:
-    """The file's name in lower case, without the suffix of its compression."""
-    stem, suffix = posixpath.splitext(name.lower().partition("?")[0] if files.is_url(name) else name.lower())
-    return stem if suffix in ARCHIVES else stem + suffix
+def _read_codebook(path: str) -> Codebook:
+    from hugetab.reading.formats import ddi, dictionary
+
+    try:
+        data = files.read(path)
+    except (FileNotFoundError, IsADirectoryError):
+        raise InputError(f"The codebook {redact(path)} does not exist. Check input.codebook.") from None
+    text = data.decode("utf-8-sig", "replace")
+    if path.lower().endswith(".dct") or (not text.lstrip().startswith("<") and dictionary.is_dictionary(text)):
+        return dictionary.parse_dictionary(text, redact(path))
+    return ddi.parse_ddi(data, redact(path))
 
 
-def _is_data(relative: str) -> bool:
-    hidden = any(part.startswith((".", "_", "~$")) and "=" not in part for part in relative.split("/"))
-    name = posixpath.basename(relative).lower()
-    return not (hidden or name.endswith(DOCUMENTS) or name.startswith(("readme", "license", "licence")))
-
-
-def _without_results(root: str, names: list[str], doubts: list[Notice]) -> list[str]:
-    """An earlier run may have put its results below the input, or beside it."""
-    folders = {"/".join(parts[:k]) for name in names for parts in [name.split("/")] for k in range(len(parts))}
-    system, written, outputs = files.system(root), set[str](), []
-    for folder in sorted(folder for folder in folders if _is_data(folder) and "=" not in folder.rpartition("/")[2]):
-        if system.exists(mark := files.join(root, folder, files.RUN_MARK)):
-            written.update(files.join(folder, name) for name in [*files.read_json(mark)["files"], "latest"])
-            written.update(fnmatch.filter(names, files.join(glob.escape(folder), "failed/*/error.txt")))
-            outputs += [f"{folder}/"] * bool(folder)
-    others = [name for name in names if name not in written]
-    inside = {name for name in others if name.startswith(tuple(outputs))}
-    if strays := sorted(filter(_is_data, inside)):
-        doubts.append(notices.files_among_results(strays))
-    return [name for name in others if name not in inside]
-
-
-def _expand(path: str, passed_over: list[str], doubts: list[Notice]) -> list[tuple[str, str]]:
-    """Each file, with the part of its path below what the user named."""
-    system = files.system(path)
-    if system.isfile(path):
-        return [(path, "")]
-    if system.isdir(path):
-        root, names = path, files.listing(path)
-    elif glob.has_magic(path):
-        parts = path.split("/")
-        root = "/".join(parts[: next(i for i, part in enumerate(parts) if glob.has_magic(part))]) or "/"
-        matches = [name for match in system.glob(path) for name in system.find(match)]
-        names = sorted({posixpath.relpath(name, system._strip_protocol(root)) for name in matches})
-    else:
-        raise InputError(f"{redact(path)} does not exist. Check input.path, which is relative to the analysis file.")
-    names = _without_results(root, names, doubts)
-    passed_over += [name for name in names if not _is_data(name)]
-    if not any(map(_is_data, names)):
-        raise InputError(f"{redact(path)} matches no data file. Check input.path.")
-    return [(files.join(root, name), name) for name in names if _is_data(name)]
-
-
-def _members(stored: Stored, options: InputOptions, passed_over: list[str]) -> list[Stored]:
-    if stored.compression != "zip":
-        return [stored]
-    if stored.path.lower().endswith(SUFFIXES["excel"]) or options.format == "excel":
-        return [replace(stored, compression=None)]
-    with stored.open() as file:
-        names = sorted(name for name in zipfile.ZipFile(file).namelist() if not name.endswith("/"))
-    passed_over += [name for name in names if not _is_data(name)]
-    if not any(map(_is_data, names)):
-        raise InputError(f"{stored.name} holds no data file, only {some(names) or 'nothing'}. Check input.path.")
-    return [replace(stored, member=name) for name in names if _is_data(name)]
-
-
-def _format(stored: Stored, options: InputOptions) -> str:
+def _format(stored: Stored, options: InputOptions, book: Codebook | None) -> str:
     if options.format:
         return options.format
-    if options.codebook or options.positions:
+    if options.positions:
         return "fixed"
     name = data_name(stored.member or stored.path)
     kind = next((kind for kind, suffixes in SUFFIXES.items() if name.endswith(suffixes)), None)
-    if kind:
+    if kind and not (book and kind == "delimited"):
         return kind
     with stored.open() as file:
-        head = file.read(16)
-    return next((kind for magic, kind in MAGIC.items() if head.startswith(magic)), "delimited")
+        head = file.read(4096)
+    if marked := next((kind for magic, kind in MAGIC.items() if head.startswith(magic)), None):
+        return marked
+    if not book or name.endswith((".csv", ".tsv")):
+        return "delimited"
+    headings = re.split(r'[,;|\t"]+', re.split(r"[\r\n]", head.decode("utf-8-sig", "replace"))[0])
+    return "delimited" if len(set(map(fold, headings)) & set(map(fold, book.fields))) > 1 else "fixed"
 
 
-def _open(stored: Stored, relative: str, options: InputOptions, wanted: Sequence[str]) -> Source:
-    if not stored.size and not files.is_url(stored.path):
-        raise InputError(f"{stored.name} is empty. Remove it from the input, or copy it again.")
+def _reader(
+    stored: Stored, kind: str, options: InputOptions, wanted: Sequence[str], book: Codebook | None
+) -> FileSource:
     # Each reader is imported when needed: `hugetab check` should not wait for the others' libraries.
-    kind = _format(stored, options)
     if kind == "delimited":
         from hugetab.reading.formats.delimited import Delimited
 
@@ -119,7 +76,7 @@ def _open(stored: Stored, relative: str, options: InputOptions, wanted: Sequence
     if kind == "fixed":
         from hugetab.reading.formats.fixed_width import FixedWidth
 
-        return FixedWidth(stored, options)
+        return FixedWidth(stored, options, book)
     if kind == "excel":
         from hugetab.reading.formats.excel import Excel
 
@@ -127,27 +84,93 @@ def _open(stored: Stored, relative: str, options: InputOptions, wanted: Sequence
     if kind in ("parquet", "arrow"):
         from hugetab.reading.formats.columnar import Arrow, Parquet
 
-        folders = [part.partition("=") for part in relative.split("/")[:-1] if "=" in part]
-        partition = {unquote(key): unquote(value) for key, _, value in folders}
-        return (Parquet if kind == "parquet" else Arrow)(stored, partition)
+        return (Parquet if kind == "parquet" else Arrow)(stored)
     from hugetab.reading.formats.labelled import Labelled
 
     return Labelled(stored, options, kind, data_name(stored.member or stored.path))
+
+
+def _describe(source: FileSource, kind: str, book: Codebook, options: InputOptions) -> None:
+    from hugetab.reading.layouts import Rewritten
+
+    if not any(map(source.find, book.fields)):
+        raise InputError(f"{source.name} has none of the codebook's variables. Check input.codebook.")
+    book.describe(source)
+    if kind == "delimited":
+        source.add_layout(Rewritten(book.unpadders(source)))
+    if kind != "fixed" and book.type_field and fold(book.type_field) not in map(fold, options.where):
+        raise InputError(
+            f"{source.name} mixes several types of record, and only in fixed width does one take the fields of "
+            f"another. Keep one type with input.where on {book.type_field}, or get a rectangular extract."
+        )
+
+
+def _open(found: Found, options: InputOptions, wanted: Sequence[str], book: Codebook | None) -> FileSource:
+    stored = found.stored
+    if not stored.size and not files.is_url(stored.path):
+        raise InputError(f"{stored.name} is empty. Remove it from the input, or copy it again.")
+    kind = _format(stored, options, book)
+    for setting, kinds in SETTINGS.items():
+        if getattr(options, setting) and kind not in kinds:
+            raise InputError(f"input.{setting} does not apply to {stored.name}, whose format is {kind}. Leave it out.")
+    source = _reader(stored, kind, options, wanted, book)
+    if book:
+        _describe(source, kind, book, options)
+    for key, is_given, value in (folder.partition("=") for folder in found.relative.split("/")[:-1]):
+        if is_given and key and not source.find(unquote(key)):
+            source.partition[unquote(key)] = "" if value == HIVE_NULL else unquote(value)
+    is_joined = bool(source.columns and re.fullmatch(r"\w+(,\w+)+\\\w+", source.columns[0]))
+    if source.partition or is_joined or options.fill_down or options.wide:
+        from hugetab.reading import layouts
+
+        if is_joined:
+            source.add_layout(layouts.Joined(source.name, source.columns[0]))
+        if source.partition and source.columns:
+            source.add_layout(layouts.Partition(source.partition, source.columns[0]))
+        layouts.add_asked_layouts(source, options)
+    return source
+
+
+def _is_like(source: Source, other: Source) -> bool:
+    return 2 * len(set(map(fold, source.columns)) & set(map(fold, other.columns))) > len(other.columns)
+
+
+def _open_all(found: Sequence[Found], options: InputOptions, wanted: Sequence[str], search: Search) -> list[FileSource]:
+    """A file in a folder or archive is metadata if its name says so and its columns are not those of the data."""
+    book = _read_codebook(files.absolute(options.codebook)) if options.codebook else None
+    suspects = [one for one in found if METADATA.search(posixpath.basename(one.relative).lower())]
+    if len(suspects) == len(found):
+        suspects = []
+    opened = {one: _open(one, options, wanted, book) for one in found if one not in suspects}
+    data = next(iter(opened.values()))
+    for one in suspects:
+        try:
+            if _is_like(source := _open(one, options, wanted, book), data):
+                opened[one] = source
+        except InputError:
+            continue
+    if metadata := [one.relative for one in suspects if one not in opened]:
+        search.passed_over += metadata
+        search.doubts.append(notices.metadata_passed_over(metadata))
+    if odd := next((source for source in opened.values() if not any(map(source.find, data.columns))), None):
+        raise InputError(
+            f"{data.name} and {odd.name} have no column in common ({some(odd.columns, 3)}), so they are not one table. "
+            "Let input.path name only the data, as in folder/part*.csv or download.zip/table.csv."
+        )
+    return [opened[one] for one in found if one in opened]
 
 
 def discover(options: InputOptions, wanted: Sequence[str] = ()) -> list[Source]:
     """Open the head of every input file. `wanted` holds column names that help to find the header."""
     if not options.path:
         raise InputError("input.path is missing. Name the data there, or pass --input.")
-    passed_over: list[str] = []
-    doubts: list[Notice] = []
-    roots = dict(pair for path in options.path for pair in _expand(files.absolute(path), passed_over, doubts))
-    sources = [
-        _open(stored, relative, options, wanted)
-        for path, relative in roots.items()
-        for stored in _members(Stored.at(path), options, passed_over)
-    ]
-    if passed_over:
-        sources[0].guesses["not_data"] = passed_over[:100]
-    sources[0].notices += doubts
-    return sources
+    wanted = [*wanted, *(options.wide.columns if options.wide else ())]
+    search = Search(is_excel=options.format == "excel")
+    sources = _open_all(search.files(options.path), options, wanted, search)
+    companions = [Stored.at(files.absolute(options.codebook))] if options.codebook else []
+    for source in sources:
+        source.companions = companions
+    if search.passed_over:
+        sources[0].guesses["not_data"] = search.passed_over[:100]
+    sources[0].notices += search.doubts
+    return list(sources)

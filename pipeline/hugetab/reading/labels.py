@@ -11,24 +11,12 @@ from itertools import pairwise
 from hugetab.errors import InputError, suggest
 from hugetab.notices import Notice
 from hugetab.options import Missing, VariableOptions
-from hugetab.reading import notices
+from hugetab.reading import dates, notices
 from hugetab.tables.domain import MISSING, Variable
 from hugetab.tables.matching import Matcher, canonical, is_whole_with_point
+from hugetab.wording import OTHER_WIDTH
 
 LEVEL_LIMIT = 100_000
-TOTALS = {
-    "total",
-    "totals",
-    "grand total",
-    "sum",
-    "all",
-    "gesamt",
-    "insgesamt",
-    "summe",
-    "ensemble",
-    "totaal",
-    "totale",
-}
 
 
 def bands(cuts: Sequence[float]) -> list[str]:
@@ -78,6 +66,7 @@ class Seen:
     units: dict[str, float] = field(default_factory=dict)
     ranks: dict[str, float] = field(default_factory=dict)  # the file's own order: codes, or ordered categories
     variants: dict[str, str] = field(default_factory=dict)  # texts taken for a declared label
+    no_amounts: dict[str, str] = field(default_factory=dict)  # codes that went into a band, and what they mean
 
     def add(self, other: "Seen") -> None:
         for label, units in other.units.items():
@@ -85,6 +74,7 @@ class Seen:
         for label, rank in other.ranks.items():
             self.ranks[label] = min(rank, self.ranks.get(label, rank))
         self.variants |= other.variants
+        self.no_amounts |= other.no_amounts
 
 
 def too_many(where: str, name: str) -> InputError:
@@ -114,6 +104,17 @@ def ordered(labels: Iterable[str], ranks: Mapping[str, float], is_natural: bool 
     return sorted(keys, key=lambda label: (keys[label], label))
 
 
+def _in_order(rules: Rules, labels: set[str], ranks: Mapping[str, float], doubts: list[Notice]) -> list[str]:
+    order = rules.options.order
+    are_numbers = all(not math.isnan(_number(label)) for label in labels)
+    by_time, is_open = (None, False) if ranks or are_numbers else dates.in_time_order(labels, order)
+    if by_time and is_open:
+        doubts.append(notices.date_order_assumed(rules.name, by_time[0]))
+    if order in ("day-first", "month-first") and not by_time:
+        raise InputError(f"{rules.name} has order: {order}, but its labels are not such dates. Give `levels` instead.")
+    return by_time or ordered(labels, ranks, order == "natural")
+
+
 def _spellings(seen: Seen, rules: Rules) -> dict[str, str]:
     """One spelling for each set of variants: the commonest, without its padding; `1` rather than `1.0`."""
     groups: dict[str, list[str]] = {}
@@ -122,7 +123,10 @@ def _spellings(seen: Seen, rules: Rules) -> dict[str, str]:
         groups.setdefault(f"={label}" if is_kept_apart else f"~{canonical(label)}", []).append(label)
     spelling: dict[str, str] = {}
     for key, labels in groups.items():
-        best = min(labels, key=lambda label: (is_whole_with_point(label), -seen.units[label], label))
+        best = min(
+            labels,
+            key=lambda label: (is_whole_with_point(label), bool(OTHER_WIDTH.search(label)), -seen.units[label], label),
+        )
         spelling |= dict.fromkeys(labels, best if key[0] == "=" else unicodedata.normalize("NFC", best).strip())
     return spelling
 
@@ -138,7 +142,7 @@ def settle(rules: Rules, seen: Seen, missing: Missing, doubts: list[Notice]) -> 
     else:
         known = [rules.recode.get(band, band) for band in rules.bands] + list(options.recode)
         known = list(dict.fromkeys(label for label in known if rules.bands or label in spelling))
-        levels = known + ordered(set(spelling.values()) - {*known, MISSING}, ranks, bool(options.order))
+        levels = known + _in_order(rules, set(spelling.values()) - {*known, MISSING}, ranks, doubts)
     levels = [label for label in levels if label not in options.coarse and (label != MISSING or missing == "level")]
     # A level that is only ever seen inside a coarse answer is a level all the same.
     if options.levels is None:
@@ -170,12 +174,7 @@ def _note_doubts(rules: Rules, seen: Seen, spelling: Mapping[str, str], doubts: 
     if absent := [new for new in rules.options.recode if new not in spelling and not rules.bands]:
         doubts.append(notices.recode_unused(rules.name, absent))
     units = sum(seen.units.values())
-    totals = [
-        x
-        for x, n in seen.units.items()
-        if canonical(x) in TOTALS and n > 0.45 * units and x not in rules.declared.labels
-    ]
-    if totals and len(spelling) > 2:
-        doubts.append(notices.level_of_totals(rules.name, totals[0]))
+    if seen.no_amounts:
+        doubts.append(notices.codes_binned(rules.name, dict(sorted(seen.no_amounts.items()))))
     if len(spelling) > 500 and len(spelling) > 0.9 * units:
         doubts.append(notices.looks_like_identifier(rules.name, len(spelling), units))

@@ -1,5 +1,6 @@
 """What a reader of a table should know of how it was read."""
 
+import json
 from collections.abc import Mapping, Sequence
 
 from hugetab.notices import notice
@@ -77,10 +78,10 @@ def recode_unused(variable: str, levels: Sequence[str]) -> str:
 
 
 @notice("serious")
-def level_of_totals(variable: str, level: str) -> str:
+def level_of_totals(variable: str, level: str, totals: Mapping[str, Sequence[str]]) -> str:
     return (
-        f"{variable}: the level {level!r} holds half of the units or more, so it looks like a row of totals, "
-        "which would count everything twice. Remove such rows, or leave them out with input.where."
+        f"{variable}: the level {level!r} is the sum of others, so it looks like a row of totals, which would count "
+        f"units twice. Leave such rows out with input.exclude: {json.dumps(totals, ensure_ascii=False)}."
     )
 
 
@@ -124,4 +125,109 @@ def replicate_scale_assumed(ratio: float) -> str:
     return (
         f"The replicate weights were taken for the ACS's, but stray from the weight {ratio:.2g} times as far as those "
         "do, so every standard error may be wrong by that factor. Set input.replicate_type or replicate_scale."
+    )
+
+
+@notice("caution")
+def descriptions_skipped(file: str, rows: int, text: str) -> str:
+    return (
+        f"{file}: the {rows} row(s) under the header, with texts such as {text!r}, were taken to describe the "
+        "columns. If they are records, set input.description_rows: 0."
+    )
+
+
+@notice("note")
+def notes_skipped(file: str, rows: int, text: str) -> str:
+    return (
+        f"{file}: the last {rows} row(s), from {text!r} on, were taken for notes. "
+        "If they are records, set input.footer_rows: 0."
+    )
+
+
+@notice("note")
+def metadata_passed_over(files: Sequence[str]) -> str:
+    return f"Taken for metadata, and not read: {some(files)}. To read such a file, name it in input.path."
+
+
+@notice("serious")
+def labels_printed_once(file: str, columns: Sequence[str]) -> str:
+    return (
+        f"{file}: {some(columns)} seem(s) to have each label printed once and left blank below, and the blanks were "
+        "taken for gaps. If they repeat the label above, set "
+        f"input.fill_down: {json.dumps(columns, ensure_ascii=False)}."
+    )
+
+
+@notice("serious")
+def codes_binned(variable: str, codes: Mapping[str, str]) -> str:
+    meanings = some(f"{code} ({meaning[:40]})" for code, meaning in codes.items())
+    return (
+        f"{variable}: by its codebook, {meanings} is no amount, but it was put into a band. "
+        f"Give {variable} missing: [{', '.join(codes)}], or recode it."
+    )
+
+
+@notice("caution")
+def date_order_assumed(variable: str, label: str) -> str:
+    return (
+        f"{variable}: dates such as {label!r} can be read in two ways, and were ordered with the day first. "
+        f"Give {variable} order: day-first or month-first."
+    )
+
+
+@notice("caution")
+def nothing_excluded(column: str, labels: Sequence[str]) -> str:
+    return f"input.exclude: {column} is never {some(map(repr, labels))}. Check the spelling."
+
+
+@notice("caution")
+def rows_without_weight(column: str, rows: int, of: int) -> str:
+    return (
+        f"{rows:,} of {of:,} rows have no {column}, and were left out as being outside its subsample. "
+        "If they belong to the sample, choose another input.weight."
+    )
+
+
+@notice("caution")
+def cells_suppressed(cells: int, units: float) -> str:
+    lost = f" The {units:,.0f} units in other rows of those cells are left out with them." if units else ""
+    return f"The counts of {cells:,} cell(s) are suppressed. They are unknown, not zero, and no fit uses them.{lost}"
+
+
+@notice("note")
+def not_replicates(pattern: str, columns: Sequence[str]) -> str:
+    return (
+        f"input.replicates: {pattern!r} also matches {some(columns)}, which was left out for not being numbered like "
+        "the rest. If it is a replicate, list it beside the pattern."
+    )
+
+
+@notice("serious")
+def replicates_mixed(pattern: str, columns: Sequence[str]) -> str:
+    return (
+        f"input.replicates: {pattern!r} matches several series of columns ({some(columns)}), and all were used. "
+        "If some belong to another weight or are flags, narrow the pattern, as in REPWT[0-9]*."
+    )
+
+
+@notice("serious")
+def replicates_like_flags(columns: Sequence[str]) -> str:
+    return (
+        f"input.replicates: {some(columns)} hold(s) only 0 and 1, unlike the weight. Replicates must be whole weights, "
+        "not flags or factors. List only those that are."
+    )
+
+
+@notice("caution")
+def frame_may_be_crosstab(axes: Sequence[str], is_counts: bool) -> str:
+    if is_counts:
+        return f"The frame was read as counts by {some(axes)}. If its rows are records, name its columns as variables."
+    return f"The frame's rows were read as records. If it holds counts, give the variables {list(axes)}."
+
+
+@notice("caution")
+def index_left_out(levels: Sequence[str]) -> str:
+    return (
+        f"The frame's index ({some(levels)}) was taken to name records, and left out. "
+        "If the frame is grouped, name its column of counts with count=; to use a level, name it as a variable."
     )

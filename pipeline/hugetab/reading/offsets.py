@@ -9,12 +9,12 @@ import pandas as pd
 from hugetab.cluster import tasks
 from hugetab.errors import InputError
 from hugetab.kernels import Array
-from hugetab.options import VariableOptions
+from hugetab.options import InputOptions, VariableOptions
 from hugetab.reading import values
 from hugetab.reading.labels import Rules
 from hugetab.reading.pieces import Part
 from hugetab.reading.records import Records
-from hugetab.reading.source import Batch, Source
+from hugetab.reading.source import Batch, Source, Spec
 from hugetab.tables.cells import COUNT, UNITS
 from hugetab.tables.domain import MISSING, Scope, Variable
 from hugetab.tables.margins import Stack
@@ -24,7 +24,7 @@ from hugetab.tables.table import Table
 
 
 def _numbers(source: Source, batch: Batch, column: str, may_be_negative: bool = False) -> Array:
-    amounts = values.encode(batch.table[source.column(column)])
+    amounts = values.encode(batch.table[source.column(column)], source.about(column))
     mark = values.decimal_mark(amounts.distinct, source.delimiter, whole=False)[0]
     if mark is None:
         raise InputError(
@@ -43,11 +43,11 @@ def _logarithms(source: Source, batch: Batch) -> Array:
         return np.log(_numbers(source, batch, "exposure"))
 
 
-def _entries(names: Sequence[str], source: Source, spec: object) -> list[pd.Series]:
+def _entries(names: Sequence[str], source: Source, specs: Sequence[Spec]) -> list[pd.Series]:
     """For each batch, how many rows have each combination of labels and logarithm."""
     columns, entries = [source.column(name) for name in names], []
-    for batch in source.batches(spec, [*columns, source.column("offset" if source.find("offset") else "exposure")]):
-        encoded = [values.encode(batch.table[column]) for column in columns]
+    for batch in source.batches(specs, [*columns, source.column("offset" if source.find("offset") else "exposure")]):
+        encoded = [values.encode(batch.table[column], source.about(column)) for column in columns]
         texts = [column.distinct.to_numpy(zero_copy_only=False)[column.indices] for column in encoded]
         entries.append(pd.DataFrame(dict(enumerate([*texts, _logarithms(source, batch)]))).value_counts())
     return entries
@@ -81,15 +81,18 @@ def read_lookup(source: Source, parts: Sequence[Part], whole: Table, kept: Scope
     """Over the kept variables, and NaN where no row is. Exposures add up over the table's other variables."""
     domain, rules = whole.domain, whole.records
     scope = tuple(v for v, name in enumerate(domain.names) if source.find(name))
-    filters = {
-        name: labels for name, labels in (rules.options.input.where if rules else {}).items() if source.find(name)
-    }
-    names = list(dict.fromkeys([*domain.named(scope), *filters]))
+    given = rules.options.input if rules else InputOptions()
+    filters = {name: labels for name, labels in given.where.items() if source.find(name)}
+    totals = {name: labels for name, labels in given.exclude.items() if source.find(name)}
+    names = list(dict.fromkeys([*domain.named(scope), *filters, *totals]))
     counted = pd.concat([entry for part in parts for entry in tasks.gather([part.submit(partial(_entries, names))])[0]])
     rows = counted.groupby(level=list(range(len(names) + 1))).sum().reset_index()
     for name, labels in filters.items():
         matcher, texts = Matcher(labels, exact=False), rows[names.index(name)]
         rows = rows[texts.isin([text for text in texts.unique() if matcher.find(text or MISSING) is not None])]
+    for name, labels in totals.items():
+        matcher, texts = Matcher(labels, exact=False), rows[names.index(name)]
+        rows = rows[texts.isin([text for text in texts.unique() if matcher.find(text or MISSING) is None])]
     codes = np.array([_codes(domain[v], rows[k], rules) for k, v in enumerate(scope)])
     is_used = codes[[scope.index(v) for v in kept]].min(axis=0) >= 0
     rows, codes = rows[is_used], codes[:, is_used]

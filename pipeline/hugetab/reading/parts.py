@@ -9,8 +9,9 @@ from hugetab.options import InputOptions
 from hugetab.plain import Json
 from hugetab.reading.discover import discover
 from hugetab.reading.formats import frames
+from hugetab.reading.layouts import add_asked_layouts
 from hugetab.reading.pieces import Part
-from hugetab.reading.source import Source
+from hugetab.reading.source import Source, Spec
 from hugetab.saved import Saved
 
 log = logging.getLogger("hugetab")
@@ -33,7 +34,12 @@ def split_files(sources: Sequence[Source], folders: Sequence[str | None] | None 
     )
     for source, plan in zip(sources, plans, strict=True):
         source.adopt(plan)
-    return [Part(source, spec) for source, plan in zip(sources, plans, strict=True) for spec in plan["parts"]]
+    return [part for source, plan in zip(sources, plans, strict=True) for part in _parts(source, plan["parts"])]
+
+
+def _parts(source: Source, specs: Sequence[Spec], data: Sequence[tasks.Handle[object]] = ()) -> list[Part]:
+    step = max(len(specs), 1) if source.is_sequential else 1
+    return [Part(source, specs[k : k + step], data[k : k + step]) for k in range(0, len(specs), step)]
 
 
 def open_rows(data: object, options: InputOptions, columns: Sequence[str]) -> tuple[list[Source], list[Part]]:
@@ -41,5 +47,6 @@ def open_rows(data: object, options: InputOptions, columns: Sequence[str]) -> tu
     if isinstance(data, list) and all(isinstance(path, str) for path in data):
         sources = discover(options.model_copy(update={"path": data}), columns)
         return sources, split_files(sources)
-    source, pieces = frames.open_frame(data)
-    return [source], [Part(source, spec, handle) for spec, handle in pieces]
+    source, specs, handles = frames.open_frame(data, columns)
+    add_asked_layouts(source, options)
+    return [source], _parts(source, specs, handles)

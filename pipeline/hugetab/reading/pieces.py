@@ -5,7 +5,7 @@ import io
 import json
 import zipfile
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,7 +16,7 @@ from hugetab.cluster import tasks
 from hugetab.cluster.tasks import Made
 from hugetab.options import TableOptions
 from hugetab.reading import labels
-from hugetab.reading.coder import Answers, Coder
+from hugetab.reading.coder import Answers, Coder, LastRow
 from hugetab.reading.labels import Seen
 from hugetab.reading.source import Source, Spec
 from hugetab.tables import keys
@@ -29,17 +29,20 @@ UNCOUNTED_BYTES = 1 << 25  # of rows held before they are counted
 
 @dataclass(frozen=True)
 class Part:
+    """What one task reads: one of the source's parts or, if that must be read in order, all of them."""
+
     source: Source
-    spec: Spec
-    data: tasks.Handle[object] | None = None  # the rows themselves, for a frame
+    specs: Sequence[Spec]
+    data: Sequence[tasks.Handle[object]] = ()  # for a frame, the rows themselves of each
 
-    def submit(self, job: Callable[[Source, Spec], Made]) -> tasks.Handle[Made]:
-        handles = [] if self.data is None else [self.data]
-        return tasks.submit(partial(_with_part, job, self.source, self.spec), *handles)
+    def submit(self, job: Callable[[Source, Sequence[Spec]], Made]) -> tasks.Handle[Made]:
+        return tasks.submit(partial(_with_part, job, self.source, self.specs), *self.data)
 
 
-def _with_part(job: Callable[[Source, Spec], Made], source: Source, spec: Spec, *data: object) -> Made:
-    return job(source, (spec, *data) if data else spec)
+def _with_part(
+    job: Callable[[Source, Sequence[Spec]], Made], source: Source, specs: Sequence[Spec], *data: object
+) -> Made:
+    return job(source, list(zip(specs, data, strict=True)) if data else specs)
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,8 @@ class Account:
     marks: dict[str, str]
     cells: int
     sums: list[float]  # of the columns of values
+    suppressed: Sequence[Sequence[str]]
+    last_row: LastRow | None
 
 
 @dataclass(frozen=True)
@@ -68,23 +73,23 @@ class Piece:
         return self.nbytes
 
 
-def count_part(options: TableOptions, saved: str | None, source: Source, spec: Spec) -> Piece:
+def count_part(options: TableOptions, saved: str | None, source: Source, specs: Sequence[Spec]) -> Piece:
     if saved and (piece := _load(saved)):
         return piece
-    piece = _count(options, source, spec)
+    piece = _count(options, source, specs)
     source.check_unchanged()
     if saved:
         _save(saved, piece)
     return piece
 
 
-def _count(options: TableOptions, source: Source, spec: Spec) -> Piece:
+def _count(options: TableOptions, source: Source, specs: Sequence[Spec]) -> Piece:
     coder, given = Coder(source, options), options.input
     books: list[dict[str, int]] = [{} for _ in range(len(coder.rules) + given.has_clusters)]
     width = 3 + len(given.replicates) if given.is_survey else 1
     rows: list[Cells] = []
     counted: list[Cells] = []
-    for batch in source.batches(spec, coder.columns):
+    for batch in source.batches(specs, coder.columns):
         if sum(piece.nbytes for piece in rows) > UNCOUNTED_BYTES:  # equal cells that this leaves meet in the shuffle
             counted, rows = [*counted, _joined(rows, books, width).distinct()], []
         coded = coder.code(batch)
@@ -101,7 +106,11 @@ def _count(options: TableOptions, source: Source, spec: Spec) -> Piece:
         seen.units = {label: float(units[code]) for label, code in book.items() if present[code]}
     sums = cells.values.sum(0).tolist()
     listed = [list(book) for book in books]
-    return Piece(Account(listed, coder.seen, coder.tally, coder.cluster_sizes, coder.marks, len(cells), sums), cells)
+    marks, suppressed = coder.amounts.marks, sorted(coder.suppressed)
+    account = Account(
+        listed, coder.seen, coder.tally, coder.cluster_sizes, marks, len(cells), sums, suppressed, coder.last_row
+    )
+    return Piece(account, cells)
 
 
 def _joined(pieces: list[Cells], books: list[dict[str, int]], width: int) -> Cells:
@@ -138,6 +147,7 @@ def _load(path: str) -> Piece | None:
         if fields.pop("format") != FORMAT:
             return None
         fields["seen"] = {name: Seen(**seen) for name, seen in fields["seen"].items()}
+        fields["last_row"] = fields["last_row"] and LastRow(*fields["last_row"])
         return Piece(Account(**fields | {key: Counter(fields[key]) for key in ("tally", "cluster_sizes")}), cells)
     except (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile):
         return None

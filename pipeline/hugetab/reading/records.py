@@ -51,16 +51,16 @@ class Records:
         light = replace(self, parts=())
         return [part.submit(partial(light._run, domain, job, number)) for number, part in enumerate(self.parts)]
 
-    def _run(self, domain: Domain, job: Job[Made], number: int, source: Source, spec: Spec) -> Made:
-        made = job(number, self._rows(domain, source, spec))
+    def _run(self, domain: Domain, job: Job[Made], number: int, source: Source, specs: Sequence[Spec]) -> Made:
+        made = job(number, self._rows(domain, source, specs))
         source.check_unchanged()
         return made
 
-    def _rows(self, domain: Domain, source: Source, spec: Spec) -> Iterator[Rows]:
+    def _rows(self, domain: Domain, source: Source, specs: Sequence[Spec]) -> Iterator[Rows]:
         coder, count = Coder(source, self.options), self.options.input.count
         spelling = {fold(name): name for name in [*coder.rules, *filter(None, [count])]}
         cluster = {label: code for code, label in enumerate(self.clusters)}
-        for batch in source.batches(spec, source.columns):
+        for batch in source.batches(specs, source.columns):
             coded = coder.code(batch)
             rows = len(coded.table)
             codes = np.array([self._codes(variable, coded, coder) for variable in domain.variables], np.int32)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from hugetab.errors import InputError, suggest
 from hugetab.options import TableOptions, VariableOptions
+from hugetab.reading import notices
 from hugetab.reading.source import Source, fold
 
 
@@ -17,11 +18,29 @@ def special_columns(options: TableOptions) -> list[str]:
 
 def named_columns(options: TableOptions) -> list[str]:
     observed = [name for name, variable in (options.variables or {}).items() if not variable.latent]
-    return list(dict.fromkeys([*observed, *special_columns(options), *options.input.where]))
+    given = options.input
+    return list(dict.fromkeys([*observed, *special_columns(options), *given.where, *given.exclude, *given.fill_down]))
 
 
-def _replicates(patterns: Sequence[str], weight: str | None, source: Source) -> list[str]:
-    columns = []
+def _numbered_alike(pattern: str, matches: list[str], source: Source) -> list[str]:
+    """Replicates differ only in their numbers. A flag or another weight that the pattern also matches stands alone."""
+    families: dict[str, list[str]] = {}
+    for name in matches:
+        families.setdefault(re.sub(r"\d+", "#", fold(name)), []).append(name)
+    series = [family for family in families.values() if len(family) > 1]
+    if len(series) > 1:
+        source.notices.append(notices.replicates_mixed(pattern, [family[0] for family in series]))
+    kept = [name for family in series for name in family]
+    if 2 * len(kept) <= len(matches):
+        return matches
+    if others := [name for name in matches if name not in kept]:
+        source.notices.append(notices.not_replicates(pattern, others))
+    return kept
+
+
+def _replicates(patterns: Sequence[str], weight: str | None, source: Source) -> tuple[list[str], list[str]]:
+    """The replicates, and all the columns that the patterns match."""
+    columns, matched = [], []
     for pattern in patterns:
         if not glob.has_magic(pattern) or source.find(pattern):
             columns.append(pattern)
@@ -31,16 +50,23 @@ def _replicates(patterns: Sequence[str], weight: str | None, source: Source) -> 
         ]
         if not matches:
             raise InputError(f"{source.name}: no column matches {pattern!r}. {suggest(pattern, source.columns)}")
-        columns += sorted(matches, key=lambda name: (len(re.sub(r"\D", "", name)), name))
-    return list(dict.fromkeys(columns))
+        matched += matches
+        alike = _numbered_alike(pattern, matches, source)
+        columns += sorted(alike, key=lambda name: (len(re.sub(r"\D", "", name)), name))
+    return list(dict.fromkeys(columns)), matched
 
 
 def resolve(options: TableOptions, sources: Sequence[Source]) -> TableOptions:
-    """The options with every variable and replicate column spelt out."""
+    """The options with every variable, replicate and count column spelt out."""
     given = options.input
-    given = given.model_copy(update={"replicates": _replicates(given.replicates, given.weight, sources[0])})
+    replicates, matched = _replicates(given.replicates, given.weight, sources[0])
+    given = given.model_copy(update={"replicates": replicates})
+    if wide := given.wide:
+        given = given.model_copy(update={"count": wide.count})
+        for source in sources:
+            source.column(wide.count if source.find(wide.count) else wide.columns[0])
     options = options.model_copy(update={"input": given})
-    special = set(map(fold, special_columns(options)))
+    special = set(map(fold, [*special_columns(options), *matched]))
     if options.variables is None:
         names = list(sources[0].columns)
         for source in sources[1:]:

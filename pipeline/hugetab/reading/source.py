@@ -1,13 +1,14 @@
 """What every format provides: a header, parts that workers can read on their own, and batches of rows."""
 
-import unicodedata
+import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 from hugetab.errors import InputError, suggest
 from hugetab.notices import Notice
 from hugetab.plain import Json
+from hugetab.wording import usual_form
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -28,6 +29,21 @@ class Batch:
     skipped: Mapping[str, int] = field(default_factory=dict)  # lines that are not rows, by reason
 
 
+class Layout(Protocol):
+    """One step from the rows as they are stored towards one row for each record or cell."""
+
+    @property
+    def is_sequential(self) -> bool:
+        """Whether a row depends on all those above, so that the source cannot be read in parts."""
+
+    def columns(self, before: Sequence[str]) -> list[str]: ...
+
+    def needs(self, columns: Sequence[str]) -> list[str]:
+        """The columns from which these are made."""
+
+    def apply(self, batches: Iterator[Batch], columns: Sequence[str]) -> Iterator[Batch]: ...
+
+
 class Source:
     """One file or frame. Making one reads no more than its head."""
 
@@ -39,6 +55,9 @@ class Source:
     def __init__(self, name: str) -> None:
         self.name = name
         self.value_labels: dict[str, Mapping[str, str]] = {}  # for a column, each code's label
+        self.special_codes: dict[str, Mapping[str, str]] = {}  # for an amount, what the codebook says of some values
+        self.titles: dict[str, str] = {}  # what the file says that a column is
+        self.layouts: list[Layout] = []
         self.guesses: dict[str, Json] = {}
         self.notices: list[Notice] = []
 
@@ -49,18 +68,44 @@ class Source:
     def adopt(self, plan: Mapping[str, Json]) -> None:
         """Take note of what `plan` learnt, perhaps on another machine."""
 
-    def batches(self, part: Spec, columns: Sequence[str]) -> Iterator[Batch]:
+    def stored_batches(self, part: Spec, columns: Sequence[str]) -> Iterator[Batch]:
         raise NotImplementedError
+
+    def add_layout(self, layout: Layout) -> None:
+        self.set_columns(layout.columns(self.columns))
+        self.layouts.append(layout)
+
+    @property
+    def is_sequential(self) -> bool:
+        return any(layout.is_sequential for layout in self.layouts)
+
+    def batches(self, parts: Sequence[Spec], columns: Sequence[str]) -> Iterator[Batch]:
+        """Of consecutive parts, as the layouts leave them."""
+        needed = [list(columns)]
+        for layout in reversed(self.layouts):
+            needed.insert(0, layout.needs(needed[0]))
+        batches: Iterator[Batch] = (batch for part in parts for batch in self.stored_batches(part, needed[0]))
+        for layout, made in zip(self.layouts, needed[1:], strict=True):
+            batches = layout.apply(batches, made)
+        return batches
+
+    def first_part(self) -> Sequence[Spec]:
+        """One that is quick to find, if the source has any."""
+        return self.plan()["parts"][:1]
 
     def first_rows(self, columns: Sequence[str]) -> dict[str, set[str]]:
         """The texts in the first few rows, for a rough idea of the sizes."""
         from hugetab.reading.values import encode
 
-        for part in self.plan()["parts"][:1]:
-            for batch in self.batches(part, columns):
-                table = batch.table.slice(0, 100_000)
-                return {name: set(encode(table[name]).distinct.to_pylist()) for name in columns}
+        source = copy.copy(self)  # what it guesses from so few rows must not outlast this
+        for batch in source.batches(source.first_part(), columns):
+            table = batch.table.slice(0, 100_000)
+            return {name: set(encode(table[name], self.about(name)).distinct.to_pylist()) for name in columns}
         return {name: set() for name in columns}
+
+    def about(self, column: str) -> str:
+        """How a message about a column begins."""
+        return f"{self.name}: the column {column}"
 
     def check_unchanged(self) -> None:
         """Raise if the data is no longer what the run began with."""
@@ -92,8 +137,7 @@ class Source:
 
 
 def fold(name: str) -> str:
-
-    return unicodedata.normalize("NFC", name).strip().casefold()
+    return usual_form(name).strip().casefold()
 
 
 def numbered(first: int, word: str = "row") -> Callable[[int], str]:

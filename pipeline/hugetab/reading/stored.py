@@ -5,6 +5,7 @@ import gzip
 import hashlib
 import io
 import lzma
+import re
 import uuid
 import zipfile
 import zlib
@@ -24,6 +25,18 @@ SAMPLE_BYTES = 1 << 16
 VERSION_MARKS = ("mtime", "created", "ETag", "etag", "generation", "LastModified", "last_modified", "Content-MD5")
 MAGIC = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\x28\xb5\x2f\xfd": "zstd", b"\xfd7zXZ\0": "xz", b"PK\x03\x04": "zip"}
 MAGIC |= {b"BZh%d1AY" % level: "bz2" for level in range(1, 9)}
+STAND_INS = {
+    rb"version https://(git-lfs|hawser)\.": "a Git LFS pointer. Fetch the data with `git lfs pull`",
+    rb"[./]*(\.git)?/annex/objects/": "a git-annex pointer. Fetch the data with `git annex get`",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype html|html)": "a web page. Download the data again, or save its table as CSV",
+}
+
+
+def refuse_stand_in(name: str, head: bytes) -> None:
+    """Of what a failed checkout or download leaves under the data's name."""
+    for pattern, text in STAND_INS.items():
+        if re.match(pattern, head):
+            raise InputError(f"{name} is not the data but {text}.")
 
 
 def _marks(path: str) -> list[Json]:
@@ -56,9 +69,10 @@ class Stored:
     def at(path: str) -> "Stored":
         try:
             with files.open_binary(path) as file:
-                head = file.read(8)
+                head = file.read(64)
         except (PermissionError, IsADirectoryError) as error:
             raise InputError(f"{redact(path)} cannot be read: {error.strerror}. Check its permissions.") from None
+        refuse_stand_in(redact(path), head)
         compression = next((name for magic, name in MAGIC.items() if head.startswith(magic)), None)
         size, *marks = _marks(path)
         return Stored(path, size or 0, fingerprint(path), compression, visit=None if marks else uuid.uuid4().hex)
@@ -118,6 +132,7 @@ class FileSource(Source):
         super().__init__(stored.name)
         self.stored = stored
         self.companions: list[Stored] = []  # other files that say how to read it
+        self.partition: dict[str, str] = {}  # the columns that its folders' names give
 
     def check_unchanged(self) -> None:
         if files.exists(self.stored.path) and fingerprint(self.stored.path) != self.stored.fingerprint:

@@ -13,8 +13,7 @@ from hugetab.errors import InputError
 from hugetab.kernels import Array
 from hugetab.notices import Notice
 from hugetab.options import InputOptions, TableOptions
-from hugetab.plain import Json
-from hugetab.reading import labels, notices
+from hugetab.reading import audit, labels
 from hugetab.reading.coder import rules_of
 from hugetab.reading.design import survey_of
 from hugetab.reading.labels import Seen
@@ -23,6 +22,7 @@ from hugetab.reading.pieces import Account, Part, Piece, count_part
 from hugetab.reading.records import Records
 from hugetab.reading.source import Source
 from hugetab.reading.stored import FileSource
+from hugetab.reading.suppression import without_cells
 from hugetab.saved import key_of
 from hugetab.tables import blocks
 from hugetab.tables.cells import COUNT, UNITS, Cells, rescale
@@ -31,10 +31,8 @@ from hugetab.tables.matching import find_block
 from hugetab.tables.partition import chunk_cells
 from hugetab.tables.rows import Rows
 from hugetab.tables.table import Table, assemble, cell_width
-from hugetab.wording import some
 
 VARIABLES_A_WORD = 16  # a guess, made before their levels are known
-LEFT_OUT = ("where", "missing", "zero_count", "zero_weight")
 
 
 def source_key(source: Source, options: TableOptions) -> str:
@@ -42,8 +40,7 @@ def source_key(source: Source, options: TableOptions) -> str:
     assert isinstance(source, FileSource)
     settings = options.model_dump(mode="json", exclude={"input": {"path"}, "structural_zeros": True})
     stored = [file.identity for file in (source.stored, *source.companions)]
-    partition = getattr(source, "partition", None)
-    return key_of(stored, partition, settings)
+    return key_of(stored, source.partition, settings)
 
 
 def tabulate_files(sources: Sequence[Source], options: TableOptions, progress: str | None = None) -> Table:
@@ -62,13 +59,23 @@ def tabulate_files(sources: Sequence[Source], options: TableOptions, progress: s
 
 
 def tabulate(
-    sources: Sequence[Source], parts: Sequence[Part], options: TableOptions, saved: Sequence[str | None] = ()
+    sources: Sequence[Source],
+    parts: Sequence[Part],
+    options: TableOptions,
+    saved: Sequence[str | None] = (),
+    are_cells: bool = False,
 ) -> Table:
+    """Rows that `are_cells` of an array cannot have a layout to be misread."""
     saved = saved or [None] * len(parts)
     pieces = [part.submit(partial(count_part, options, path)) for part, path in zip(parts, saved, strict=True)]
     accounts: list[Account] = tasks.gather([tasks.submit(_account, piece) for piece in pieces])
-    notes, doubts = _account_for_rows(sources, parts, accounts, options)
-    domain, codes = _agree_on_levels(accounts, options, doubts)
+    notes, doubts = audit.account_for_rows(sources, parts, accounts, options)
+    seen = _labels_seen(accounts)
+    domain, codes = _agree_on_levels(seen, options, doubts)
+    if not are_cells:
+        doubts += audit.stub_doubts(parts, accounts, seen, options) or audit.total_doubts(
+            parts, accounts, seen, options
+        )
     sizes = sum((account.cluster_sizes for account in accounts), Counter[str]())
     clusters = sorted(sizes)
     sums = np.sum([account.sums for account in accounts], axis=0)
@@ -88,6 +95,8 @@ def tabulate(
     records = Records(parts, options, clusters, scale)
     _refuse_single_psu(table, options.input)
     _refuse_impossible_records(table, records)
+    if cells := {tuple(cell) for account in accounts for cell in account.suppressed}:
+        table = without_cells(table, [[book[x] for book, x in zip(codes, cell, strict=True)] for cell in cells], doubts)
     return replace(table, records=records, notes=notes, notices=tuple(doubts))
 
 
@@ -114,8 +123,18 @@ def _recode(maps: Sequence[tuple[int, Array]], layout: Array, scale: float, rows
     return replace(cells, values=rescale(cells.values, scale)).recode(maps, layout)
 
 
+def _labels_seen(accounts: Sequence[Account]) -> dict[str, Seen]:
+    seen = {name: Seen() for name in accounts[0].seen}
+    for name, labels_seen in seen.items():
+        for account in accounts:
+            labels_seen.add(account.seen[name])
+            if len(labels_seen.units) > 2 * labels.LEVEL_LIMIT:
+                raise labels.too_many("The input", name)
+    return seen
+
+
 def _agree_on_levels(
-    accounts: Sequence[Account], options: TableOptions, doubts: list[Notice]
+    seen: Mapping[str, Seen], options: TableOptions, doubts: list[Notice]
 ) -> tuple[Domain, list[Mapping[str, int]]]:
     rules = rules_of(options)
     variables, codes = [], []
@@ -125,57 +144,12 @@ def _agree_on_levels(
             unseen = ((MISSING, tuple(range(declared.latent))),)
             variables.append(Variable(name, classes, coarse=unseen, latent=True, group=declared.group))
             continue
-        seen = Seen()
-        for account in accounts:
-            seen.add(account.seen[name])
-            if len(seen.units) > 2 * labels.LEVEL_LIMIT:
-                raise labels.too_many("The input", name)
-        variable, code = labels.settle(rules[name], seen, options.missing, doubts)
+        variable, code = labels.settle(rules[name], seen[name], options.missing, doubts)
         variables.append(variable)
         codes.append(code)
     domain = Domain(tuple(variables))
     zeros = tuple(find_block(domain, block, "structural_zeros") for block in options.structural_zeros)
     return replace(domain, zeros=zeros), list(codes)
-
-
-def _account_for_rows(
-    sources: Sequence[Source], parts: Sequence[Part], accounts: Sequence[Account], options: TableOptions
-) -> tuple[dict[str, Json], list[Notice]]:
-    tally = sum((account.tally for account in accounts), Counter[str]())
-    doubts = [text for source in sources for text in source.notices][:20]
-    rows: Counter[Source] = Counter()
-    for part, account in zip(parts, accounts, strict=True):
-        rows[part.source] += account.tally["rows"]
-        for column, mark in account.marks.items():
-            if part.source.guesses.setdefault("decimal", {}).setdefault(column, mark) != mark:
-                raise InputError(f"{part.source.name}: {column} has both decimal marks. Set input.decimal, or mend it.")
-    names = some((source.name for source in sources), 3)
-    left_out = {reason: tally[reason] for reason in LEFT_OUT}
-    if not tally["rows"]:
-        raise InputError(f"{names} has a header but no rows: it is empty. Check input.path and input.skip.")
-    if sum(left_out.values()) == tally["rows"]:
-        causes = {"where": f"input.where {options.input.where}", "missing": "missing: drop"}
-        blamed = " and ".join(
-            causes.get(reason, reason.replace("_", " ") + "s") for reason in LEFT_OUT if tally[reason]
-        )
-        raise InputError(f"{names}: none of the {tally['rows']:,} rows is left after {blamed}. Check those settings.")
-    if empty := [source.name for source in sources if not rows[source]]:
-        doubts.append(notices.empty_files(empty))
-    for name, wanted in options.input.where.items():
-        if absent := [label for label in wanted if not tally[f"where\0{name}\0{label}"]]:
-            doubts.append(notices.filter_never_met(name, absent))
-    if tally["blank"] and not (options.input.count or options.input.weight or options.input.blank_rows):
-        doubts.append(notices.blank_rows_skipped(tally["blank"]))
-    if tally["fractional"]:
-        doubts.append(notices.fractional_counts(tally["fractional"]))
-    notes = {
-        "rows": tally["rows"],
-        "rows_used": tally["rows"] - sum(left_out.values()),
-        "left_out": left_out,
-        "not_rows": {"blank": tally["blank"], "other_record_types": tally["other"]},
-        "files": [{"name": source.name, "rows": rows[source], "guesses": source.guesses} for source in sources],
-    }
-    return notes, doubts
 
 
 def _refuse_single_psu(table: Table, given: InputOptions) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from hugetab.errors import InputError
 from hugetab.kernels import Array
 
 _SPACES = "[ \u00a0\u202f\u2009'\u2019]"
@@ -23,26 +24,55 @@ class Encoded:
     ordered: bool = False
 
 
-def encode(column: pa.ChunkedArray | pa.Array) -> Encoded:
+class Unreadable(InputError):
+    """A column holds neither labels nor numbers."""
+
+
+def encode(column: pa.ChunkedArray | pa.Array, about: str = "A column") -> Encoded:
     if isinstance(column, pa.ChunkedArray):
         column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    if not pa.types.is_dictionary(column.type):
-        column = (column.cast(pa.string()) if pa.types.is_string_view(column.type) else column).dictionary_encode()
-    distinct, indices = _texts(column.dictionary), column.indices.cast(pa.int32())
+    try:
+        coded = _as_dictionary(column)
+        distinct, indices = _texts(coded.dictionary), coded.indices.cast(pa.int32())
+    except (pa.ArrowNotImplementedError, pa.ArrowInvalid, pa.ArrowTypeError):
+        if pa.types.is_nested(column.type):
+            raise Unreadable(f"{about} holds lists or records. Leave it out of `variables`.") from None
+        raise Unreadable(
+            f"{about} holds bytes that are not text. Leave it out of `variables`, or set input.encoding."
+        ) from None
     if indices.null_count:
         indices, distinct = indices.fill_null(len(distinct)), pa.concat_arrays([distinct, pa.array([""])])
-    return Encoded(indices.to_numpy(), distinct, column.type.ordered)
+    return Encoded(indices.to_numpy(), distinct, coded.type.ordered)
+
+
+def _as_dictionary(column: pa.Array) -> pa.DictionaryArray:
+    if pa.types.is_dictionary(column.type):
+        return column
+    if isinstance(column.type, pa.BaseExtensionType):  # such as pandas's periods and intervals
+        indices, distinct = column.to_pandas().factorize(sort=True)
+        return pa.DictionaryArray.from_arrays(indices, [str(value) for value in distinct], mask=indices < 0)
+    if pa.types.is_string_view(column.type) or pa.types.is_binary_view(column.type):
+        column = column.cast(pa.string())
+    return column.dictionary_encode()
 
 
 def _texts(values: pa.Array) -> pa.Array:
-    if pa.types.is_floating(values.type):
+    if isinstance(values.type, pa.BaseExtensionType):
+        values = _as_dictionary(values)
+    elif pa.types.is_floating(values.type):
         wide = values.cast(pa.float64())
         whole = pc.and_(pc.equal(wide, pc.floor(wide)), pc.less(pc.abs(wide), 2.0**63))
         integers = pc.if_else(whole, wide, 0.0).cast(pa.int64(), safe=False).cast(pa.string())
         values = pc.if_else(pc.is_nan(wide), "", pc.if_else(whole, integers, values.cast(pa.string())))
+    elif pa.types.is_decimal(values.type):
+        values = pc.replace_substring_regex(values.cast(pa.string()), r"^(0)E[-+]\d+$|\.0+$", r"\1")
     elif pa.types.is_timestamp(values.type):
         values = pc.replace_substring_regex(values.cast(pa.string()), r"( 00:00:00)?(\.0+)?$", "")
     return values.cast(pa.string()).fill_null("")
+
+
+def is_blank(texts: pa.Array) -> Array:
+    return pc.equal(pc.utf8_trim_whitespace(texts), "").to_numpy(zero_copy_only=False)
 
 
 def is_numeric(kind: pa.DataType) -> bool:
@@ -53,7 +83,7 @@ def blank_rows(table: pa.Table) -> Array | None:
     """Which rows have nothing in any column, or None if no row is so."""
     blank = None
     for column in map(encode, table.columns):
-        empty = pc.equal(pc.utf8_trim_whitespace(column.distinct), "").to_numpy(zero_copy_only=False)
+        empty = is_blank(column.distinct)
         if not empty.any():
             return None
         blank = empty[column.indices] if blank is None else blank & empty[column.indices]
@@ -63,6 +93,9 @@ def blank_rows(table: pa.Table) -> Array | None:
 def parse_numbers(texts: pa.Array, decimal: str) -> Array:
     """The texts as numbers with this decimal mark, the other mark or a space grouping thousands; else NaN."""
     texts = pc.replace_substring(pc.utf8_trim_whitespace(texts), "\u2212", "-")
+    if not pc.all(pc.string_is_ascii(texts)).as_py():
+        is_wide = pc.match_substring_regex(texts, "^[\uff0b-\uff19 -~]+$")
+        texts = pc.if_else(is_wide, pc.utf8_normalize(texts, "NFKC"), texts)
     valid = pc.match_substring_regex(texts, _NUMBER[decimal])
     bare = pc.replace_substring_regex(texts, f"{_SPACES}|[{',' if decimal == '.' else '.'}]|^[+]", "")
     numbers = pc.if_else(valid, pc.replace_substring(bare, ",", "."), None).cast(pa.float64())

@@ -188,6 +188,9 @@ def _data(table: Mapping[str, Json], least: int) -> dict[str, Json]:
         "missing": "Left out for a missing value",
         "zero_count": "With a count of 0",
         "zero_weight": "With a weight of 0",
+        "exclude": "Excluded, as no records",
+        "no_weight": "With no weight",
+        "suppressed": "With a suppressed count",
     }
     facts = [
         ("Rows read", f"{table['rows']:,}"),

@@ -83,6 +83,7 @@ STEP: Step[CompareOptions, Comparison] = Step(
     run=run,
     result="hugetab.queries.results:Comparison",
     finding=finding,
+    allows_suppressed=True,
     arguments=arguments,
     not_in_python=["name", "seed"],
     sources=lambda options: Sources(options.fits),

@@ -79,6 +79,7 @@ STEP: Step[EstimateOptions, Estimate] = Step(
     run=run,
     result="hugetab.queries.results:Estimate",
     finding=finding,
+    allows_suppressed=True,
     arguments=arguments,
     positional=["of"],
     sources=named_or_latest,

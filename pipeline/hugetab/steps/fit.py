@@ -67,6 +67,11 @@ def _parse(table: Table, options: FitOptions) -> tuple[Scope, Model, list[int]]:
 
     generators, conditions = formula.parse(options.model, table.domain.names)
     scope = tuple(sorted({v for term in generators for v in term}))
+    if table.domain.suppressed and len(scope) < len(table.domain):
+        raise InputError(
+            "The model leaves out a variable, and sums over suppressed counts are unknown. "
+            "Add `+ .` to it, or leave that variable out of `variables`."
+        )
     return scope, Model(len(table.domain), tuple(generators)).restrict(scope), [scope.index(v) for v in conditions]
 
 
@@ -152,6 +157,7 @@ STEP: Step[FitOptions, Fit] = Step(
     run=run,
     result="hugetab.fitting.result:Fit",
     finding=finding,
+    allows_suppressed=True,
     arguments=arguments,
     positional=["model"],
     sources=lambda options: Sources([options.warm_start]),

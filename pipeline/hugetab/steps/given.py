@@ -11,6 +11,7 @@ from hugetab.options import Options
 if TYPE_CHECKING:
     from hugetab.bayes.result import Posterior
     from hugetab.fitting.result import Fit
+    from hugetab.tables.domain import Domain
     from hugetab.tables.rows import RowSource
     from hugetab.tables.table import Table
 
@@ -40,6 +41,10 @@ class Given:
     @property
     def fit(self) -> Fit:
         return next(iter(self.fits.values()))
+
+    @property
+    def domains(self) -> list[Domain]:
+        return [*([self.current.domain] if self.current else []), *(fit.fitted.domain for fit in self.fits.values())]
 
     @property
     def is_posterior(self) -> bool:

@@ -18,7 +18,9 @@ from hugetab.wording import some
 
 _PLAIN: dict[str, object] = {
     "where": {}, "strata": None, "psu": None, "fpc": None, "replicates": [], "count": None, "weight": None,
+    "description_rows": None, "footer_rows": None,
 }  # fmt: skip
+_EACH_ANSWERED: dict[str, object] = {"blank_rows": "keep", "fill_down": [], "exclude": {}}
 
 
 def _for_scoring(fit: Fit, given: InputOptions, sources: Sequence[Source], doubts: list[Notice]) -> dict[str, object]:
@@ -39,8 +41,10 @@ def _records(fit: Fit, data: object, step: str, are_weighted: bool, doubts: list
     records = fit.reading or Records((), TableOptions(input=InputOptions()))
     if fit.reading is None:
         doubts.append(notices.reading_rules_unknown())
-    given = records.options.input.model_copy(update=_PLAIN | ({} if are_weighted else {"blank_rows": "keep"}))
+    given = records.options.input.model_copy(update=_PLAIN | ({} if are_weighted else _EACH_ANSWERED))
     sources, parts = open_rows(data, given, domain.names)
+    totals = {name: labels for name, labels in given.exclude.items() if all(source.find(name) for source in sources)}
+    given = given.model_copy(update={"exclude": totals, "fill_down": []})
     observed = [variable.name for variable in domain.variables if not variable.latent]
     present = [name for name in observed if any(source.find(name) for source in sources)]
     if not present:

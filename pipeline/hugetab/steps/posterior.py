@@ -74,6 +74,7 @@ STEP: Step[PosteriorOptions, Posterior] = Step(
     run=run,
     result="hugetab.bayes.result:Posterior",
     finding=finding,
+    allows_suppressed=True,
     arguments=arguments,
     sources=lambda options: Sources([options.fit], "latest fit"),
     provides="posterior",

@@ -76,6 +76,7 @@ STEP: Step[SearchOptions, Search] = Step(
     run=run,
     result="hugetab.selection.result:Search",
     finding=fit.finding,
+    allows_suppressed=True,
     arguments=arguments,
     provides="fit",
     checks=checks,

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import pkgutil
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Generic, Literal, NamedTuple, TypeVar
 
+from hugetab.errors import InputError
 from hugetab.options import FromFit, StepOptions
+from hugetab.steps import notices
 
 if TYPE_CHECKING:
     from hugetab.results import Result
@@ -54,6 +56,7 @@ class Step(Generic[Chosen, Made]):
     run: Callable[[Given, Chosen], Made]
     result: str  # where the class of the result is, as `module:name`
     finding: Callable[[Made], str]  # the result in a sentence or two
+    allows_suppressed: bool = False  # its result still means something if it covers only the cells that are known
 
     # The Python function
     arguments: Callable[..., Given]  # its parameters lead the function's, and its docstring is the function's
@@ -80,5 +83,14 @@ class Step(Generic[Chosen, Made]):
     def take(self, given: Given, options: Chosen) -> Made:
         from hugetab.cluster.threads import blas_threads
 
+        suppressed = max((domain.suppressed for domain in given.domains), default=0)
+        if suppressed and not self.allows_suppressed:
+            raise InputError(
+                f"{self.kind} cannot be used on a table with suppressed counts. To take them for zeros, list their "
+                "symbol under input.exclude for the count, not under input.missing."
+            )
         with blas_threads(1):
-            return self.run(given, options)
+            result = self.run(given, options)
+        if suppressed:
+            result = replace(result, notices=(*result.notices, notices.known_cells_only(suppressed)))
+        return result

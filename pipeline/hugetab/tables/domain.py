@@ -62,6 +62,7 @@ def key_layout(widths: Sequence[int]) -> Array:
 class Domain:
     variables: tuple[Variable, ...]
     zeros: tuple[Block, ...] = ()
+    suppressed: int = 0  # how many of those are single cells whose count was withheld
 
     def __len__(self) -> int:
         return len(self.variables)
@@ -123,12 +124,13 @@ class Domain:
         return "(" + ", ".join(f"{self.names[v]}={self[v].labels[x]}" for v, x in zip(scope, codes, strict=True)) + ")"
 
     def to_json(self) -> dict[str, Json]:
-        return {"variables": [asdict(variable) for variable in self.variables], "zeros": self.zeros}
+        content = {"variables": [asdict(variable) for variable in self.variables], "zeros": self.zeros}
+        return content | ({"suppressed": self.suppressed} if self.suppressed else {})
 
     @staticmethod
     def from_json(content: Mapping[str, Json]) -> "Domain":
         variables = tuple(Variable(**{key: _frozen(x) for key, x in v.items()}) for v in content["variables"])
-        return Domain(variables, _frozen(content["zeros"]))
+        return Domain(variables, _frozen(content["zeros"]), content.get("suppressed", 0))
 
 
 def with_gaps(domain: Domain) -> Domain:

@@ -1,16 +1,16 @@
 """Finding the level that a text means, whatever its case, padding or Unicode form."""
 
 import re
-import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 
 from hugetab.errors import InputError
 from hugetab.tables.domain import Block, Domain
+from hugetab.wording import usual_form
 
 
 def canonical(label: str) -> str:
-    """The same for labels that differ only in case, padding, Unicode form, or as `1` and `1.0`."""
-    text = unicodedata.normalize("NFC", label).strip().lower()
+    """The same for labels that differ only in case, padding, Unicode form or width, or as `1` and `1.0`."""
+    text = usual_form(label).strip().lower()
     return text.partition(".")[0] if is_whole_with_point(text) else text
 
 

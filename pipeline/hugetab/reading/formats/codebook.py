@@ -1,23 +1,23 @@
-"""The layout of fixed-width records, declared or from an IPUMS DDI codebook."""
+"""What a DDI codebook or a Stata dictionary says of a file's columns."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
 
-from defusedxml import ElementTree
-
-from hugetab import files
-from hugetab.errors import InputError, redact
+from hugetab.reading.source import Source
 
 
 @dataclass(frozen=True)
 class Field:
     start: int
-    stop: int
+    stop: int  # equal to `start` if the codebook gives no position
     numeric: bool = False
     decimals: int = 0  # implied
     record_types: tuple[str, ...] = ()
     labels: Mapping[str, str] = field(default_factory=dict)
+    special_codes: Mapping[str, str] = field(default_factory=dict)
+    title: str = ""
 
 
 @dataclass(frozen=True)
@@ -25,44 +25,30 @@ class Codebook:
     fields: Mapping[str, Field]
     encoding: str | None = None
     type_field: str | None = None  # of a hierarchical file
-    top_type: str | None = None  # the households
+    record_names: Mapping[str, str] = field(default_factory=dict)  # what each of its types is called
+    top_type: str | None = None  # the households, if the codebook tells
+    is_whole: bool = False  # it describes every character of a record
+    skip: int = 0  # lines above the first record
 
+    def describe(self, source: Source) -> None:
+        """Lend the source whatever labels it lacks."""
+        for name, described in self.fields.items():
+            if column := source.find(name):
+                source.value_labels[column] = source.value_labels.get(column) or described.labels
+                source.special_codes[column] = described.special_codes
+                source.titles.setdefault(column, described.title)
 
-def read_ddi(path: str) -> Codebook:
-    try:
-        root = ElementTree.fromstring(files.read(path))
-        fields = {var.get("name") or var.get("ID"): _field(var) for var in root.iterfind(".//{*}dataDscr/{*}var")}
-    except FileNotFoundError:
-        raise InputError(f"The codebook {redact(path)} does not exist. Check input.codebook.") from None
-    except (ElementTree.ParseError, ValueError, AttributeError, TypeError):
-        fields = {}
-    if not fields:
-        raise InputError(f"{redact(path)} is not a DDI codebook. Give the .xml file that came with the extract.")
-    kind = root.find(".//{*}fileType")
-    encoding = None if kind is None else kind.get("charset")
-    groups = root.findall(".//{*}fileStrc[@type='hierarchical']/{*}recGrp")
-    if not groups:
-        return Codebook(fields, encoding)
-    top = next((group for group in groups if not group.get("keyvar")), groups[-1])
-    return Codebook(fields, encoding, top.get("recidvar"), top.get("rectype"))
-
-
-def _field(var: Any) -> Field:
-    place, form = var.find("{*}location"), var.find("{*}varFormat")
-    numeric, decimals = form is None or form.get("type") != "character", int(var.get("dcml") or 0)
-    labels = {}
-    for category in var.iterfind("{*}catgry"):
-        code, label = category.findtext("{*}catValu").strip(), category.findtext("{*}labl")
-        if label:
-            labels[number_text(code, decimals) if numeric else code] = label.strip()
-    types = tuple((var.get("rectype") or "").split())
-    return Field(int(place.get("StartPos")) - 1, int(place.get("EndPos")), numeric, decimals, types, labels)
+    def unpadders(self, source: Source) -> dict[str, partial[str]]:
+        """For text that is delimited, in which decimals are written out but codes may still have leading zeros."""
+        numeric = (source.find(name) for name, described in self.fields.items() if described.numeric)
+        return dict.fromkeys(filter(None, numeric), partial(number_text, decimals=0))
 
 
 def number_text(code: str, decimals: int) -> str:
     """A zero-padded code as the number that it stands for."""
-    sign, digits = ("-", code[1:]) if code.startswith("-") else ("", code)
-    if not digits.isdecimal():
-        return code
-    whole, fraction = divmod(int(digits), 10**decimals)
-    return sign + (f"{whole}.{fraction:0{decimals}}".rstrip("0") if fraction else str(whole))
+    number = re.fullmatch(r"(-?)([0-9]+)", code)
+    if not number:
+        return "" if code == "." else code
+    digits = number[2].rjust(decimals + 1, "0")
+    whole, fraction = digits[: len(digits) - decimals], digits[len(digits) - decimals :].rstrip("0")
+    return number[1] + (whole.lstrip("0") or "0") + (f".{fraction}" if fraction else "")

@@ -1,7 +1,9 @@
-"""Parquet and Arrow files, with hive partitions."""
+"""Parquet and Arrow files."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -13,43 +15,44 @@ from hugetab.reading.stored import FileSource, Stored
 from hugetab.sizes import narrowed
 
 PART_ROWS = 1 << 21
-HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 class Columnar(FileSource):
-    def __init__(self, stored: Stored, partition: Mapping[str, str]) -> None:
+    def __init__(self, stored: Stored) -> None:
         super().__init__(stored)
-        names = [name for name in self.stored_columns() if not name.startswith("__index_level_")]
-        self.partition = {key: "" if x == HIVE_NULL else x for key, x in partition.items() if key not in names}
-        self.set_columns([*names, *self.partition])
+        schema = self.schema()
+        self.set_columns([name for name in schema.names if not name.startswith("__index_level_")])
+        self.ordered = {field.name for field in schema if getattr(field.type, "ordered", False)}
+        self.has_pandas_types = bool(re.search(rb'"(period|interval)\[', (schema.metadata or {}).get(b"pandas", b"")))
 
-    def stored_columns(self) -> list[str]:
+    def schema(self) -> pa.Schema:
         raise NotImplementedError
+
+    def declare_types(self) -> None:
+        """Arrow reads pandas's periods as bare numbers, until pandas has declared them in this process."""
+        if self.has_pandas_types:
+            import pandas.core.arrays.arrow.extension_types  # noqa: F401
 
     @property
     def part_rows(self) -> int:
         return narrowed(PART_ROWS, self.width)
 
-    def batch(self, rows: pa.Table | pa.RecordBatch, columns: Sequence[str], first: int) -> Batch:
-        def column(name: str) -> pa.Array:
-            if name in self.partition:
-                return pa.DictionaryArray.from_arrays(np.zeros(rows.num_rows, np.int32), [self.partition[name]])
-            return rows.column(name)
-
-        return Batch(pa.table({name: column(name) for name in columns}), numbered(first))
-
 
 class Parquet(Columnar):
     @contextmanager
-    def _file(self, labels: Sequence[str] = ()) -> Iterator[pq.ParquetFile]:
-        with self.reading("Parquet", pa.ArrowException, OSError, KeyError) as source:
-            yield pq.ParquetFile(source, read_dictionary=list(labels), pre_buffer=False)
+    def _file(self, labels: Sequence[str] = (), metadata: pq.FileMetaData | None = None) -> Iterator[pq.ParquetFile]:
+        with self.reading("Parquet", pa.ArrowException, OSError, KeyError, ValueError) as source:
+            yield pq.ParquetFile(
+                source,
+                metadata=metadata,
+                read_dictionary=list(labels),
+                pre_buffer=False,
+                coerce_int96_timestamp_unit="us",  # nanoseconds overflow after the year 2262
+            )
 
-    def stored_columns(self) -> list[str]:
+    def schema(self) -> pa.Schema:
         with self._file() as file:
-            # Asking for a dictionary would discard the order of a column that is one already.
-            self.ordered = {field.name for field in file.schema_arrow if getattr(field.type, "ordered", False)}
-            return list(file.schema_arrow.names)
+            return file.schema_arrow
 
     def plan(self) -> dict[str, Json]:
         """Parts are ranges of rows: runs of small row groups, or slices of a very large one."""
@@ -64,28 +67,41 @@ class Parquet(Columnar):
                 bounds.append(stop)
         return {"parts": [[a, b] for a, b in zip(bounds, [*bounds[1:], stop], strict=True) if b > a]}
 
-    def batches(self, part: Spec, columns: Sequence[str]) -> Iterator[Batch]:
+    def stored_batches(self, part: Spec, columns: Sequence[str]) -> Iterator[Batch]:
         start, stop = part
-        stored = [name for name in columns if name not in self.partition]
-        with self._file([name for name in stored if name not in self.ordered]) as file:
-            first = 0
-            for group in range(file.metadata.num_row_groups):
-                end = first + file.metadata.row_group(group).num_rows
-                if end > start:
-                    for rows in file.iter_batches(batch_rows(len(columns)), [group], stored, use_threads=False):
-                        skip = max(start - first, 0)
-                        if skip < rows.num_rows:
-                            yield self.batch(rows.slice(skip, stop - first - skip), columns, first + skip)
-                        first += rows.num_rows
-                        if first >= stop:
-                            return
-                first = end
+        self.declare_types()
+        with self._file() as file:
+            metadata = file.metadata
+        firsts = np.cumsum([0, *(metadata.row_group(k).num_rows for k in range(metadata.num_row_groups))]).tolist()
+        groups = [k for k, (first, end) in enumerate(pairwise(firsts)) if end > start and first < stop]
+        # Asking for a dictionary would discard the order of a column that is one already.
+        labels = set(columns) - self.ordered - _delta_encoded(metadata, groups)
+        with self._file(sorted(labels), metadata) as file:
+            for group in groups:
+                first = firsts[group]
+                for rows in file.iter_batches(batch_rows(len(columns)), [group], columns, use_threads=False):
+                    skip = max(start - first, 0)
+                    if skip < rows.num_rows:
+                        yield _batch(rows.slice(skip, stop - first - skip), columns, first + skip)
+                    first += rows.num_rows
+                    if first >= stop:
+                        return
+
+
+def _delta_encoded(metadata: pq.FileMetaData, groups: Sequence[int]) -> set[str]:
+    """Arrow cannot read these columns as dictionaries."""
+    chunks = (group.column(k) for group in map(metadata.row_group, groups) for k in range(group.num_columns))
+    return {chunk.path_in_schema for chunk in chunks if any(name.startswith("DELTA") for name in chunk.encodings)}
+
+
+def _batch(rows: pa.RecordBatch, columns: Sequence[str], first: int) -> Batch:
+    return Batch(pa.table({name: rows.column(name) for name in columns}), numbered(first))
 
 
 class Arrow(Columnar):
     @contextmanager
     def _file(self) -> Iterator[pa.RecordBatchFileReader | pa.RecordBatchStreamReader]:
-        with self.reading("Arrow or Feather 2", pa.ArrowException, OSError) as source:
+        with self.reading("Arrow or Feather 2", pa.ArrowException, OSError, ValueError) as source:
             stream = pa.memory_map(source) if isinstance(source, str) else source
             is_file = stream.read(6) == b"ARROW1"
             stream.seek(0)
@@ -98,9 +114,9 @@ class Arrow(Columnar):
             return ((k, reader.get_batch(k)) for k in range(start, reader.num_record_batches))
         return ((k, rows) for k, rows in enumerate(reader) if k >= start)
 
-    def stored_columns(self) -> list[str]:
+    def schema(self) -> pa.Schema:
         with self._file() as reader:
-            return list(reader.schema.names)
+            return reader.schema
 
     def plan(self) -> dict[str, Json]:
         """A part is its first record batch, the one after its last, and its first row."""
@@ -113,12 +129,13 @@ class Arrow(Columnar):
                 parts[-1][1], done = k + 1, done + rows.num_rows
         return {"parts": parts}
 
-    def batches(self, part: Spec, columns: Sequence[str]) -> Iterator[Batch]:
+    def stored_batches(self, part: Spec, columns: Sequence[str]) -> Iterator[Batch]:
         start, stop, first = part
+        self.declare_types()
         with self._file() as reader:
             for k, rows in self._record_batches(reader, start):
                 if k >= stop:
                     return
                 for skip in range(0, rows.num_rows, size := batch_rows(len(columns))):
-                    yield self.batch(rows.slice(skip, size), columns, first + skip)
+                    yield _batch(rows.slice(skip, size), columns, first + skip)
                 first += rows.num_rows

@@ -1,14 +1,15 @@
 """Delimited text. Every field is read as text: type inference would merge `007` with `7` and lose `NA`."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 from hugetab.errors import InputError
 from hugetab.options import InputOptions
-from hugetab.reading.formats import header
-from hugetab.reading.formats.text import HEAD_BYTES, TextSource, last_line_end
+from hugetab.plain import Json
+from hugetab.reading.formats import footer, header
+from hugetab.reading.formats.text import LINE_END, TextSource, last_line_end
 from hugetab.reading.source import Batch, Spec
 from hugetab.reading.stored import Stored
 
@@ -25,27 +26,29 @@ class Delimited(TextSource):
             self.skip_lines(1)
             text = self.head_text()
         rows, lines = header.parse(text, self.delimiter)
-        self.fields, first = header.settle_columns(self, rows, options, wanted)
-        self.skip_lines(lines[first - 1] if first else 0)
-        self.keeps_blanks = header.keeps_blank_rows(self.fields, rows[first:], options)
+        found = header.settle_columns(self, rows, options, wanted)
+        self.fields, self.footer, self.keeps_blanks = found.fields, found.footer, found.keeps_blanks
+        self.skip_lines(lines[found.first - 1] if found.first else 0)
         self.head = b""
         if not given:
             self.guesses["delimiter"] = self.delimiter
         if options.skip is None and not options.columns:
-            self.guesses["skip"] = lines[first - 2] if first > 1 else 0
+            self.guesses["skip"] = lines[found.above - 1] if found.above else 0
         if not options.blank_rows:
             self.guesses["blank_rows"] = "keep" if self.keeps_blanks else "skip"
 
-    def first_rows(self, columns: Sequence[str]) -> dict[str, set[str]]:
-        with self.stream(self.start) as file:
-            data = file.read(HEAD_BYTES)
-        rows = header.parse(
-            data.decode("utf-8" if self.transcoded else self.encoding or "utf-8", "replace"), self.delimiter, None
-        )[0]
-        rows = [
-            row for row in rows[: -1 if len(data) == HEAD_BYTES else None] if len(row) == len(self.fields) and any(row)
-        ]
-        return {name: {row[k] for row in rows} for name in columns for k in [self.fields.index(name)]}
+    def notes_below(self, tail: bytes, offset: int) -> tuple[int, list[str]]:
+        encoding = "utf-8" if self.transcoded else self.encoding or "utf-8"
+        rows, ends = header.parse(tail.decode(encoding, "replace").removesuffix("\x1a"), self.delimiter, None)
+        end = self.footer.start(rows)
+        if end == len(rows):
+            return len(tail), []
+        line_ends = [0, *(line.end() for line in LINE_END.finditer(tail))]
+        return line_ends[ends[end - 1] if end else 0], footer.texts(rows[end:])
+
+    def adopt(self, plan: Mapping[str, Json]) -> None:
+        super().adopt(plan)
+        self.footer.report(self, plan.get("notes", ()))
 
     def cut(self, data: bytes, offset: int, final: bool) -> int:
         if b'"' not in data:
@@ -62,7 +65,7 @@ class Delimited(TextSource):
             )
         return len(data) if final else int(end)
 
-    def batches(self, part: Spec, columns: Sequence[str]) -> Iterator[Batch]:
+    def stored_batches(self, part: Spec, columns: Sequence[str]) -> Iterator[Batch]:
         for offset, data in self.blocks(part):
             if data.isspace() or not data:
                 continue
@@ -136,6 +139,6 @@ class Delimited(TextSource):
                 return InputError(
                     f"{self.name}, line {line}: {len(row)} fields where the header has {len(self.fields)}: "
                     f"{self.delimiter.join(row)[:80]!r}. Mend the row, quote fields that hold {self.delimiter!r}, "
-                    "or set input.delimiter and input.skip."
+                    "or set input.delimiter and input.skip; if these are notes below the table, input.footer_rows."
                 )
         return InputError(f"{self.name}: the text after line {self.line_at(offset)} is not delimited data. Mend it.")

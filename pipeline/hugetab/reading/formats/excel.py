@@ -9,7 +9,7 @@ from python_calamine import CalamineError, CalamineWorkbook
 from hugetab.errors import InputError, suggest
 from hugetab.options import InputOptions
 from hugetab.plain import Json
-from hugetab.reading.formats import header
+from hugetab.reading.formats import footer, header
 from hugetab.reading.source import Batch, Spec
 from hugetab.reading.stored import FileSource, Stored
 from hugetab.reading.values import blank_rows
@@ -19,7 +19,7 @@ from hugetab.wording import some
 class Excel(FileSource):
     def __init__(self, stored: Stored, options: InputOptions, wanted: Sequence[str]) -> None:
         super().__init__(stored)
-        with self.reading("a spreadsheet", CalamineError) as source:
+        with self.reading("a spreadsheet", CalamineError, ValueError) as source:
             book = CalamineWorkbook.from_object(source)
             filled = [name for name in book.sheet_names if book.get_sheet_by_name(name).height]
         if options.sheet and options.sheet not in book.sheet_names:
@@ -27,24 +27,28 @@ class Excel(FileSource):
         if not options.sheet and len(filled) > 1:
             raise InputError(f"{self.name} has data on the sheets {some(filled)}. Choose one with input.sheet.")
         self.sheet = options.sheet or (filled or book.sheet_names)[0]
-        skip = options.skip or 0
-        rows = [[_text(cell).strip() for cell in row] for row in self._rows(skip + header.SAMPLE_ROWS)[skip:]]
-        self.fields, first = header.settle_columns(self, rows, options, wanted)
-        self.first = skip + first
-        self.keeps_blanks = header.keeps_blank_rows(self.fields, rows[first:], options)
+        skip, cells = options.skip or 0, self._rows()
+        rows = [[_text(cell).strip() for cell in row] for row in cells[skip : skip + header.SAMPLE_ROWS]]
+        found = header.settle_columns(self, rows, options, wanted)
+        self.fields, self.footer, self.keeps_blanks = found.fields, found.footer, found.keeps_blanks
+        self.first, self.stop = skip + found.first, len(cells)
+        last = [[_text(cell).strip() for cell in row] for row in cells[self.first :][-header.SAMPLE_ROWS :]]
+        notes = last[self.footer.start(last) :]
+        self.stop -= len(notes)
+        self.footer.report(self, footer.texts(notes))
         blanks = "keep" if self.keeps_blanks else "skip"
-        self.guesses |= {"sheet": self.sheet, "skip": self.first - (not options.columns), "blank_rows": blanks}
+        self.guesses |= {"sheet": self.sheet, "skip": skip + found.above, "blank_rows": blanks}
 
-    def _rows(self, most: int | None = None) -> Sequence[Sequence[object]]:
-        with self.reading("a spreadsheet", CalamineError) as source:
+    def _rows(self) -> Sequence[Sequence[object]]:
+        with self.reading("a spreadsheet", CalamineError, ValueError) as source:
             sheet = CalamineWorkbook.from_object(source).get_sheet_by_name(self.sheet)
-            return list(sheet.to_python(skip_empty_area=False, nrows=most))
+            return list(sheet.to_python(skip_empty_area=False))
 
     def plan(self) -> dict[str, Json]:
         return {"parts": [self.sheet]}
 
-    def batches(self, part: Spec, columns: Sequence[str]) -> Iterator[Batch]:
-        cells = list(zip(*self._rows()[self.first :], strict=True))
+    def stored_batches(self, part: Spec, columns: Sequence[str]) -> Iterator[Batch]:
+        cells = list(zip(*self._rows()[self.first : self.stop], strict=True))
         if not cells:
             return
         if len(cells) != len(self.fields):
@@ -62,6 +66,9 @@ def _text(cell: object) -> str:
         return str(cell).lower()
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
+    if isinstance(cell, datetime.timedelta) and cell.days > 0:
+        hours, rest = divmod(round(cell.total_seconds()), 3600)
+        return f"{hours}:{rest // 60:02}:{rest % 60:02}"
     if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
         return str(cell.date())
     return str(cell)

@@ -1,98 +1,109 @@
-"""Fixed-width text. In a hierarchical file each person takes the fields of the household above."""
+"""Fixed-width text. In a hierarchical file each record takes the fields of those that it stands under."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hugetab import files
-from hugetab.errors import InputError, suggest
+from hugetab.errors import InputError
 from hugetab.options import InputOptions
-from hugetab.reading.formats.codebook import Codebook, Field, number_text, read_ddi
+from hugetab.reading.formats import hierarchy
+from hugetab.reading.formats.codebook import Codebook, Field, number_text
 from hugetab.reading.formats.text import TextSource
 from hugetab.reading.source import Batch, Spec
 from hugetab.reading.stored import Stored
 
 
 class FixedWidth(TextSource):
-    def __init__(self, stored: Stored, options: InputOptions) -> None:
-        if options.codebook:
-            self.book = read_ddi(files.absolute(options.codebook))
-        elif options.positions:
-            self.book = Codebook({name: Field(first - 1, last) for name, (first, last) in options.positions.items()})
-        else:
+    def __init__(self, stored: Stored, options: InputOptions, book: Codebook | None) -> None:
+        if not (book or options.positions):
             raise InputError(f"{stored.name}: fixed-width data needs input.codebook or input.positions.")
+        self.book = book or Codebook({name: Field(at[0] - 1, at[1]) for name, at in options.positions.items()})
+        if unplaced := [name for name, field in self.book.fields.items() if field.stop <= field.start]:
+            raise InputError(f"The codebook gives no position for {unplaced[0]}. Set input.format or input.positions.")
         super().__init__(stored, options, self.book.encoding)
-        self.head = b""
-        self.companions = [Stored.at(files.absolute(options.codebook))] if options.codebook else []
-        self.declared = not options.codebook
-        self.unit = None
-        fields = dict(self.book.fields)
+        self.skip_lines(self.book.skip if options.skip is None else 0)
+        self.lineage: list[str] = []  # the counted type of record, and those that it stands under
+        fields = self.book.fields
         if self.book.type_field:
-            types = sorted({kind for field in fields.values() for kind in field.record_types})
-            self.unit = self.guesses["record_type"] = options.record_type or ("P" if "P" in types else types[0])
-            if self.unit not in types:
-                raise InputError(f"input.record_type: {self.unit!r} is not in the codebook. {suggest('', types)}")
-            above = {self.unit, self.book.top_type, *(["P"] if self.unit != self.book.top_type else [])}
-            fields = {name: field for name, field in fields.items() if above & set(field.record_types)}
+            marks = fields[self.book.type_field]
+            types = [line[marks.start : marks.stop].strip() for line in self.head_text().splitlines()]
+            self.lineage = hierarchy.lineage(self.book, types, options.record_type, self.name)
+            self.guesses["record_type"] = self.lineage[0]
+            fields = {name: field for name, field in fields.items() if set(self.lineage) & set(field.record_types)}
+        elif options.record_type:
+            raise InputError(f"input.record_type: {self.name} has one type of record. Leave it out.")
+        self.head = b""
         self.set_columns(list(fields))
-        self.value_labels = {name: field.labels for name, field in fields.items() if field.labels}
+
+    def column(self, name: str) -> str:
+        if not self.find(name) and name in self.book.fields:
+            raise InputError(
+                f"{self.name}: {name} belongs to records of type {self.book.fields[name].record_types[0]}, and those "
+                f"of type {self.lineage[0]}, which are counted, do not stand under them. Set input.record_type."
+            )
+        return super().column(name)
 
     def cut(self, data: bytes, offset: int, final: bool) -> int:
         if final or not self.book.type_field:
             return super().cut(data, offset, final)
-        start = self.book.fields[self.book.type_field].start
-        household = re.match(rb"(?s:.*)[\r\n](?=[^\r\n]{%d}%b)" % (start, str(self.book.top_type).encode()), data)
+        start, top = self.book.fields[self.book.type_field].start, re.escape(self.lineage[-1].encode())
+        household = re.match(rb"(?s:.*)[\r\n](?=[^\r\n]{%d} *%b)" % (start, top), data)
         return household.end() if household else 0
 
-    def batches(self, part: Spec, columns: Sequence[str]) -> Iterator[Batch]:
+    def stored_batches(self, part: Spec, columns: Sequence[str]) -> Iterator[Batch]:
         for offset, data in self.blocks(part):
             text = pa.array([data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")], pa.binary()).cast(pa.string())
             lines = pc.split_pattern(text, "\n").flatten()
             numbers = np.flatnonzero(pc.utf8_length(pc.utf8_trim_whitespace(lines)))
             lines = lines.take(numbers)
-            place = partial(self._place, offset, numbers)
-            owners = self._owners(lines, place)
-            rows = owners[self.unit]
-            table = {}
+            owners = self._owners(lines, partial(self._place, offset, numbers))
+            rows, table = owners[0], {}
             for name in columns:
                 field = self.book.fields[name]
-                kind = next(k for k in (self.unit, "P", self.book.top_type) if k is None or k in field.record_types)
-                table[name] = _read(lines.take(owners[kind]), field)
+                level = next((k for k, kind in enumerate(self.lineage) if kind in field.record_types), 0)
+                table[name] = _read(lines.take(owners[level]), field)
             yield Batch(pa.table(table), partial(self._place, offset, numbers[rows]), {"other": len(lines) - len(rows)})
 
-    def _owners(self, lines: pa.Array, place: Callable[[int], str]) -> dict[str | None, np.ndarray]:
-        """For each record type, the latest line of that type at or above each counted record."""
+    def _owners(self, lines: pa.Array, place: Callable[[int], str]) -> list[np.ndarray]:
+        """For each type of the lineage, the latest line of that type at or above each counted record."""
         everything = np.arange(len(lines))
         if not self.book.type_field:
             self._check_lengths(lines, everything, list(self.book.fields.values()), place)
-            return {None: everything}
-        kinds = _read(lines, self.book.fields[self.book.type_field]).cast(pa.string()).to_numpy(zero_copy_only=False)
+            return [everything]
+        marks = replace(self.book.fields[self.book.type_field], numeric=False)
+        kinds = _read(lines, marks).cast(pa.string()).to_numpy(zero_copy_only=False)
         types = {kind for field in self.book.fields.values() for kind in field.record_types}
         if len(odd := np.flatnonzero(~np.isin(kinds, list(types)))):
             raise InputError(f"{self.name}, {place(odd[0])}: {kinds[odd[0]]!r} is no record type of the codebook.")
-        if len(lines) and kinds[0] != self.book.top_type:
-            raise InputError(f"{self.name}, {place(0)}: a record comes before its household. Copy the file again.")
-        owners: dict[str | None, np.ndarray] = {}
-        for kind in types:
+        for kind in sorted(types):
             fields = [field for field in self.book.fields.values() if kind in field.record_types]
             self._check_lengths(lines, everything[kinds == kind], fields, place)
-            owners[kind] = np.maximum.accumulate(np.where(kinds == kind, everything, 0))[kinds == self.unit]
+        is_counted = kinds == self.lineage[0]
+        owners = [np.maximum.accumulate(np.where(kinds == kind, everything, -1))[is_counted] for kind in self.lineage]
+        for kind, (inner, outer) in zip(self.lineage[1:], pairwise(owners), strict=True):
+            if len(orphans := np.flatnonzero((outer < 0) | (outer > inner))):
+                raise InputError(
+                    f"{self.name}, {place(owners[0][orphans[0]])}: a record comes before its household, or lacks "
+                    f"another that it stands under (type {kind} or below). Copy the file again."
+                )
         return owners
 
     def _check_lengths(
         self, lines: pa.Array, rows: np.ndarray, fields: Sequence[Field], place: Callable[[int], str]
     ) -> None:
         # Editors trim the blanks at a line's end, so by declared positions the last field may be short or absent.
-        needed = max(field.start if self.declared else field.stop for field in fields)
+        needed = max(field.stop if self.book.is_whole else field.start for field in fields)
         lengths = pc.utf8_length(lines).to_numpy()[rows]
         wrong = lengths < needed
-        if self.declared:
+        if not self.book.is_whole:
             wrong = lengths <= max((field.start for field in fields if field.start < needed), default=-1)
-        if not self.declared and not self.book.type_field:
+        if self.book.is_whole and not self.book.type_field:
             wrong |= pc.utf8_length(pc.utf8_rtrim_whitespace(lines)).to_numpy()[rows] > needed
         if wrong.any():
             at = int(np.argmax(wrong))

@@ -1,6 +1,6 @@
 """Data already in Python: pandas, Polars, Arrow and Dask frames, and arrays of counts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,10 @@ import pyarrow as pa
 from hugetab.cluster import tasks, threads
 from hugetab.errors import InputError
 from hugetab.options import TableOptions, VariableOptions
-from hugetab.reading.source import BATCH_ROWS, Batch, Source, Spec, batch_rows, numbered
+from hugetab.reading.source import BATCH_ROWS, Batch, Source, Spec, batch_rows, fold, numbered
 from hugetab.tables.columns import free_name
+
+BANDS = (pd.IntervalDtype, pd.PeriodDtype)
 
 
 class Frame(Source):
@@ -21,7 +23,7 @@ class Frame(Source):
         super().__init__("the frame")
         self.set_columns([str(column) for column in columns])
 
-    def batches(self, part: Spec, columns: Sequence[str]) -> Iterator[Batch]:
+    def stored_batches(self, part: Spec, columns: Sequence[str]) -> Iterator[Batch]:
         (word, first), data = part
         if isinstance(data, pd.DataFrame):
             data = data.rename(columns=str)
@@ -31,26 +33,43 @@ class Frame(Source):
 
 
 def _arrow(column: pd.Series) -> pa.Array:
+    if isinstance(column.dtype, pd.CategoricalDtype) and isinstance(column.dtype.categories.dtype, BANDS):
+        column = column.cat.rename_categories(str).cat.as_ordered()
     try:
         return pa.array(column, from_pandas=True)
-    except (pa.ArrowInvalid, pa.ArrowTypeError):  # mixed types
+    except (pa.ArrowException, OverflowError):  # mixed types
         return pa.array(column.astype(str).where(column.notna(), None), pa.string(), from_pandas=True)
 
 
-def open_frame(frame: Any) -> tuple[Frame, list[tuple[Spec, tasks.Handle[object]]]]:
+def open_frame(frame: Any, wanted: Sequence[str]) -> tuple[Frame, list[Spec], list[tasks.Handle[object]]]:
+    """The source, and the place and the data of each part. Levels of an index are read if they are wanted."""
     if hasattr(frame, "to_delayed") and hasattr(frame, "columns"):
         from hugetab.cluster.frames import partitions
 
-        return Frame(frame.columns), [((f"partition {k}, row", 0), x) for k, x in enumerate(partitions(frame))]
+        handles: list[tasks.Handle[object]] = list(partitions(frame))
+        return Frame(frame.columns), [(f"partition {k}, row", 0) for k in range(len(handles))], handles
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame()
     if isinstance(frame, pd.DataFrame):
+        frame = with_index(frame, [name for name in frame.index.names if fold(str(name)) in map(fold, wanted)])
         source, cut = Frame(list(frame.columns)), lambda first: frame.iloc[first : first + BATCH_ROWS]
     else:
-        frame = frame.collect() if hasattr(frame, "collect") else frame
-        if not hasattr(frame, "__arrow_c_stream__"):
-            raise InputError(f"Cannot read rows from a {type(frame).__name__}. Pass a path or a frame.")
-        frame = frame.to_arrow() if hasattr(frame, "to_arrow") else pa.table(frame)
+        kind, frame = type(frame).__name__, frame.collect() if hasattr(frame, "collect") else frame
+        try:
+            frame = frame.to_arrow() if hasattr(frame, "to_arrow") else frame
+            frame = pa.table(frame) if hasattr(frame, "__arrow_c_stream__") else None
+        except (pa.ArrowException, TypeError):
+            frame = None
+        if frame is None:
+            raise InputError(f"Cannot read rows from a {kind}. Pass a path or a frame.")
         source, cut = Frame(frame.column_names), lambda first: frame.slice(first, BATCH_ROWS)
-    return source, [(("row", first), threads.ready(cut(first))) for first in range(0, len(frame), BATCH_ROWS)]
+    firsts = range(0, len(frame), BATCH_ROWS)
+    return source, [("row", first) for first in firsts], [threads.ready(cut(first)) for first in firsts]
+
+
+def with_index(frame: pd.DataFrame, levels: Sequence[Hashable]) -> pd.DataFrame:
+    levels = [name for name in levels if name is not None and name not in frame.columns]
+    return frame.reset_index(levels) if levels else frame
 
 
 def is_array(data: object) -> bool:

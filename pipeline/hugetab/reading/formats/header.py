@@ -1,4 +1,4 @@
-"""Finding the delimiter, and the header among title rows."""
+"""Finding the delimiter, and the header among titles and descriptions."""
 
 import csv
 import io
@@ -6,15 +6,18 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import islice
+from typing import NamedTuple
 
 from hugetab.errors import InputError
 from hugetab.options import InputOptions
 from hugetab.reading import notices
+from hugetab.reading.formats.footer import NUMBER, Footer, Rows
 from hugetab.reading.source import Source, fold
 
 DELIMITERS = "\t;|,"
 SAMPLE_ROWS = 1000
-Rows = list[list[str]]
+MOST_DESCRIPTIONS = 4  # rows, unless the analysis gives their number
+LONGEST_CODE = 15  # characters in a text such as "Not applicable", which a record may hold in every column
 
 
 def parse(text: str, delimiter: str, most: int | None = SAMPLE_ROWS) -> tuple[Rows, list[int]]:
@@ -31,10 +34,12 @@ def parse(text: str, delimiter: str, most: int | None = SAMPLE_ROWS) -> tuple[Ro
 
 
 def _usual_width(rows: Rows) -> tuple[int, float]:
-    """The commonest number of fields above one, and the share of rows that have it."""
+    """The width above one that holds the most fields, and the share of rows that have it."""
     widths = [len(row) for row in rows if any(row)]
-    counts = Counter(width for width in widths if width > 1).most_common(1)
-    return (counts[0][0], counts[0][1] / len(widths)) if counts else (1, 0.0)
+    counts = Counter(width for width in widths if width > 1)
+    repeated = [width for width, count in counts.items() if count > 1] or list(counts)[:1]
+    usual = max(repeated, key=lambda width: width * counts[width], default=1)
+    return usual, counts[usual] / max(len(widths), 1)
 
 
 def _names(row: Sequence[str], wanted: Sequence[str]) -> int:
@@ -51,6 +56,11 @@ def find_delimiter(text: str, wanted: Sequence[str]) -> str:
         return max((_names(row, wanted) for row in rows if len(row) > 1), default=0), share, width
 
     best = max(DELIMITERS, key=merit)
+    # Commas are common inside fields and tabs are not, so tabs that keep in step with them separate the fields.
+    padding = rf"([{best}\r\n])[ \t]+|(?<![ \t])[ \t]+(?=[{best}\r\n])"
+    unpadded = re.sub(padding, r"\1", text) if best != "\t" and "\t" in text else ""
+    if _usual_width(parse(unpadded, "\t", 200)[0])[1] >= max(0.9 * merit(best)[1], 0.3):
+        return "\t"
     first = next((row for row in parse(text, best, 200)[0] if any(row)), [])
     return best if merit(best)[1] >= 0.3 or len(first) > 1 else ","
 
@@ -95,10 +105,51 @@ def find_header(source: Source, rows: Rows, wanted: Sequence[str]) -> int:
     return header
 
 
-def settle_columns(source: Source, rows: Rows, options: InputOptions, wanted: Sequence[str]) -> tuple[list[str], int]:
-    """Name the source's columns from its first rows. Returns a name for every field, and the first row of data."""
+class Header(NamedTuple):
+    fields: list[str]  # a name for every one
+    above: int  # rows
+    first: int  # row of data
+    footer: Footer
+    keeps_blanks: bool
+
+
+def _is_strange(field: str, name: str, below: Sequence[str]) -> bool:
+    """Whether it is words in a column of numbers, or longer than any label of a column that keeps repeating them."""
+    labels = Counter(filter(None, below))
+    if not labels or not re.search(r"[^\W\d]|%", field):
+        return False
+    if sum(count for label, count in labels.items() if NUMBER.fullmatch(label)) > max(0.8 * labels.total(), 2):
+        return True
+    is_closed = sum(count == 1 for count in labels.values()) + 1 <= labels.total() / 4
+    return is_closed and (len(field) > max(map(len, labels)) or fold(field) == fold(name))
+
+
+def _describes(row: Sequence[str], names: Sequence[str], below: Rows, missing: Sequence[str]) -> bool:
+    """No field of such a row could be a value of its column, and a missing code alone does not account for that."""
+    if len(row) != len(names) or list(map(fold, row)) == list(map(fold, names)):
+        return False
+    strange = set()
+    for field, name, column in zip(row, names, zip(*below, strict=True), strict=False):
+        if field and (field in column or field in missing or NUMBER.fullmatch(field)):
+            return False
+        if _is_strange(field, name, column):
+            strange.add(field)
+    return len(strange) > 1 or any(len(field) > LONGEST_CODE for field in strange)
+
+
+def _description_rows(names: Sequence[str], rows: Rows, missing: Sequence[str]) -> int:
+    """The most of the first rows that can be taken to describe the columns."""
+    for count in range(MOST_DESCRIPTIONS, 0, -1):
+        below = [row for row in rows[count:] if len(row) == len(names)]
+        if len(below) > count and all(_describes(row, names, below, missing) for row in rows[:count]):
+            return count
+    return 0
+
+
+def settle_columns(source: Source, rows: Rows, options: InputOptions, wanted: Sequence[str]) -> Header:
+    """Name the source's columns from its first rows, and find where its data begins."""
     if options.columns:
-        names, first = [name.strip() for name in options.columns], 0
+        names, at, first = [name.strip() for name in options.columns], 0, 0
         if rows and list(map(fold, rows[0])) == list(map(fold, names)):
             raise InputError(f"{source.name} has a header already. Leave input.columns out, or set input.skip: 1.")
     else:
@@ -107,10 +158,21 @@ def settle_columns(source: Source, rows: Rows, options: InputOptions, wanted: Se
         if any(map(any, rows[:at])):
             source.notices.append(notices.title_skipped(source.name, at))
     source.set_columns(names)
-    if unnamed := [k + 1 for k, name in enumerate(names) if not name and any(any(r[k : k + 1]) for r in rows[first:])]:
+    footer = Footer.of(names, options)
+    data = rows[first:]
+    if len(rows) < SAMPLE_ROWS:
+        data = data[: footer.start(data)]
+    described = options.description_rows or 0
+    if options.description_rows is None and (described := _description_rows(names, data, options.missing)):
+        source.guesses["description_rows"] = described
+        source.notices.append(notices.descriptions_skipped(source.name, described, max(data[0], key=len)[:60]))
+    if described and data:
+        source.titles |= {name: title for name, title in zip(names, data[0], strict=False) if title}
+    data = data[described:]
+    if unnamed := [k + 1 for k, name in enumerate(names) if not name and any(any(row[k : k + 1]) for row in data)]:
         source.guesses["unnamed_columns_ignored"] = unnamed
         source.notices.append(notices.unnamed_column(source.name, unnamed[0]))
-    return names, first
+    return Header(names, at, min(first + described, len(rows)), footer, _keeps_blank_rows(names, data, options))
 
 
 def _first_filled(source: Source, rows: Rows) -> int:
@@ -120,10 +182,10 @@ def _first_filled(source: Source, rows: Rows) -> int:
     raise InputError(f"{source.name} is empty below the rows that input.skip passes over. Lower it.")
 
 
-def keeps_blank_rows(names: Sequence[str], data: Rows, options: InputOptions) -> bool:
+def _keeps_blank_rows(names: Sequence[str], data: Rows, options: InputOptions) -> bool:
     """A row of empty fields is a record only in microdata whose other rows have gaps too."""
     if options.blank_rows:
         return options.blank_rows == "keep"
-    if options.count or options.weight:
+    if options.count or options.weight or options.wide or options.fill_down:
         return False
     return any(any(row) and not all(x for x, name in zip(row, names, strict=False) if name) for row in data)

@@ -4,7 +4,7 @@ import codecs
 import io
 import itertools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,9 +12,10 @@ from hugetab.errors import InputError
 from hugetab.options import InputOptions
 from hugetab.plain import Json
 from hugetab.reading import notices
-from hugetab.reading.stored import FileSource, Stored
+from hugetab.reading.stored import FileSource, Stored, refuse_stand_in
 
 HEAD_BYTES = 1 << 19
+TAIL_BYTES = 1 << 16  # in which notes below the table are looked for
 BLOCK_BYTES = 1 << 23
 PART_BLOCKS = 8
 STREAM_PART_BLOCKS = 48  # a compressed stream is read from its start by every part, so its parts are longer
@@ -50,6 +51,7 @@ class TextSource(FileSource):
         super().__init__(stored)
         with stored.open() as file:
             head = file.read(4096)
+        refuse_stand_in(self.name, head)
         self.encoding = self._named(options.encoding) or _marked(head) or self._named(declared)
         # Where line ends, quotes and delimiters are plain ASCII bytes, a file can be cut without decoding it.
         self.transcoded = bool(self.encoding) and not re.match(
@@ -131,9 +133,30 @@ class TextSource(FileSource):
         """The length of the longest run of whole records at the start of the data."""
         return len(data) if final else last_line_end(data)
 
+    def notes_below(self, tail: bytes, offset: int) -> tuple[int, list[str]]:
+        """The length of the file's last whole records without the notes that follow them, and those notes."""
+        return len(tail), []
+
+    def first_part(self) -> list[list[int]]:
+        with self.stream(self.start) as file:
+            data = file.read(HEAD_BYTES)
+        if len(data) < HEAD_BYTES or not (length := self.cut(data, self.start, final=False)):
+            plan = self.plan()
+            self.encoding = plan["encoding"]
+            return plan["parts"][:1]
+        self.encoding = self.encoding or ("utf-8" if _is_utf8(data[:length]) else FALLBACK)
+        return [[self.start, self.start + length]]
+
+    def _without_notes(self, bounds: list[int], last_blocks: Sequence[memoryview]) -> tuple[list[int], list[str]]:
+        data = b"".join(last_blocks)
+        tail = data[self.cut(data[:-TAIL_BYTES], bounds[-1] - len(data), final=False) :]
+        start = bounds[-1] - len(tail)
+        length, notes = self.notes_below(tail, start)
+        return [bound for bound in bounds if bound < start + length] + [start + length], notes
+
     def plan(self) -> dict[str, Json]:
         """One pass finds the true ends of records, and whether the whole file is UTF-8."""
-        bounds, rest, kinds = [self.start], b"", set()
+        bounds, rest, kinds, last_blocks = [self.start], b"", set(), list[memoryview]()
         with self.stream(self.start) as file:
             while True:
                 more = file.read(BLOCK_BYTES)
@@ -143,6 +166,7 @@ class TextSource(FileSource):
                     if self.encoding is None and not data.isascii() and not data[:length].isascii():
                         kinds |= _encodings(data[:length])
                     bounds.append(bounds[-1] + length)
+                    last_blocks = [*(last_blocks if length < TAIL_BYTES else ()), memoryview(data)[:length]]
                 elif len(data) > max(8 * BLOCK_BYTES, 1 << 24):
                     self.cut(data, bounds[-1], final=True)
                     raise InputError(f"{self.name}, line {self.line_at(bounds[-1])}: the record never ends. Mend it.")
@@ -154,9 +178,10 @@ class TextSource(FileSource):
                     rest = b""
         if len(kinds) > 1:
             raise InputError(f"{self.name} mixes UTF-8 with another encoding. Save it in one, or set input.encoding.")
+        bounds, notes = self._without_notes(bounds, last_blocks)
         step = PART_BLOCKS if self.seekable else STREAM_PART_BLOCKS
         parts = [bounds[k : k + step + 1] for k in range(0, len(bounds) - 1, step)]
-        return {"parts": parts, "encoding": self.encoding or (kinds.pop() if kinds else "utf-8")}
+        return {"parts": parts, "encoding": self.encoding or (kinds.pop() if kinds else "utf-8"), "notes": notes}
 
     def adopt(self, plan: Mapping[str, Json]) -> None:
         if self.encoding is None and plan["encoding"] == FALLBACK:
