@@ -21,6 +21,7 @@ from hugetab.tables.margins import Stack, join, locate
 from hugetab.tables.table import Table
 
 PSEUDO_SHARE = 0.25
+ANCHOR_SHARE = 0.05
 
 
 def _weights(stack: Stack, change: Array, codes: Array, cells: Cells) -> Array:
@@ -39,6 +40,14 @@ def _moments(stack: Stack, change: Array, cells: Cells) -> Array:
     """Σ w, Σ w r and Σ w r² for the ratios r that the change makes."""
     ratios = join([np.exp(np.minimum(stack.lookup(block.codes(), change), 300.0)) for block in cells.blocks()])
     return np.array([cells.counts @ ratios**power for power in range(3)])
+
+
+def _weighed(weight: float, cells: Cells) -> Cells:
+    return replace(cells, values=weight * cells.counts[:, None])
+
+
+def _units_above(stack: Stack, change: Array, limit: float, cells: Cells) -> float:
+    return sum(float(block.counts[stack.lookup(block.codes(), change) > limit].sum()) for block in cells.blocks())
 
 
 @kernel
@@ -77,6 +86,7 @@ class Blend:
     draws: Table  # from the model at `origin`, weighted to its total. The first chunks are independent pieces.
     pieces: int
     origin: Array
+    anchor: float = 0.0  # the share of the draws' weight that is the data's own cells
 
     @property
     def stack(self) -> Stack:
@@ -117,7 +127,24 @@ class Blend:
         return fitted + PSEUDO_SHARE * self.conditional.diagonal(tables, terms)
 
     def repeats(self, term: Scope) -> float:
-        return 1 + PSEUDO_SHARE * self.conditional.repeats(term)
+        return 1 - self.anchor + PSEUDO_SHARE * self.conditional.repeats(term)
+
+    def anchored(self) -> "Blend":
+        """With the data among the draws. A group of units that few draws resemble would else be raised without limit.
+
+        Now it rises at most 1 / ANCHOR_SHARE times, and a fit that matches the data is still a maximum. Hummel, Hunter
+        and Handcock (2012) shorten their steps by a like mixture.
+        """
+        table, odds = self.conditional.table, ANCHOR_SHARE / (1 - ANCHOR_SHARE)
+        weigh = partial(_weighed, odds * math.exp(self.log_total(self.origin)) / table.total)
+        chunks = (*self.draws.chunks, *(tasks.submit(weigh, chunk) for chunk in table.light))
+        return replace(self, draws=replace(self.draws, chunks=chunks), anchor=ANCHOR_SHARE)
+
+    def held_back(self, tables: Array) -> float:
+        """The share of the units that these tables raise at least half as far as the anchor allows."""
+        limit = self.log_total(tables) - self.log_total(self.origin) - math.log(2 * self.anchor)
+        table = self.conditional.table
+        return table.reduce(partial(_units_above, self.stack, tables - self.origin, limit)) / table.total
 
     def on(self, table: Table) -> "Blend":
         return replace(self, conditional=self.conditional.on(table))

@@ -29,6 +29,7 @@ PILOT_SHARE = 0.25  # of those, in an earlier one
 MOST_ROUNDS, PILOT_STEPS, LAST_STEPS = 10, 20, 500
 ANNEALING_STEPS = 32  # at most: uneven weights mostly mark cells with too much mass, which the round takes away
 NEAR = 0.5  # of the draws' worth, which a round must leave for them still to stand for the fit
+HELD_BACK = 0.005  # of the units, which may still be rising as fast as they are allowed to
 TOLERANCE = 1e-3  # in deviance, for each effective parameter
 MISSED_SHARE = 0.02  # of the units, beyond chance, by which a two-way margin may differ from the data's
 REFINEMENT = 6  # a stream of random numbers
@@ -62,6 +63,10 @@ def _blend(
     return Blend(conditional, weighted, len(batch.pieces), mode.tables), batch.log_scale
 
 
+def _is_near(anchored: Blend, mode: Mode) -> bool:
+    return anchored.worth(mode.tables) >= NEAR and anchored.held_back(mode.tables) <= HELD_BACK
+
+
 def refine(problem: Problem, conditional: Conditional, mode: Mode, reference: Reference) -> Refined:
     wanted, is_near = float(np.clip(DRAWS_A_UNIT * problem.table.total, FEWEST_DRAWS, MOST_DRAWS)), False
     for number in range(MOST_ROUNDS):
@@ -69,12 +74,13 @@ def refine(problem: Problem, conditional: Conditional, mode: Mode, reference: Re
         blend, log_unit = _blend(
             problem, conditional, mode, reference, wanted * (1 if is_last else PILOT_SHARE), number
         )
-        mode = mode.under(blend, TOLERANCE, PILOT_STEPS)
-        if is_last and not mode.converged and blend.worth(mode.tables) >= NEAR:  # else it has left these draws behind
-            mode = mode.under(blend, TOLERANCE, LAST_STEPS)
-        worth = blend.worth(mode.tables)
-        log.info("Round %d on draws from the fit left %.0f%% of their worth", number + 1, 100 * worth)
-        is_near = worth >= NEAR
+        anchored = blend.anchored()
+        mode = mode.under(anchored, TOLERANCE, PILOT_STEPS)
+        is_near = _is_near(anchored, mode)
+        if is_last and is_near and not mode.converged:
+            mode = mode.under(anchored, TOLERANCE, LAST_STEPS)
+            is_near = _is_near(anchored, mode)
+        log.info("Round %d on draws from the fit ended %s them", number + 1, "near" if is_near else "far from")
         if is_last and is_near:
             break
     return Refined(replace(mode, converged=mode.converged and is_near), blend, log_unit + blend.log_total(mode.tables))
