@@ -4,6 +4,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+import hugetab
 import hugetab_flows  # noqa: F401 - it turns Prefect's telemetry off
 from hugetab.results import Key, Result
 from hugetab.tables import partition
@@ -55,3 +56,14 @@ def tangled(monkeypatch):
     monkeypatch.setattr("hugetab.fitting.inference.draws.TREE_CELLS", 0)
     monkeypatch.setattr("hugetab.fitting.inference.facial.TREE_CELLS", 0)
     monkeypatch.setattr("hugetab.models.drawing.annealing.SCOUT_STEPS", 60)
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Tabulate some text or bytes, as a file."""
+
+    def go(content, variables=None, name="t.csv", **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return hugetab.tabulate(tmp_path / name, variables, **options)
+
+    return go

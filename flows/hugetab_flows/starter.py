@@ -20,7 +20,9 @@ DESCRIBED = (".dat", ".csv", ".raw", ".txt")  # the data that a codebook of the 
 
 
 def _text(label: str) -> str:
-    return label if re.fullmatch(r"[A-Za-z_][\w.-]*", label, re.ASCII) and label.lower() != "null" else _quoted(label)
+    """Plain only if any reader of YAML would take it for text."""
+    is_plain = re.fullmatch(r"(?!(null|true|false|yes|no|on|off)$)[a-z_][\w.-]*", label, re.ASCII | re.IGNORECASE)
+    return label if is_plain else _quoted(label)
 
 
 def _quoted(label: str) -> str:

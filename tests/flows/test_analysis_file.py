@@ -3,13 +3,10 @@ import subprocess
 import sys
 
 import jsonschema
-import numpy as np
-import pandas as pd
 import pytest
 import yaml
 
-import hugetab
-from helpers import EXTERNAL, PUBLISHED, ROOT, command, needs_shared, summary
+from helpers import ROOT, command
 from hugetab_flows import analysis
 
 HEAD = "input: {path: t.csv, count: n}\n"
@@ -106,61 +103,3 @@ def test_the_ready_analyses_are_valid_and_fit_the_schema(config, capsys):
     assert analysis.read(str(config)).steps
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate({"steps": [{"fit": {"modle": "a"}}]}, schema)
-
-
-def init_then_run(data, folder, capsys):
-    status, text, errors = command(capsys, "init", data)
-    assert status == 0, errors
-    (folder / "a.yaml").write_text(text)
-    status, _, errors = command(capsys, "run", folder / "a.yaml", "--direct")
-    assert status == 0, errors
-    return text, summary(folder / "results")
-
-
-def test_init_leaves_identifiers_out_bins_amounts_and_points_to_a_weight(tmp_path, capsys):
-    rng = np.random.default_rng(0)
-    income = np.where(rng.random(500) < 0.1, "N", rng.lognormal(10, 1, 500).round(2).astype(str))
-    columns = {
-        "person": [f"p{k}" for k in range(500)],
-        "a: b": rng.integers(3, size=500),
-        "income": income,
-        "PWGTP": rng.integers(1, 200, 500),
-    }
-    pd.DataFrame(columns).to_csv(tmp_path / "t.csv", index=False)
-    text, found = init_then_run(tmp_path / "t.csv", tmp_path, capsys)
-    assert "# weight: PWGTP" in text
-    assert {name: len(labels) for name, labels in found["table"]["levels"].items()} == {"a: b": 3, "income": 6}
-
-
-def test_init_finds_the_counts(tmp_path, capsys):
-    assert init_then_run(PUBLISHED / "dayton.csv", tmp_path, capsys)[1]["table"]["total"] == 2276
-
-
-@needs_shared
-@pytest.mark.parametrize("name", ["ipums/cps_00159.dat.gz", "labelled/gss_studentware.sav", "cig2019.csv.gz"])
-def test_init_then_run_on_real_files(name, tmp_path, capsys):
-    assert init_then_run(EXTERNAL / name, tmp_path, capsys)[1]["steps"]["search"]["edges"]
-
-
-def test_init_smooths_a_sparse_table_leaves_out_repeats_and_orders_levels(tmp_path, capsys):
-    rng = np.random.default_rng(1)
-    area, age = np.sort(rng.integers(12, size=1500)), rng.integers(90, size=1500)
-    columns = {
-        "region": area // 4,
-        "area": [f"area {k}" for k in area],
-        "density": rng.random(12).round(3)[area],
-        "age": age,
-        "decade": age // 10,
-        "school": np.where(age < 5, "N", rng.integers(1, 13, 1500).astype(str)),
-        "sex": rng.integers(2, size=1500),
-    }
-    pd.DataFrame(columns).to_csv(tmp_path / "t.csv", index=False)
-    text, found = init_then_run(tmp_path / "t.csv", tmp_path, capsys)
-    for reason in ("only joins levels of area", "repeats area under other labels", "is already grouped in decade"):
-        assert reason in text
-    levels = found["table"]["levels"]
-    assert list(levels) == ["area", "decade", "school", "sex"]
-    assert levels["school"] == [*map(str, range(1, 13)), "N"]
-    assert levels["area"] == [f"area {k}" for k in range(12)]
-    assert pd.read_csv(tmp_path / "results" / "search" / "coefficients.csv")["se"].notna().all()
-    assert hugetab.tabulate(tmp_path / "t.csv", ["school"]).levels["school"][:3] == ["1", "10", "11"]

@@ -18,15 +18,6 @@ CLEAN = "town,sex,n\nKöln,f,1200\nKöln,m,20\nMünchen,f,5\n"
 EXPECTED = {("Köln", "f"): 1200, ("Köln", "m"): 20, ("München", "f"): 5}
 
 
-@pytest.fixture
-def read(tmp_path):
-    def go(content, variables=None, name="t.csv", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return hugetab.tabulate(tmp_path / name, variables, **options)
-
-    return go
-
-
 def zipped(data):
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:

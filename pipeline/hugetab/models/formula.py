@@ -62,8 +62,8 @@ class _Generators(lark.visitors.Transformer_NonRecursive[Any, Any]):
         return [left | right for left in parts[0] for right in parts[1]]
 
     def power(self, parts: list[Any]) -> list[Term]:
-        if not parts[1].isdecimal() or int(parts[1]) < 1:
-            raise InputError(f"^ needs a whole number above 0, not {str(parts[1])!r}.")
+        if not parts[1].isdecimal() or len(parts[1]) > 9 or int(parts[1]) < 1:
+            raise InputError(f"^ needs a whole number above 0, not {str(parts[1])[:20]!r}.")
         terms = maximal(parts[0])
         order = min(int(parts[1]), len(terms))
         _guard(math.comb(len(terms), order))

@@ -16,6 +16,7 @@ from hugetab.tables.matching import Matcher
 
 REPLICATE_SAMPLE = 2000  # rows of a batch whose replicate weights are set against their weight
 MILLION = 10**6  # the tally holds whole numbers
+LONGEST_SYMBOL = 4  # characters
 CURES = {
     "count": "If the cell is suppressed, list {text} under input.missing; if it is empty, under input.exclude.",
     "weight": "If the row is outside the sample, list {text} under input.missing.",
@@ -105,6 +106,8 @@ class Amounts:
             text = shown.distinct[shown.indices[0]].as_py()
             what = "negative" if amounts[row] < 0 else "not a number" if text.strip() else "empty"
             cure = CURES.get(role, "Leave the row out with input.exclude.").format(text=repr(text.strip() or MISSING))
+            if row in (0, len(amounts) - 1) or len(text) > LONGEST_SYMBOL:
+                cure += " If the row is no record, set input.description_rows or footer_rows."
             raise self.rows.fault(row, f"the {role} in {name}, {text!r}, is {what}. {cure}")
         return amounts
 

@@ -7,7 +7,7 @@ NO_ANSWER = re.compile(
     r"|(not |in)applicable|not (stated|asked|known|reported|ascertained|available|identifiable)|no (answer|response)"
     r"|don'?t know|do not know|out of (scope|universe)|suppressed)\b"
 )
-NINES = re.compile(r"-?9+\d(\.9*\d)?")
+NINES = re.compile(r"-?(9+[6-9]|99+\d)(\.9*\d)?")
 AMOUNT = re.compile(r"(?i)\d|\b(top|bottom)|or (more|less|over|older)|and (over|up)")
 
 

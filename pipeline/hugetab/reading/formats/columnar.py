@@ -22,7 +22,8 @@ class Columnar(FileSource):
         super().__init__(stored)
         schema = self.schema()
         self.set_columns([name for name in schema.names if not name.startswith("__index_level_")])
-        self.ordered = {field.name for field in schema if getattr(field.type, "ordered", False)}
+        # Asking for a dictionary would discard the order of a column that is one already.
+        self.as_stored = {x.name for x in schema if getattr(x.type, "ordered", False) or x.type.num_fields}
         self.has_pandas_types = bool(re.search(rb'"(period|interval)\[', (schema.metadata or {}).get(b"pandas", b"")))
 
     def schema(self) -> pa.Schema:
@@ -74,8 +75,7 @@ class Parquet(Columnar):
             metadata = file.metadata
         firsts = np.cumsum([0, *(metadata.row_group(k).num_rows for k in range(metadata.num_row_groups))]).tolist()
         groups = [k for k, (first, end) in enumerate(pairwise(firsts)) if end > start and first < stop]
-        # Asking for a dictionary would discard the order of a column that is one already.
-        labels = set(columns) - self.ordered - _delta_encoded(metadata, groups)
+        labels = set(columns) - self.as_stored - _delta_encoded(metadata, groups)
         with self._file(sorted(labels), metadata) as file:
             for group in groups:
                 first = firsts[group]

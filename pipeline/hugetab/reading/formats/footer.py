@@ -37,6 +37,8 @@ class Footer:
             return len(filled) <= 2 or not any(map(NUMBER.fullmatch, filled[1:]))
         if any(NUMBER.fullmatch(row[k]) for k in self.amounts):
             return False
+        if OPENING.match(filled[0]) and self.amounts:
+            return True
         is_worded = len(filled[-1].split()) >= SENTENCE_WORDS or OPENING.match(filled[0])
         return len(filled) == 2 and bool(is_worded) and (self.width > 2 or bool(self.amounts))
 

@@ -55,7 +55,7 @@ def find_delimiter(text: str, wanted: Sequence[str]) -> str:
         width, share = _usual_width(rows)
         return max((_names(row, wanted) for row in rows if len(row) > 1), default=0), share, width
 
-    best = max(DELIMITERS, key=merit)
+    best = max(DELIMITERS if re.search(r"[^,;|\t\r\n]\t", text) else DELIMITERS.replace("\t", ""), key=merit)
     # Commas are common inside fields and tabs are not, so tabs that keep in step with them separate the fields.
     padding = rf"([{best}\r\n])[ \t]+|(?<![ \t])[ \t]+(?=[{best}\r\n])"
     unpadded = re.sub(padding, r"\1", text) if best != "\t" and "\t" in text else ""
@@ -132,7 +132,7 @@ def _describes(row: Sequence[str], names: Sequence[str], below: Rows, missing: S
     for field, name, column in zip(row, names, zip(*below, strict=True), strict=False):
         if field and (field in column or field in missing or NUMBER.fullmatch(field)):
             return False
-        if _is_strange(field, name, column):
+        if _is_strange(field, name, [text for text in column if text not in missing]):
             strange.add(field)
     return len(strange) > 1 or any(len(field) > LONGEST_CODE for field in strange)
 

@@ -18,6 +18,7 @@ from hugetab.reading.labels import ordered
 MOST_NUMBERS, MOST_LEVELS = 25, 200  # of a column that is taken as it is
 MOST_SYMBOLS = 5  # distinct texts in a column of numbers
 BANDS = 5
+APART = 1.1  # times the largest amount, beyond which a run of nines is a code: 99 after 89, but not after 95
 Role = Literal["category", "amount", "count", "wide", "weight", "replicate", "strata", "psu", "fpc", "left out"]
 NAMES: dict[str, str] = {
     "count": r"n|counts?|freq(uency)?|anzahl|effectif",
@@ -150,7 +151,7 @@ def _no_amounts(texts: Texts) -> list[str]:
     unexplained = [text for text in texts.counted if text not in meanings and not math.isnan(number_of[text])]
     nines = {text for text in unexplained if codes.NINES.fullmatch(text)}
     rest = [x for text, x in number_of.items() if text not in {*named, *nines} and not math.isnan(x)] or [0.0]
-    apart = [text for text in nines if not 1.05 * min(*rest, 0) <= number_of[text] <= 1.05 * max(rest)]
+    apart = [text for text in nines if not APART * min(*rest, 0) <= number_of[text] <= APART * max(rest)]
     apart += [text for text in unexplained if text in ("-1", "-2", "-3", "-7", "-8") and _only_few_below_zero(rest)]
     return [*texts.symbols, *sorted({*named, *apart} - set(texts.symbols), key=number_of.__getitem__)]
 
