@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 # Python compiles what it imports, which is a small part of what is installed.
 INSTALL = $(BIN)/python -m pip install --no-compile --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
-.PHONY: demo test lint bench studies reference
+.PHONY: demo test test-lowest lint bench studies reference
 
 demo: $(VENV)/installed
 	$(BIN)/hugetab simulate demo/census --rows 1000000
@@ -12,6 +12,13 @@ demo: $(VENV)/installed
 
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+# The same tests, with every dependency at its lower bound.
+test-lowest:
+	$(PYTHON) -m venv --clear $(VENV)-lowest
+	$(PYTHON) tools/lowest.py > $(VENV)-lowest/constraints.txt
+	$(VENV)-lowest/bin/python -m pip install --quiet --constraint $(VENV)-lowest/constraints.txt --editable ".[test]"
+	$(VENV)-lowest/bin/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

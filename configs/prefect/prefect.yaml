@@ -4,6 +4,11 @@
 #   prefect worker start --pool census
 # hugetab must be installed where the worker runs, and the analysis file must be at this path there.
 name: hugetab
+# Without this, a worker would look for the folder from which the deployment was made.
+pull:
+  - prefect.deployments.steps.set_working_directory:
+      directory: /srv/census
+# Set no concurrency_limit: its slot would outlive a reboot. A run that finds the last one still going is skipped.
 deployments:
   - name: nightly-census
     entrypoint: hugetab_flows.flow.analyse
@@ -12,7 +17,6 @@ deployments:
     schedules:
       - cron: "0 2 * * *"
         timezone: UTC
-    concurrency_limit: 1
     work_pool:
       name: census
       job_variables:

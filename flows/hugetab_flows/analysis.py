@@ -46,6 +46,9 @@ class Cluster(Options):
 class Schedule(Options):
     cron: str = Field(pattern=r"^\s*(@\w+|\S+(\s+\S+){4,5})\s*$", description="Five fields; a sixth is seconds.")
     timezone: str = Field("UTC", description="Such as `Europe/Berlin`.")
+    name: str | None = Field(
+        None, pattern=r"^[\w.-]{1,100}$", description="Of the deployment. Default: made from the analysis file's path."
+    )
 
 
 class Report(Options):
@@ -72,7 +75,7 @@ class Settings(TableOptions):
     schedule: Schedule | None = Field(None, description="For `hugetab schedule`.")
     report: Report = Field(default_factory=Report, description="The page.")
     seed: int = Field(0, ge=0, description="One seed gives one result, on any cluster.")
-    output: str = Field("results", description="Folder or fsspec URL.")
+    output: str = Field("results", description="A folder, or the URL of one in object storage.")
 
     @model_validator(mode="before")
     @classmethod

@@ -5,7 +5,7 @@ import logging
 import os
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -14,11 +14,13 @@ from prefect.artifacts import create_progress_artifact, create_table_artifact, u
 from prefect.cache_policies import NO_CACHE
 from prefect.exceptions import MissingContextError
 from prefect.runtime import flow_run
+from prefect.states import Completed, State
 
 from hugetab import files
 from hugetab.errors import ClusterError, ClusterLost, InputError, redact
 from hugetab.wording import brief
 from hugetab_flows import analysis as analyses
+from hugetab_flows import locking
 from hugetab_flows.request import Request
 from hugetab_flows.run import Run
 from hugetab_flows.validation import validate
@@ -152,20 +154,25 @@ def run_as_flow(run: Run) -> None:
 
 
 @flow(name="hugetab", persist_result=False)
-def analyse(analysis: str, output: str | None = None) -> None:
+def analyse(analysis: str, output: str | None = None) -> State[None] | None:
     """The flow that deployments run. Each run gets a dated folder below the output."""
     request, faults = Request(analysis, output=output, dated=True), list[Exception]()
     state: dict[str, Any] = {}
 
-    def prepare() -> None:
+    def prepare(resources: ExitStack) -> None:
         state["analysis"] = analyses.read(analysis, output=output)
-        state["run"] = Run(request, state["analysis"], validate(state["analysis"]))
+        run = Run(request, state["analysis"], validate(state["analysis"]))
+        with suppress(locking.Held), ExitStack() as attempt:
+            state["run"] = attempt.enter_context(run.opened())
+            resources.push(attempt.pop_all())
 
     try:
-        with _forwarding():
-            _stage("check", prepare, faults)
-            with state["run"].opened() as run:
-                _orchestrate(run, faults)
+        with _forwarding(), ExitStack() as resources:
+            _stage("check", partial(prepare, resources), faults)
+            if "run" not in state:
+                return Completed(name="Skipped", message="An earlier run of this schedule is still going.")
+            _orchestrate(state["run"], faults)
+            return None
     except StepFailed:
         text = redact(
             str(faults[-1]) if isinstance(faults[-1], InputError) else "".join(traceback.format_exception(faults[-1]))

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import threading
 import time
 import uuid
@@ -18,21 +19,27 @@ HEARTBEAT = 10.0
 EXPIRY = 60.0
 
 
+class Held(Exception):
+    """By a run that is alive."""
+
+
 @contextmanager
-def holding(path: str) -> Iterator[Callable[[], None]]:
+def holding(path: str, waits: bool = True) -> Iterator[Callable[[], None]]:
     """Yields a function that raises if the lock has been lost meanwhile."""
-    with (_lease if files.is_url(path) else _file_lock)(path) as confirm:
+    with (_lease if files.is_url(path) else _file_lock)(path, waits) as confirm:
         yield confirm
 
 
 @contextmanager
-def _file_lock(path: str) -> Iterator[Callable[[], None]]:
+def _file_lock(path: str, waits: bool) -> Iterator[Callable[[], None]]:
     """The system releases it if the process dies."""
     os.makedirs(os.path.dirname(path), exist_ok=True)
     lock = filelock.FileLock(path, thread_local=False)
     try:
         lock.acquire(timeout=0)
     except filelock.Timeout:
+        if not waits:
+            raise Held from None
         log.info("Waiting for another run, which holds %s", path)
         lock.acquire()
     try:
@@ -41,25 +48,42 @@ def _file_lock(path: str) -> Iterator[Callable[[], None]]:
         lock.release()
 
 
-def _take_lease(path: str, stamp: Callable[[], bytes]) -> None:
-    system, seen, since = files.system(path), None, time.monotonic()
-    while True:
-        try:
-            system.pipe_file(path, stamp(), mode="create")
-            return
-        except FileExistsError:
-            with suppress(FileNotFoundError):
-                if seen is None:
-                    log.info("Waiting for another run, which holds %s", redact(path))
-                if (now := system.cat_file(path)) != seen:
-                    seen, since = now, time.monotonic()
-                elif time.monotonic() - since > EXPIRY:
-                    system.rm_file(path)
-            time.sleep(HEARTBEAT / 10)
+def _current(path: str) -> bytes | None:
+    try:
+        return bytes(files.system(path).cat_file(path))
+    except FileNotFoundError:
+        return None
+
+
+def _create(path: str, stamp: bytes) -> bool:
+    """Stores differ in how they refuse a conditional write, and some ignore the condition, so the object decides."""
+    try:
+        files.system(path).pipe_file(path, stamp, mode="create")
+    except FileExistsError:
+        pass
+    except OSError as error:
+        is_refusal = re.search(r"(?i)pre-?condition|conflict|\b4(09|12)\b", f"{error} {error.__cause__}")
+        if not is_refusal and _current(path) is None:
+            raise
+    return _current(path) == stamp
+
+
+def _take_lease(path: str, stamp: Callable[[], bytes], waits: bool) -> None:
+    seen, since = None, time.monotonic()
+    while (now := _current(path)) is not None or not _create(path, stamp()):
+        if now is not None and now != seen:
+            if seen is None:
+                log.info("Waiting for another run, which holds %s", redact(path))
+            elif not waits:
+                raise Held
+            seen, since = now, time.monotonic()
+        elif now is not None and time.monotonic() - since > EXPIRY:
+            files.remove(path)
+        time.sleep(HEARTBEAT / 10)
 
 
 @contextmanager
-def _lease(path: str) -> Iterator[Callable[[], None]]:
+def _lease(path: str, waits: bool) -> Iterator[Callable[[], None]]:
     """On object storage: an object made only if absent, renewed while we live, and taken over once it is not."""
     system, stop, holder = files.system(path), threading.Event(), uuid.uuid4().hex
 
@@ -67,9 +91,7 @@ def _lease(path: str) -> Iterator[Callable[[], None]]:
         return f"{holder} {uuid.uuid4().hex}".encode()
 
     def is_ours() -> bool:
-        with suppress(FileNotFoundError):
-            return bool(system.cat_file(path).startswith(holder.encode()))
-        return False
+        return (_current(path) or b"").startswith(holder.encode())
 
     def renew() -> None:
         while not stop.wait(HEARTBEAT):
@@ -84,7 +106,7 @@ def _lease(path: str) -> Iterator[Callable[[], None]]:
                 "publishes nothing more. Run again once the other has ended."
             )
 
-    _take_lease(path, stamp)
+    _take_lease(path, stamp, waits)
     keeper = threading.Thread(target=renew, daemon=True)
     keeper.start()
     try:

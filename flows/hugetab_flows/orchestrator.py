@@ -1,9 +1,13 @@
 """Starting Prefect, and its embedded server if no API is configured, while other work goes on."""
 
+import atexit
 import logging
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
+import urllib.request
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -17,8 +21,38 @@ EMBEDDED = {
     "PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS": "180",
     "PREFECT_SERVER_UI_ENABLED": "false",
 }
+LOOPBACK = "127.0.0.1,localhost"
 WATCHER = "import psutil, sys; server = psutil.Process(int(sys.argv[1])); sys.stdin.read(); server.kill()"
+log = logging.getLogger("hugetab")
 _watchers: list[subprocess.Popen[bytes]] = []
+
+
+def _bypass_proxy() -> None:
+    """A proxy cannot reach this machine's loopback, and must not be sent what is meant for it."""
+    if urllib.request.getproxies().keys() - {"no"}:
+        hosts = os.environ.get("no_proxy") or os.environ.get("NO_PROXY") or ""
+        if hosts != "*" and not hosts.endswith(LOOPBACK):
+            hosts = f"{hosts},{LOOPBACK}".lstrip(",")
+        os.environ.update(no_proxy=hosts, NO_PROXY=hosts)
+
+
+def _find_home() -> None:
+    home = os.path.expanduser(os.environ.get("PREFECT_HOME", "~/.prefect"))
+    try:
+        os.makedirs(home, exist_ok=True)
+        tempfile.TemporaryFile(dir=home).close()
+    except OSError:
+        # Its settings are still read from there.
+        os.environ.setdefault("PREFECT_PROFILES_PATH", os.path.join(home, "profiles.toml"))
+        os.environ["PREFECT_HOME"] = scratch = tempfile.mkdtemp(prefix="hugetab-prefect-")
+        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+        log.warning("%s cannot be written, so Prefect's records of this run are not kept. Set PREFECT_HOME.", home)
+
+
+def prepare_environment() -> None:
+    """Before Prefect is imported."""
+    _bypass_proxy()
+    _find_home()
 
 
 def configured_api() -> str | None:
@@ -63,6 +97,7 @@ def _start_embedded() -> None:
 @contextmanager
 def starting() -> Iterator[bool]:
     """Prefect is ready when the block ends. Yields whether it is the embedded one, which starts meanwhile."""
+    prepare_environment()
     for name, value in EMBEDDED.items():
         os.environ.setdefault(name, value)
     import prefect.main  # noqa: F401 - this sets its logging up

@@ -6,6 +6,7 @@ import os
 import posixpath
 import re
 import shutil
+import uuid
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
@@ -16,6 +17,8 @@ from hugetab_flows.progress import checksum
 LINKED_BYTES = 1 << 24  # larger files are linked rather than copied, where the disk allows
 STAGED, EDITED = ".staged.partial", "_edited"
 DATED = re.compile(r"[\d-]+T[\d-]+Z(-\d+)?")
+UNSUITABLE = {"ftp", "ftps", "sftp", "ssh", "smb", "http", "https"}
+CURE = "Choose a local or mounted folder, or object storage such as S3, and copy the results from there."
 log = logging.getLogger("hugetab")
 
 
@@ -28,6 +31,32 @@ def _in_the_way(path: str) -> InputError:
     return InputError(
         f"{redact(path)} is in the way, and hugetab did not write it. Move it, or choose another --output."
     )
+
+
+def refuse_unsuitable_kind(folder: str) -> None:
+    """These can neither copy nor replace a file in one step, so a fault could leave half of each run's results."""
+    if kinds := set(re.findall(r"(?:^|::)(\w+)(?=://)", folder.lower())) & UNSUITABLE:
+        raise InputError(f"Results cannot be published over {min(kinds).upper()}, which cannot replace files. {CURE}")
+
+
+def require_suitable(folder: str) -> None:
+    """Try out on a store all that publishing will ask of it."""
+    if not files.is_url(folder):
+        return
+    first, second = (files.join(folder, ".progress", f"{uuid.uuid4().hex}.partial") for _ in range(2))
+    try:
+        files.write(first, "old")
+        files.write(first, "new")
+        _copy(first, second)
+        is_sound = files.read(second) == b"new"
+    except (NotImplementedError, FileExistsError, AttributeError):
+        is_sound = False
+    finally:
+        with suppress(OSError, NotImplementedError):
+            files.remove(first)
+            files.remove(second)
+    if not is_sound:
+        raise InputError(f"The storage of {redact(folder)} cannot copy and replace files, as publishing needs. {CURE}")
 
 
 def claim(folder: str, names: Iterable[str] = ()) -> dict[str, str | None]:

@@ -65,6 +65,9 @@ class Run:
     def opened(self) -> Iterator["Run"]:
         with ExitStack() as resources:
             try:
+                publishing.require_suitable(self.root)
+                if self.request.dated:  # runs of a schedule would pile up if they waited for each other
+                    resources.enter_context(locking.holding(files.join(self.progress.folder, "scheduled"), waits=False))
                 self.confirm_lock = resources.enter_context(locking.holding(files.join(self.progress.folder, "lock")))
                 publishing.claim(self.root, [] if self.request.dated else ["summary.json", "report.html"])
                 if self.request.dated:

@@ -13,6 +13,7 @@ from hugetab.reading.discover import discover
 from hugetab.reading.source import Source
 from hugetab.steps.step import Outline
 from hugetab_flows.analysis import Analysis, Planned
+from hugetab_flows.publishing import refuse_unsuitable_kind
 from hugetab_flows.yaml_text import Place
 
 Check = tuple[Place, Callable[[], object]]
@@ -71,6 +72,7 @@ def _column_checks(options: TableOptions, sources: Sequence[Source]) -> Iterator
 
 def validate(analysis: Analysis) -> Input:
     settings = analysis.settings
+    _run(analysis, iter([(("output",), partial(refuse_unsuitable_kind, settings.output))]))
     options = TableOptions.model_construct(**{key: getattr(settings, key) for key in TableOptions.model_fields})
     try:
         sources = discover(options.input, roles.named_columns(options))

@@ -25,10 +25,14 @@ class ClusterLost(ClusterError):
         )
 
 
+class StorageError(OSError):
+    """A store did not answer, or refused. That says nothing of the file, and trying again may help."""
+
+
 def is_storage_fault(error: BaseException) -> bool:
     """Whether the storage failed, not the file, so that trying again may help."""
     is_systems = isinstance(error, OSError) and error.errno is not None and not isinstance(error, FileNotFoundError)
-    return is_systems or isinstance(error, TimeoutError | ConnectionError)
+    return is_systems or isinstance(error, TimeoutError | ConnectionError | StorageError)
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

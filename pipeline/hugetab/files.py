@@ -1,16 +1,18 @@
 """Paths that may be local or fsspec URLs, and writing that is all or nothing."""
 
+import io
 import json
 import os
 import posixpath
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import IO, Any
+from pathlib import PurePosixPath
+from typing import IO, Any, cast
 
 import fsspec
 
-from hugetab.errors import InputError, redact
+from hugetab.errors import InputError, StorageError, redact
 from hugetab.plain import Json
 from hugetab.version import FORMAT
 
@@ -52,12 +54,84 @@ def system(path: str) -> Any:
     return storage
 
 
+@contextmanager
+def asking(path: str) -> Iterator[None]:
+    """Each store's client has errors of its own. Any but "not found" is the store's fault."""
+    try:
+        yield
+    except (FileNotFoundError, InputError, StorageError, MemoryError):
+        raise
+    except Exception as error:
+        if not is_url(path):
+            raise
+        raise StorageError(redact(f"The storage of {path} failed ({type(error).__name__}: {error})")) from error
+
+
+def info(path: str) -> dict[str, Json] | None:
+    """None if there is nothing there. fsspec's own tests say the same of a store that does not answer."""
+    try:
+        with asking(path):
+            return dict(system(path).info(path))
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
 def exists(path: str) -> bool:
-    return bool(system(path).exists(path))
+    if not is_url(path):
+        return os.path.exists(path)
+    return info(path) is not None
 
 
-def open_binary(path: str) -> IO[bytes]:
-    return system(path).open(path, "rb") if is_url(path) else open(path, "rb")
+class RemoteFile(io.RawIOBase):
+    """It remembers a fault of the store, which a reader may swallow, or take for the end of the file."""
+
+    fault: StorageError | None = None
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        with asking(path):
+            self.file = system(path).open(path, "rb")
+
+    def read(self, size: int | None = -1) -> bytes:
+        try:
+            with asking(self.path):
+                return bytes(self.file.read(-1 if size is None else size))
+        except StorageError as error:
+            self.fault = error
+            raise
+
+    def readinto(self, buffer: Any) -> int:
+        data = self.read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self.file.seek(offset, whence)
+        return self.tell()
+
+    def tell(self) -> int:
+        return int(self.file.tell())
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+
+@contextmanager
+def open_binary(path: str) -> Iterator[IO[bytes]]:
+    if not is_url(path):
+        with open(path, "rb") as file:
+            yield file
+        return
+    remote = RemoteFile(path)
+    try:
+        with remote.file:
+            yield cast(IO[bytes], remote)
+    finally:
+        if remote.fault:
+            raise remote.fault
 
 
 def read(path: str) -> bytes:
@@ -65,11 +139,31 @@ def read(path: str) -> bytes:
         return file.read()
 
 
+def without_markers(names: Iterable[str]) -> list[str]:
+    """Object stores have no folders, so tools mark them by empty objects."""
+    names = sorted({name for name in names if not name.endswith(("/", "_$folder$"))})
+    folders = {
+        str(folder) for name in set(map(posixpath.dirname, names)) for folder in PurePosixPath(name, "x").parents
+    }
+    return [name for name in names if name not in folders]
+
+
 def listing(folder: str) -> list[str]:
     """Every file below the folder, relative to it."""
     storage = system(folder)
     root = storage._strip_protocol(folder).rstrip("/")
-    return sorted(posixpath.relpath(name, root) for name in storage.find(folder))
+    try:
+        with asking(folder):
+            names = storage.find(folder, **{} if storage.async_impl else {"on_error": _unless_gone})
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    return [posixpath.relpath(name, root) for name in without_markers(names) if name != root]
+
+
+def _unless_gone(error: OSError) -> None:
+    """A folder that cannot be listed is not an empty one."""
+    if not isinstance(error, FileNotFoundError | NotADirectoryError):
+        raise error
 
 
 def remove(path: str) -> None:

@@ -1,6 +1,8 @@
 """How inner loops are compiled."""
 
+import logging
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeAlias
 
 import numba
@@ -15,9 +17,22 @@ SparseMatrix: TypeAlias = Any  # of scipy.sparse, which is untyped
 intrinsic: Any = numba.extending.intrinsic
 
 
+@cache
+def _say_no_cache() -> None:
+    logging.getLogger("hugetab").warning(
+        "Neither the installation nor the home folder can be written, so every process compiles its kernels afresh. "
+        "To keep them, set NUMBA_CACHE_DIR to a folder of your own."
+    )
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, cache on disk, and run without the GIL so that threads share the cores."""
-    return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    try:
+        compiled.enable_caching()
+    except RuntimeError:  # a shared temporary folder is no way out, since the cache holds code
+        _say_no_cache()
+    return compiled
 
 
 @kernel

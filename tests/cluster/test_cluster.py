@@ -20,8 +20,9 @@ import pytest
 
 import hugetab
 from daemons import Cluster, watched
+from gated import Gated
 from helpers import ROOT, assert_same, cells, command, free_port, hide, published, simulated, spawn, summary, wait_for
-from hugetab import journal, simulation
+from hugetab import journal, simulation, sizes
 from hugetab.cluster import connection, recipes, remote, tasks, workers
 from hugetab.saved import Saved
 
@@ -39,7 +40,7 @@ seed: 3
 def project(tmp_path_factory):
     folder, truth = tmp_path_factory.mktemp("cluster"), simulation.census(10)
     (folder / "data").mkdir()
-    for k in range(12):
+    for k in range(4):
         simulated(truth, 6000, k).to_csv(folder / f"data/{k}.csv", index=False)
     (folder / "a.yaml").write_text(ANALYSIS)
     (folder / "small.yaml").write_text("input: {path: data/0.csv}\n")
@@ -118,23 +119,17 @@ def test_spilled_cells_shared_constants_and_rounds_saved_by_workers(tmp_path, mo
 
 
 def test_workers_killed_in_tabulation_irwls_and_search_cost_only_time(project, tmp_path):
-    def has_begun(task):
-        return client.run_on_scheduler(lambda dask_scheduler, name: name in dask_scheduler.task_prefixes, name=task)
-
     with watched(tmp_path) as (cluster, client):
         running = [cluster.worker(), cluster.worker()]
         client.wait_for_workers(2)
-        run = spawn("run", project / "a.yaml", "--direct", "--scheduler", cluster.address, "--output", tmp_path / "out")
-        stages = [
-            lambda: has_begun("with_part"),
-            lambda: has_begun("gradient"),
-            lambda: list(tmp_path.glob("out/.progress/rounds/*/search-entropies.json")),
-        ]
+        stages = ["with_part", "gradient", "search-entropies"]
+        arguments = ["--direct", "--scheduler", cluster.address, "--output", tmp_path / "out"]
+        run = Gated(tmp_path, stages, "run", project / "a.yaml", *arguments)
         for stage in stages:
-            wait_for(stage)
-            assert run.poll() is None
+            run.reach(stage)
             running.pop(0).kill()
             running.append(cluster.worker())
+            run.release(stage)
         errors = run.communicate()[1]
     assert run.returncode == 0, errors
     assert_same(summary(tmp_path / "out")["steps"], summary(project / "results")["steps"])
@@ -152,21 +147,13 @@ def alive(processes):
     ("number", "flags"), [(signal.SIGKILL, []), (signal.SIGINT, []), (signal.SIGTERM, ["--direct"])]
 )
 def test_a_stopped_driver_leaves_no_process_and_the_next_run_goes_on(project, tmp_path, capsys, number, flags):
-    environment = os.environ | {
-        "PREFECT_HOME": str(project / "prefect")
-    }  # shared, since a new one takes long to set up
-    run = spawn(
-        "run",
-        project / "a.yaml",
-        "--workers",
-        2,
-        "--output",
-        tmp_path / "out",
-        *flags,
-        env=environment,
-        start_new_session=True,
-    )
-    wait_for(lambda: list(tmp_path.glob("out/.progress/rounds/*/search-entropies.json")))
+    environment = os.environ | {"PREFECT_HOME": str(project / "prefect")}  # shared, as a new one takes long to set up
+    # The embedded server must be reached directly. Nothing listens on this port.
+    environment = {name: value for name, value in environment.items() if "proxy" not in name.lower()}
+    environment["HTTP_PROXY"] = f"http://127.0.0.1:{free_port()}"
+    arguments = ["run", project / "a.yaml", "--workers", 1, "--output", tmp_path / "out", *flags]
+    run = Gated(tmp_path, ["search-entropies"], *arguments, env=environment, start_new_session=True)
+    run.reach("search-entropies")
     children = psutil.Process(run.pid).children(recursive=True)
     listening = [
         c.laddr.ip for p in [psutil.Process(run.pid), *children] for c in p.net_connections() if c.status == "LISTEN"
@@ -247,6 +234,22 @@ def test_workers_that_can_neither_hold_nor_spill_their_cells_do_not_hang_the_run
         wait_for(lambda: workers.described(client)[0]["status"] == "paused")
         with pytest.raises(hugetab.ClusterError, match="Free the disk that they spill to"):
             published("dayton")
+
+
+def test_a_cluster_that_scales_from_zero_is_given_a_reason_to(project, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(workers, "WORKER_SECONDS", 120)
+    with distributed.LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **connection.LOOPBACK) as cluster:
+        cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=100)
+        arguments = ["--direct", "--scheduler", cluster.scheduler_address, "--output", tmp_path]
+        assert command(capsys, "run", project / "small.yaml", *arguments)[0] == 0
+    assert summary(tmp_path)["table"]["total"] == 6000
+
+
+def test_a_lone_local_worker_gets_all_the_memory_and_encrypts_if_the_site_says_so():
+    with dask.config.set({"distributed.comm.require-encryption": True}), connection.local_cluster(1) as client:
+        assert client.scheduler.address.startswith("tls://127.0.0.1:")
+        assert workers.described(client)[0]["memory_limit"] == sizes.memory()
+        assert published("dayton").total == 2276
 
 
 def test_a_task_that_outgrows_its_worker_is_explained(caplog):

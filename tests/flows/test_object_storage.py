@@ -1,17 +1,22 @@
 """Input, output and saved progress on a local stand-in for S3."""
 
+import itertools
 import json
 import os
 import threading
 import time
 
 import fsspec
+import pandas as pd
 import pytest
 import s3fs
+from botocore.exceptions import ClientError, ReadTimeoutError
 from moto.server import ThreadedMotoServer
+from s3fs.errors import translate_boto_error
 
 import hugetab
-from helpers import PUBLISHED, free_port, spawn
+from helpers import PUBLISHED, command, free_port, spawn
+from hugetab.errors import is_storage_fault
 from hugetab_flows import locking
 
 SECRET = "not-a-real-secret"
@@ -84,3 +89,80 @@ def test_a_run_that_lost_its_lease_knows_it_and_leaves_the_new_one_alone(bucket,
         with pytest.raises(hugetab.ClusterError, match="Another run took over"):
             confirm()
     assert bucket.cat("census/taken") == b"another run"
+
+
+def failing(monkeypatch, fault, when):
+    """Make some requests fail as s3fs reports it."""
+    call = s3fs.S3FileSystem._call_s3
+
+    async def flaky(self, method, *arguments, **keywords):
+        if when(method, keywords):
+            raise fault
+        return await call(self, method, *arguments, **keywords)
+
+    monkeypatch.setattr(s3fs.S3FileSystem, "_call_s3", flaky)
+
+
+def answer(code):
+    return translate_boto_error(ClientError({"Error": {"Code": code, "Message": code}}, "any"))
+
+
+@pytest.mark.parametrize("name", ["t.csv.gz", "t.parquet", "t.dta"])
+def test_a_store_that_fails_at_any_request_is_blamed_and_the_file_is_not(bucket, monkeypatch, tmp_path, name):
+    rows = pd.DataFrame({"a": ["x", "y"] * 50})
+    getattr(rows, {"gz": "to_csv", "parquet": "to_parquet", "dta": "to_stata"}[name.split(".")[-1]])(tmp_path / name)
+    bucket.put(str(tmp_path / name), f"census/in/{name}")
+    faults = itertools.cycle([answer("503"), answer("403"), ReadTimeoutError(endpoint_url="s3"), TimeoutError()])
+    for allowed, fault in enumerate(faults):
+        with monkeypatch.context() as patch:
+            requests = itertools.count()
+            failing(patch, fault, lambda *_, requests=requests, allowed=allowed: next(requests) >= allowed)
+            try:
+                assert hugetab.tabulate("s3://census/in", ["a"]).total == 100
+                break
+            except OSError as error:
+                assert is_storage_fault(error)
+    assert allowed > 4
+
+
+def test_folder_markers_are_no_files(bucket):
+    markers = ["in/", "in/year=2020/", "in/year=2020_$folder$", "in/year=2021", "in/year=2022/"]
+    for key in markers:
+        bucket.call_s3("put_object", Bucket="census", Key=key, Body=b"")
+    bucket.pipe({f"census/in/year={year}/part.csv": b"a\nx\ny\n" for year in (2020, 2021)})
+    for path in ("s3://census/in", "s3://census/in/", "s3://census/in/*", "s3://census/in/**"):
+        assert hugetab.tabulate(path).levels == {"a": ["x", "y"], "year": ["2020", "2021"]}
+
+
+def test_a_lease_is_had_on_a_store_that_words_its_refusal_otherwise(bucket, monkeypatch):
+    monkeypatch.setattr(locking, "HEARTBEAT", 0.1)
+    monkeypatch.setattr(locking, "EXPIRY", 0.5)
+    bucket.pipe("census/lock", b"left by a run that was killed")
+    refusals = iter([True])  # as MinIO answers when another run's write came first
+    failing(
+        monkeypatch, answer("PreconditionFailed"), lambda _, given: "IfNoneMatch" in given and next(refusals, False)
+    )
+    with locking.holding("s3://census/lock", waits=False) as confirm:
+        confirm()
+        monkeypatch.setattr(locking, "EXPIRY", 120)
+        with pytest.raises(locking.Held), locking.holding("s3://census/lock", waits=False):
+            pass
+
+
+def test_an_output_that_cannot_be_published_to_is_refused_before_the_run(tmp_path, capsys, monkeypatch):
+    def cannot(*arguments, **options):
+        raise NotImplementedError
+
+    monkeypatch.setattr(type(fsspec.filesystem("memory")), "cp_file", cannot)
+    (tmp_path / "a.yaml").write_text(f"input: {{path: {PUBLISHED}/dayton.csv}}\n")
+    for output in (
+        "memory://out",
+        *(f"{kind}://me:secret@127.0.0.1:{free_port()}/out" for kind in ("ftp", "sftp", "smb")),
+    ):
+        status, _, errors = command(capsys, "run", tmp_path / "a.yaml", "--direct", "--output", output)
+        assert (status, "mounted folder" in errors, "secret" in errors, "table: started" in errors) == (
+            2,
+            True,
+            False,
+            False,
+        )

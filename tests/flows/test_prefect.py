@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,10 +10,13 @@ from contextlib import suppress
 
 import httpx
 import pytest
+from prefect.settings import PREFECT_API_URL, temporary_settings
 
 from daemons import Cluster, watched
+from gated import Gated
 from helpers import PUBLISHED, ROOT, assert_same, command, free_port, simulated, spawn, summary, wait_for
 from hugetab import simulation
+from hugetab_flows import locking, schedule
 
 ANALYSIS = f"input: {{path: {PUBLISHED}/dayton.csv, count: count}}\nsteps: [search]\ncluster: {{workers: 1}}\n"
 
@@ -57,14 +61,31 @@ def server(tmp_path_factory):
         process.wait()
 
 
-def test_a_scheduled_run_completes(server, tmp_path):
+def test_a_scheduled_run_completes_in_its_own_deployment_even_after_a_reboot(server, tmp_path):
     environment, ask = server
-    (tmp_path / "nightly.yaml").write_text(ANALYSIS + 'schedule: {cron: "* * * * * */10"}\n')
+    (tmp_path / "nightly.yaml").write_text(ANALYSIS + 'schedule: {cron: "0 0 1 1 *"}\n')
+
+    def post(route, **body):
+        answer = httpx.post(f"{environment['PREFECT_API_URL']}/{route}", json=body, trust_env=False, timeout=60)
+        return answer.raise_for_status().json()
+
+    # As the first release left it, with the slot that a run held when the machine went down.
+    flow, parameters = post("flows/", name="hugetab")["id"], {"analysis": str(tmp_path / "nightly.yaml")}
+    old = post("deployments/", name="nightly", flow_id=flow, parameters=parameters, concurrency_limit=1, paused=True)
+    post("v2/concurrency_limits/increment", names=[old["global_concurrency_limit"]["name"]], slots=1)
+    with temporary_settings({PREFECT_API_URL: environment["PREFECT_API_URL"]}):
+        names = [
+            schedule._deployment_name(f"{tmp_path}{folder}/nightly.yaml") for folder in ("", "/a/x", "/b/x", "/b/x")
+        ]
+    assert (names[0], len(set(names))) == ("nightly", 3)
     with open(tmp_path / "log", "w") as log:
         served = spawn(
             "schedule", tmp_path / "nightly.yaml", env=environment, stdout=log, stderr=log, start_new_session=True
         )
     try:
+        (new,) = wait_for(lambda: [one for one in ask("deployments") if one["name"] == "nightly" and one["schedules"]])
+        assert (new["id"], new["schedules"][0]["schedule"]["cron"]) == (old["id"], "0 0 1 1 *")
+        post(f"deployments/{new['id']}/create_flow_run")
         scheduled = {"state": {"type": {"any_": ["COMPLETED"]}}, "deployment_id": {"is_null_": False}}
         done = wait_for(lambda: ask("flow_runs", flow_runs=scheduled), 240)[0]
         own = {"id": {"any_": [done["id"]]}}
@@ -81,6 +102,17 @@ def test_a_scheduled_run_completes(server, tmp_path):
     folder = json.loads((tmp_path / "results/latest.json").read_text())["folder"]
     assert folder.endswith("Z")
     assert summary(tmp_path / "results" / folder)["steps"] == summary(tmp_path / "results/latest")["steps"]
+
+
+def test_a_scheduled_run_is_skipped_while_the_last_one_goes_on(server, tmp_path):
+    from hugetab_flows.flow import analyse
+
+    (tmp_path / "a.yaml").write_text(ANALYSIS)
+    with (
+        temporary_settings({PREFECT_API_URL: server[0]["PREFECT_API_URL"]}),
+        locking.holding(str(tmp_path / "results/.progress/scheduled")),
+    ):
+        assert analyse(str(tmp_path / "a.yaml"), return_state=True).name == "Skipped"
 
 
 FLAKY = """
@@ -121,13 +153,15 @@ def test_a_run_outlasts_its_scheduler(server, tmp_path, capsys):
     port = free_port()
     with watched(tmp_path, port=port) as (cluster, _):
         cluster.worker()
-        run = spawn("run", tmp_path / "restart.yaml", "--scheduler", cluster.address, env=environment)
-        wait_for(lambda: run.poll() is not None or list(tmp_path.glob("results/.progress/rounds/*/*.json")))
+        arguments = ["run", tmp_path / "restart.yaml", "--scheduler", cluster.address]
+        run = Gated(tmp_path, ["search-entropies"], *arguments, env=environment)
+        run.reach("search-entropies")
         for process in cluster.processes:
             process.kill()
             process.wait()
         with Cluster(tmp_path, port=port) as again:
             again.worker()
+            run.release("search-entropies")
             errors = run.communicate()[1]
     assert run.returncode == 0, errors
     wait_for(lambda: attempts(ask, "restart.yaml", "COMPLETED").get("search", 0) > 1)
@@ -137,12 +171,16 @@ def test_a_run_outlasts_its_scheduler(server, tmp_path, capsys):
 
 def test_the_work_pool_example_runs(server, tmp_path):
     environment, _ = server
-    (tmp_path / "a.yaml").write_text(ANALYSIS)
+    (tmp_path / "analysis.yaml").write_text(ANALYSIS)
     example = (ROOT / "configs/prefect/prefect.yaml").read_text()
-    (tmp_path / "prefect.yaml").write_text(example.replace("/srv/census/analysis.yaml", str(tmp_path / "a.yaml")))
+    (deployer := tmp_path / "deployer").mkdir()
+    (deployer / "prefect.yaml").write_text(example.replace("/srv/census", str(tmp_path)))
     steps = [line.removeprefix("#   prefect ") for line in example.splitlines() if line.startswith("#   prefect ")]
     for line in [*steps[:-1], "deployment run hugetab/nightly-census", f"{steps[-1]} --run-once"]:
-        process = spawn(*line.split(), program="prefect", env=environment, cwd=tmp_path, stdin=subprocess.DEVNULL)
+        if line.startswith("worker"):
+            shutil.rmtree(deployer)  # the worker's machine has no such folder
+        folder = deployer if deployer.exists() else tmp_path
+        process = spawn(*line.split(), program="prefect", env=environment, cwd=folder, stdin=subprocess.DEVNULL)
         output = process.communicate()
         assert process.returncode == 0, output
     assert len(summary(tmp_path / "results/latest")["steps"]["search"]["edges"]) == 3, output

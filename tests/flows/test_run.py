@@ -15,7 +15,7 @@ import yaml
 
 import hugetab
 from helpers import PUBLISHED, assert_same, cells, command, spawn, summary
-from hugetab.reading import pieces
+from hugetab.reading import pieces, stored
 from hugetab_flows import publishing
 from hugetab_flows import run as running
 
@@ -331,3 +331,36 @@ def test_the_python_api_never_imports_prefect():
     assert (
         subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout == "False\n"
     )
+
+
+@pytest.mark.parametrize("sampled", [False, True])
+def test_a_backup_by_hard_links_is_no_change_but_a_disguised_rewrite_is(tmp_path, monkeypatch, sampled):
+    monkeypatch.setattr(stored, "SAMPLE_BYTES", 4 if sampled else 1 << 16)
+    (path := tmp_path / "t.csv").write_text("a\n" + "x\n" * 500)
+    source, before = stored.FileSource(stored.Stored.at(str(path))), path.stat()
+    for change in (
+        lambda: os.link(path, tmp_path / "1"),
+        lambda: os.link(path, tmp_path / "2"),
+        (tmp_path / "1").unlink,
+    ):
+        change()
+        source.check_unchanged()
+    (tmp_path / "2").unlink()
+    path.write_text("a\n" + "x\n" * 20 + "y\n" + "x\n" * 479)
+    while path.stat().st_ctime_ns == before.st_ctime_ns or path.stat().st_mtime_ns != before.st_mtime_ns:
+        os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    with pytest.raises(hugetab.InputError, match="changed while"):
+        source.check_unchanged()
+
+
+def test_with_nowhere_to_write_a_cache_it_works_and_says_how_to_keep_one(project):
+    (home := project / "home").touch()  # not even root can make a folder below a file
+    environment = {
+        name: value for name, value in os.environ.items() if not name.startswith(("NUMBA", "XDG", "PREFECT"))
+    }
+    environment |= {"HOME": str(home), "NUMBA_CACHE_LOCATOR_CLASSES": "UserWideCacheLocator"}
+    script = "from hugetab_flows import cli, orchestrator; orchestrator.prepare_environment(); cli.main()"
+    done = subprocess.run(
+        [sys.executable, "-c", script, "init", project / "data"], env=environment, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr.count("NUMBA_CACHE_DIR"), done.stderr.count("Set PREFECT_HOME")) == (0, 1, 1)

@@ -76,11 +76,27 @@ def test_wide_cells_make_tasks_no_larger(variables, replicates, tmp_path, monkey
     assert 0 < max(made) <= 1.25 * 1000 * 6 * 8  # a part of narrow rows, and the rest of its last row group
 
 
-def test_a_container_sets_the_memory(tmp_path, monkeypatch):
-    (tmp_path / "unlimited").write_text("max\n")
-    (tmp_path / "limited").write_text("1000000\n")
-    monkeypatch.setattr(sizes, "CONTAINER_LIMITS", [tmp_path / name for name in ("absent", "unlimited", "limited")])
-    assert sizes.memory() == 1_000_000
+@pytest.mark.parametrize(
+    ("membership", "limits"),
+    [
+        ("0::/job/step", {"job/step/memory.max": "max", "job/memory.max": 10**6, "cpu.max": "50000 100000"}),
+        (
+            "4:cpu,cpuacct:/docker/1\n3:memory:/docker/1",
+            {
+                "memory/memory.limit_in_bytes": 10**6,
+                "cpu,cpuacct/cpu.cfs_quota_us": 9,
+                "cpu,cpuacct/cpu.cfs_period_us": 9,
+            },
+        ),
+    ],
+)
+def test_a_container_limits_the_memory_and_the_cores(tmp_path, monkeypatch, membership, limits):
+    for name, value in {"membership": membership, **limits}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{value}\n")
+    monkeypatch.setattr(sizes, "CGROUPS", tmp_path)
+    monkeypatch.setattr(sizes, "MEMBERSHIP", tmp_path / "membership")
+    assert (sizes.memory.__wrapped__(), sizes.cores.__wrapped__()) == (10**6, 1)
 
 
 def test_thousands_of_chunks_need_few_tasks(monkeypatch):

@@ -11,6 +11,7 @@ from typing import Any
 import dask
 import distributed
 
+from hugetab import sizes
 from hugetab.cluster import workers
 from hugetab.errors import ClusterError, InputError, redact
 
@@ -32,6 +33,13 @@ LOCAL_SETTINGS = {
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 25,
 }
 log = logging.getLogger("hugetab")
+
+
+def _loopback() -> dict[str, object]:
+    """If the site requires encryption, the cluster gets a key of its own, which lasts as long as it does."""
+    if dask.config.get("distributed.comm.require-encryption", False):
+        return {**LOOPBACK, "protocol": "tls://", "security": True}
+    return dict(LOOPBACK)
 
 
 @contextmanager
@@ -63,12 +71,12 @@ def local_cluster(size: int, memory: str | None = None) -> Iterator[Any]:
             n_workers=size,
             threads_per_worker=1,
             local_directory=spill,
-            memory_limit=memory or "auto",
+            memory_limit=memory or sizes.memory() // size,
             worker_dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,
             preload=[LEAVE_CTRL_C_TO_DRIVER],
-            **LOOPBACK,
+            **_loopback(),
         )
         # Starting workers pins BLAS to one thread in this process's environment too.
         for name in os.environ.keys() - environment.keys():
@@ -123,7 +131,7 @@ def managed_cluster(class_name: str, options: Mapping[str, Any], size: int | Non
     """Start a cluster from its class, such as dask_jobqueue.SLURMCluster."""
     manager = _manager(class_name)
     if manager is distributed.LocalCluster:
-        options = LOOPBACK | dict(options)
+        options = _loopback() | dict(options)
     elif class_name.startswith("dask_jobqueue."):  # its nodes must reach the scheduler, but not the dashboard
         dashboard = {"dashboard_address": LOOPBACK["dashboard_address"]}
         options = {**options, "scheduler_options": dashboard | options.get("scheduler_options", {})}

@@ -19,7 +19,7 @@ def described(client: Any) -> list[dict[str, Any]]:
 
 def require_some(client: Any) -> None:
     """Wait for a worker that takes tasks. One that can neither hold nor spill its data pauses."""
-    deadline, told = time.monotonic() + WORKER_SECONDS, False
+    deadline, demand = time.monotonic() + WORKER_SECONDS, None
     while "running" not in (statuses := {worker["status"] for worker in described(client)}):
         if client.status != "running":
             raise ClusterLost
@@ -30,9 +30,9 @@ def require_some(client: Any) -> None:
         )
         if time.monotonic() > deadline:
             raise ClusterError(f"{state}, even after {WORKER_SECONDS} s. {cure}, and run again.")
-        if not told:
+        if demand is None:
             log.info("%s; waiting up to %d s", state, WORKER_SECONDS)
-        told = True
+            demand = client.submit(int, pure=False)  # a cluster that scales from zero adds workers only for tasks
         time.sleep(0.2)
 
 

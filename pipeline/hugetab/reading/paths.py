@@ -47,9 +47,9 @@ def _is_data(relative: str) -> bool:
 def _without_results(root: str, names: list[str], doubts: list[Notice]) -> list[str]:
     """An earlier run may have put its results below the input, or beside it."""
     folders = {"/".join(parts[:k]) for name in names for parts in [name.split("/")] for k in range(len(parts))}
-    system, written, outputs = files.system(root), set[str](), []
+    written, outputs = set[str](), []
     for folder in sorted(folder for folder in folders if _is_data(folder) and "=" not in folder.rpartition("/")[2]):
-        if system.exists(mark := files.join(root, folder, files.RUN_MARK)):
+        if files.exists(mark := files.join(root, folder, files.RUN_MARK)):
             written.update(files.join(folder, name) for name in [*files.read_json(mark)["files"], "latest"])
             written.update(fnmatch.filter(names, files.join(glob.escape(folder), "failed/*/error.txt")))
             outputs += [f"{folder}/"] * bool(folder)
@@ -75,7 +75,8 @@ class Search:
         found: dict[tuple[str, str | None], Found] = {}
         for path in map(files.absolute, paths):
             inside = re.fullmatch(r"(?i)(.+?\.zip)/(.+)", path)
-            path, members = inside.groups() if inside and not files.system(path).isdir(inside[1]) else (path, "*")
+            is_inside = inside and (files.info(inside[1]) or {}).get("type") == "file"
+            path, members = inside.groups() if inside and is_inside else (path, "*")
             for name, relative in self._expand(path):
                 for one in self._members(Stored.at(name), relative, members):
                     found[one.stored.path, one.stored.member] = one
@@ -86,16 +87,18 @@ class Search:
         return list(filter(_is_data, names))
 
     def _expand(self, path: str) -> list[tuple[str, str]]:
-        system = files.system(path)
-        if system.isfile(path):
+        system, found = files.system(path), files.info(path)
+        is_marker = found and files.is_url(path) and found.get("size") == 0 and files.listing(path)
+        if found and found["type"] != "directory" and not is_marker:
             return [(path, "")]
-        if system.isdir(path):
+        if found:
             root, names = path, files.listing(path)
         elif glob.has_magic(path):
             parts = path.split("/")
             root = "/".join(parts[: next(i for i, part in enumerate(parts) if glob.has_magic(part))]) or "/"
-            matches = [name for match in system.glob(path) for name in system.find(match)]
-            names = sorted({posixpath.relpath(name, system._strip_protocol(root)) for name in matches})
+            with files.asking(path):
+                matches = files.without_markers(name for match in system.glob(path) for name in system.find(match))
+            names = [posixpath.relpath(name, system._strip_protocol(root)) for name in matches]
         else:
             raise InputError(
                 f"{redact(path)} does not exist. Check input.path, which is relative to the analysis file."

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from urllib.parse import unquote
 
 from hugetab import files
-from hugetab.errors import InputError, redact
+from hugetab.errors import InputError, StorageError, redact
 from hugetab.plain import Json
 
 LOG = "_delta_log"
@@ -72,6 +72,15 @@ def _live_files(table: str) -> set[str]:
     return {files.join(table, name) for name in has_deletions}
 
 
+def _has_log(folder: str) -> bool:
+    try:
+        return files.exists(files.join(folder, LOG))
+    except StorageError as error:  # the folder may lie above what the user is allowed to see
+        if isinstance(error.__cause__, PermissionError):
+            return False
+        raise
+
+
 def current(root: str, names: Sequence[str]) -> list[str]:
     """Of the files below a folder, those that no table's log has replaced."""
     for kind, mark in OTHER_KINDS.items():
@@ -82,7 +91,7 @@ def current(root: str, names: Sequence[str]) -> list[str]:
     tables = {re.sub(r"(/[^/=]+=[^/]*)*$", "", folder) for folder in folders}
     tables |= {path.partition(f"/{LOG}/")[0] for path in paths.values() if f"/{LOG}/" in path}
     for table in sorted(tables):
-        if files.exists(files.join(table, LOG)):
+        if _has_log(table):
             live = _live_files(table)
             paths = {name: path for name, path in paths.items() if path in live or not path.startswith(f"{table}/")}
     return list(paths)

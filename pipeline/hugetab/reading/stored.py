@@ -1,10 +1,10 @@
 """A stored file: its fingerprint, its compression, and its bytes."""
 
 import bz2
-import gzip
 import hashlib
 import io
 import lzma
+import os
 import re
 import uuid
 import zipfile
@@ -12,16 +12,16 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
+
+from isal import igzip, isal_zlib
 
 from hugetab import files
 from hugetab.errors import InputError, is_storage_fault, redact
-from hugetab.plain import Json
 from hugetab.reading.source import Source
 
-SAMPLE_BYTES = 1 << 16
-# What stores say of a file's version. On a disk, `created` is the change time, which catches a rewrite whose
-# modification time was put back, as `cp -p` and `rsync` do.
+SAMPLES, SAMPLE_BYTES = 16, 1 << 16
+# What stores say of a file's version.
 VERSION_MARKS = ("mtime", "created", "ETag", "etag", "generation", "LastModified", "last_modified", "Content-MD5")
 MAGIC = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\x28\xb5\x2f\xfd": "zstd", b"\xfd7zXZ\0": "xz", b"PK\x03\x04": "zip"}
 MAGIC |= {b"BZh%d1AY" % level: "bz2" for level in range(1, 9)}
@@ -39,28 +39,46 @@ def refuse_stand_in(name: str, head: bytes) -> None:
             raise InputError(f"{name} is not the data but {text}.")
 
 
-def _marks(path: str) -> list[Json]:
-    info = files.system(path).info(path)
-    return [info.get("size"), *(f"{key}={info[key]}" for key in VERSION_MARKS if info.get(key) is not None)]
+class Version(NamedTuple):
+    """What tells that a file has changed, short of reading it all."""
 
+    size: int
+    marks: tuple[str, ...]  # the store's times or tags
+    samples: str = ""  # on a disk: a digest of evenly spaced blocks, which in a small file are all
+    # On a disk. It catches a rewrite whose modification time was put back, but it also moves with `links`.
+    change_time: int = 0
+    links: tuple[int, ...] = ()  # their number; and the mode, owner and group
 
-def fingerprint(path: str) -> str:
-    """Changes with the file: made from its size, its times or version tag, and its first and last bytes."""
-    size, *marks = _marks(path)
-    digest = hashlib.sha256(repr([size, *marks]).encode())
-    if not files.is_url(path):
+    @staticmethod
+    def of(path: str) -> "Version":
+        with files.asking(path):
+            info = files.system(path).info(path)
+        size = info.get("size") or 0
+        if files.is_url(path):
+            return Version(size, tuple(f"{key}={info[key]}" for key in VERSION_MARKS if info.get(key) is not None))
+        digest = hashlib.sha256()
         with open(path, "rb") as file:
-            digest.update(file.read(SAMPLE_BYTES))
-            file.seek(max(size - SAMPLE_BYTES, 0))
-            digest.update(file.read())
-    return digest.hexdigest()[:32]
+            status = os.fstat(file.fileno())
+            size, last = status.st_size, max(status.st_size - SAMPLE_BYTES, 0)
+            for start in sorted({last * k // (SAMPLES - 1) for k in range(SAMPLES if last else 1)}):
+                file.seek(start)
+                digest.update(file.read(SAMPLE_BYTES))
+        links = status.st_nlink, status.st_mode, status.st_uid, status.st_gid
+        return Version(size, (f"mtime={status.st_mtime_ns}",), digest.hexdigest(), status.st_ctime_ns, links)
+
+    def still_holds(self, now: "Version") -> bool:
+        """A backup by hard links moves the change time and nothing else."""
+        if (self.size, self.marks, self.samples) != (now.size, now.marks, now.samples):
+            return False
+        if self.change_time == now.change_time or self.size <= SAMPLES * SAMPLE_BYTES:
+            return True
+        return self.links != now.links or now.links[0] > 1
 
 
 @dataclass(frozen=True)
 class Stored:
     path: str
-    size: int
-    fingerprint: str
+    version: Version
     compression: str | None = None
     member: str | None = None  # within a zip archive
     visit: str | None = None  # new each time, if the store gives no sign of a change, so that nothing is reused
@@ -74,8 +92,16 @@ class Stored:
             raise InputError(f"{redact(path)} cannot be read: {error.strerror}. Check its permissions.") from None
         refuse_stand_in(redact(path), head)
         compression = next((name for magic, name in MAGIC.items() if head.startswith(magic)), None)
-        size, *marks = _marks(path)
-        return Stored(path, size or 0, fingerprint(path), compression, visit=None if marks else uuid.uuid4().hex)
+        version = Version.of(path)
+        return Stored(path, version, compression, visit=None if version.marks else uuid.uuid4().hex)
+
+    @property
+    def size(self) -> int:
+        return self.version.size
+
+    @property
+    def fingerprint(self) -> str:
+        return hashlib.sha256(repr(self.version._replace(links=())).encode()).hexdigest()[:32]
 
     @property
     def identity(self) -> list[str | None]:
@@ -97,7 +123,7 @@ class Stored:
                 f"{self.name} cannot be seen from the machine that was to read it. "
                 "Keep it in place during the run, on storage that all workers share."
             ) from None
-        except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, OSError) as error:
+        except (EOFError, zlib.error, isal_zlib.error, lzma.LZMAError, zipfile.BadZipFile, OSError) as error:
             if not self.compression or is_storage_fault(error):
                 raise
             raise InputError(
@@ -114,7 +140,7 @@ class Stored:
             import pyarrow as pa
 
             return pa.CompressedInputStream(file, "zstd")
-        openers: dict[str | None, Any] = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open}
+        openers: dict[str | None, Any] = {"gzip": igzip.open, "bz2": bz2.open, "xz": lzma.open}
         return openers[self.compression](file) if self.compression else file
 
     @contextmanager
@@ -135,7 +161,7 @@ class FileSource(Source):
         self.partition: dict[str, str] = {}  # the columns that its folders' names give
 
     def check_unchanged(self) -> None:
-        if files.exists(self.stored.path) and fingerprint(self.stored.path) != self.stored.fingerprint:
+        if files.exists(self.stored.path) and not self.stored.version.still_holds(Version.of(self.stored.path)):
             raise InputError(f"{self.name} changed while it was being read. Run again once it is complete.")
 
     @contextmanager

@@ -11,14 +11,14 @@ from typing import Any
 from hugetab.errors import InputError
 from hugetab.options import InputOptions
 from hugetab.plain import Json
-from hugetab.reading import notices
+from hugetab.reading import cursors, notices
 from hugetab.reading.stored import FileSource, Stored, refuse_stand_in
 
 HEAD_BYTES = 1 << 19
 TAIL_BYTES = 1 << 16  # in which notes below the table are looked for
 BLOCK_BYTES = 1 << 23
 PART_BLOCKS = 8
-STREAM_PART_BLOCKS = 48  # a compressed stream is read from its start by every part, so its parts are longer
+STREAM_PART_BLOCKS = 48  # a worker must read a compressed stream up to its part, so those are longer
 MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8"}
 MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 LINE_END = re.compile(rb"\r\n|\r|\n")
@@ -46,6 +46,7 @@ class TextSource(FileSource):
     """Offsets count the bytes of the stream that `stream` gives."""
 
     start = 0  # of the first record
+    end = 0  # of the last, once that is known
 
     def __init__(self, stored: Stored, options: InputOptions, declared: str | None = None) -> None:
         super().__init__(stored)
@@ -90,18 +91,23 @@ class TextSource(FileSource):
         return self.utf8(data, self.start, self.encoding or ("utf-8" if _is_utf8(data) else FALLBACK)).decode()
 
     @contextmanager
-    def stream(self, offset: int = 0) -> Iterator[Any]:
+    def _from_start(self) -> Iterator[Any]:
         with self.stored.open() as file:
-            stream: Any = _Transcoded(file, str(self.encoding)) if self.transcoded else file
             try:
-                if self.seekable:
-                    stream.seek(offset)
-                else:
-                    for done in range(0, offset, BLOCK_BYTES):
-                        stream.read(min(BLOCK_BYTES, offset - done))
-                yield stream
+                yield _Transcoded(file, str(self.encoding)) if self.transcoded else file
             except UnicodeError as error:
                 raise InputError(f"{self.name} is not valid {self.encoding} ({error}). Set input.encoding.") from None
+
+    @contextmanager
+    def stream(self, offset: int = 0, more_follows: bool = False) -> Iterator[Any]:
+        if self.seekable:
+            with self._from_start() as file:
+                file.seek(offset)
+                yield file
+        else:
+            key = (*self.stored.identity, self.transcoded and self.encoding)
+            with cursors.at(key, offset, self._from_start, more_follows) as cursor:
+                yield cursor
 
     @property
     def seekable(self) -> bool:
@@ -186,13 +192,13 @@ class TextSource(FileSource):
     def adopt(self, plan: Mapping[str, Json]) -> None:
         if self.encoding is None and plan["encoding"] == FALLBACK:
             self.notices.append(notices.encoding_guessed(self.name, FALLBACK))
-        self.encoding = plan["encoding"]
+        self.encoding, self.end = plan["encoding"], plan["parts"][-1][-1] if plan["parts"] else 0
         if self.guessed:
             self.guesses["encoding"] = self.encoding
 
     def blocks(self, part: list[int]) -> Iterator[tuple[int, bytes]]:
         """The offset and the UTF-8 bytes of each block of a part."""
-        with self.stream(part[0]) as file:
+        with self.stream(part[0], more_follows=part[-1] < self.end) as file:
             for start, stop in itertools.pairwise(part):
                 data = file.read(stop - start)
                 if stop == part[-1]:
