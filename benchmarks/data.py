@@ -1,5 +1,6 @@
 """The simulated inputs of the benchmarks, written once to the scratch folder."""
 
+import gzip
 from itertools import combinations
 from pathlib import Path
 
@@ -49,6 +50,16 @@ def seven(rows: int, suffix: str) -> Path:
             for first in range(0, rows, 1_000_000):
                 writer.write_table(truth.rows(min(1_000_000, rows - first), first).cast(schema))
         partial.rename(path)
+    return path
+
+
+def gzipped(size: int) -> Path:
+    """The same rows over and over, as one gzip file of about so many bytes of text."""
+    path = SCRATCH / f"seven-{size}.csv.gz"
+    if not path.exists():
+        header, rows = seven(2_300_000, "csv").read_bytes().split(b"\n", 1)
+        members = gzip.compress(header + b"\n"), gzip.compress(rows, 6) * round(size / len(rows))
+        path.write_bytes(b"".join(members))
     return path
 
 

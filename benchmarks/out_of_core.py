@@ -22,15 +22,15 @@ from hugetab import simulation
 TRUTH = simulation.census(20, 8)
 EDGES = [TRUTH.domain.named(edge) for edge in TRUTH.edges]
 SEARCH = {"search": {}}
-ROUNDS = {"fit": {"model": EDGES, "engine": "sampled", "zeros": {"ratio": 1}}}
-FIT = {"fit": ROUNDS["fit"] | {"likelihood": "conditional"}}
+FIT = {"fit": {"model": EDGES, "engine": "sampled"}}
+ROUNDS = {"fit": FIT["fit"] | {"zeros": {"ratio": 1}}}
 COLLAPSE = {"collapse": {"merges": 2, "fixed": list(TRUTH.domain.names[2:])}}
 
 
-def _census(rows: int) -> Path:
-    folder = SCRATCH / f"census-{rows}" / "data"
+def _census(rows: int, sizes: tuple[Any, ...] = ("--variables", 20, "--levels", 8)) -> Path:
+    folder = SCRATCH / f"census-{rows}{''.join(map(str, sizes))}" / "data"
     if not folder.exists():
-        command(HUGETAB, "simulate", folder, "--rows", rows, "--variables", 20, "--levels", 8)
+        command(HUGETAB, "simulate", folder, "--rows", rows, *sizes)
     return folder
 
 
@@ -47,11 +47,11 @@ def _watch(process: subprocess.Popen[bytes], spill: Path) -> tuple[float, int]:
     return most / 2**30, len(workers)
 
 
-def _answer(summary: dict[str, Any]) -> str:
+def _answer(summary: dict[str, Any], edges: list[list[str]]) -> str:
     steps, found = summary["steps"], [f"{summary['table']['occupied']:,} cells"]
     if "search" in steps:
-        right = sum(edge in EDGES for edge in steps["search"]["edges"])
-        found.append(f"{right} of {len(EDGES)} edges, {len(steps['search']['edges']) - right} false")
+        right = sum(edge in edges for edge in steps["search"]["edges"])
+        found.append(f"{right} of {len(edges)} edges, {len(steps['search']['edges']) - right} false")
     if "fit" in steps:
         found.append(f"sampling cost {steps['fit']['sampling_deviance']:,.0f}")
     if "collapse" in steps:
@@ -59,7 +59,7 @@ def _answer(summary: dict[str, Any]) -> str:
     return "; ".join([*found, *(f"{name} {seconds:.0f} s" for name, seconds in summary["run"]["seconds"].items())])
 
 
-def _run(data: Path, steps: list[Any], **design: Any) -> Measured:
+def _run(data: Path, steps: list[Any], edges: list[list[str]] = EDGES, **design: Any) -> Measured:
     folder = SCRATCH / "out-of-core"
     shutil.rmtree(folder, ignore_errors=True)
     (spill := folder / "spill").mkdir(parents=True)
@@ -73,7 +73,7 @@ def _run(data: Path, steps: list[Any], **design: Any) -> Measured:
     seconds = time.perf_counter() - start
     if process.returncode:
         raise SystemExit("The run failed.")
-    answer = _answer(json.loads((folder / "results" / "summary.json").read_text()))
+    answer = _answer(json.loads((folder / "results" / "summary.json").read_text()), edges)
     shutil.rmtree(folder)
     costs = f"driver {peaks['own']:.2f} GiB; spilled {spilled:.1f} GiB; {workers - 2} worker restarts"
     return Measured(seconds, peaks["all"], f"{answer}; {costs}")
@@ -86,8 +86,19 @@ def growth() -> None:
     print(f"\nTen times the rows take {large.gib / small.gib:.2f} times the memory.")
 
 
+def billion() -> None:
+    """The same steps on the 12 variables of the demonstration: 100 million rows, listed ten times over."""
+    truth = simulation.census()
+    edges = [truth.domain.named(edge) for edge in truth.edges]
+    once, data = _census(10**8, ()), SCRATCH / "billion"
+    shutil.rmtree(data, ignore_errors=True)
+    for copy in range(10):
+        shutil.copytree(once, data / str(copy), copy_function=os.link, ignore=shutil.ignore_patterns("*.json"))
+    show("a billion rows", _run(data, [SEARCH, {"fit": FIT["fit"] | {"model": edges}}], edges))
+
+
 def rounds() -> None:
-    """The same with the default likelihood."""
+    """With one draw for each occupied cell, though the junction tree could do without."""
     show("10 million rows", _run(_census(10_000_000), [SEARCH, ROUNDS]))
 
 
@@ -103,4 +114,4 @@ def collapse() -> None:
 
 
 if __name__ == "__main__":
-    main([growth, rounds, replicates, collapse])
+    main([growth, billion, rounds, replicates, collapse])

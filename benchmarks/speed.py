@@ -147,6 +147,73 @@ def scaling() -> None:
         show(f"{kind}, 2 workers", measure(_pass, kind, 2), show(f"{kind}, 1 worker", measure(_pass, kind, 1)))
 
 
+def _many_chunks(chunks: int) -> Work:
+    import time
+    from contextlib import ExitStack
+    from functools import partial
+
+    import numpy as np
+
+    from hugetab.cluster import tasks
+    from hugetab.cluster.connection import local_cluster
+
+    cluster = ExitStack()
+    cluster.enter_context(local_cluster(2))
+    held, spent = [tasks.submit(partial(np.full, 100, k)) for k in range(chunks)], []
+
+    def work() -> str:
+        start = time.process_time()  # a local scheduler runs in the driver's process
+        tasks.total(tasks.submit(np.sum, chunk) for chunk in held)
+        spent.append((time.process_time() - start, cluster))
+        return f"driver and scheduler: {min(seconds for seconds, _ in spent):.2f} s"
+
+    return work
+
+
+def _plain_dask(chunks: int) -> Work:
+    from contextlib import ExitStack
+
+    import dask.array
+
+    from hugetab.cluster.connection import local_cluster
+
+    cluster = ExitStack()
+    cluster.enter_context(local_cluster(2))
+    held = dask.array.ones(100 * chunks, chunks=100).persist()
+    return lambda: cluster and f"sum {held.sum().compute():,.0f}"
+
+
+def _moving(mebibytes: int) -> Work:
+    from contextlib import ExitStack
+
+    import numpy as np
+
+    from hugetab.cluster.connection import local_cluster
+
+    cluster = ExitStack()
+    client = cluster.enter_context(local_cluster(2))
+    first, second = client.nthreads()
+    held = [client.submit(np.random.random, 1 << 21, workers=first, pure=False) for _ in range(mebibytes // 16)]
+    return lambda: cluster and f"{len(client.gather(client.map(len, held, workers=second, pure=False)))} pieces"
+
+
+def overhead() -> None:
+    """A pass over chunks that hold next to nothing, with its ratio to a sum by dask.array; and moving bytes."""
+    peer = show("dask.array, 1,000 chunks", measure(_plain_dask, 1000))
+    show("hugetab, 1,000 chunks", measure(_many_chunks, 1000), peer)
+    show("hugetab, 4,000 chunks", measure(_many_chunks, 4000), peer)
+    show("1 GiB from one worker to another", measure(_moving, 1024, repeats=0))
+
+
+def compressed() -> None:
+    """One gzip CSV of 4 GB of text; ratio to `gzip -dc`."""
+    from data import gzipped
+
+    path = gzipped(4_000_000_000)
+    peer = show("gzip -dc", replace(command("gzip", "--test", path), answer=""))  # the same, less the writing
+    show("hugetab", measure(_tabulate, path, repeats=0), peer)
+
+
 def waiting() -> None:
     """Whole commands on a table of 24 cells; ratios to importing NumPy."""
     import sys
@@ -167,4 +234,4 @@ def waiting() -> None:
 
 
 if __name__ == "__main__":
-    main([tabulate, poisson, collapse, loglin, scaling, waiting])
+    main([tabulate, poisson, collapse, loglin, scaling, overhead, compressed, waiting])

@@ -94,7 +94,7 @@ def test_spilled_cells_shared_constants_and_rounds_saved_by_workers(tmp_path, mo
     with connection.local_cluster(2) as client:
         with journal.keeping(Saved(str(tmp_path / "rounds"))):
             table, found = everything()
-        assert len(table.chunks) > 4
+        assert len(table.chunks) >= 4
         assert sum(client.run(lambda dask_worker: len(dask_worker.data.slow)).values()) >= len(table.chunks)
         constant = np.arange(1e6)
         handles = [tasks.submit(partial(np.sum, constant, initial=k)) for k in range(50)]

@@ -101,3 +101,13 @@ def test_chunking_changes_nothing(request):
     split = hugetab.fit(hugetab.tabulate(rows.take(np.arange(150)[::-1])), BAND, engine="sampled", zeros={"ratio": 3})
     assert whole.converged
     assert np.allclose(whole.coefficients[["estimate", "se"]], split.coefficients[["estimate", "se"]], atol=1e-3)
+
+
+def test_draws_that_a_junction_tree_makes_needless_are_not_taken(monkeypatch):
+    monkeypatch.setattr("hugetab.fitting.engines.sampled.progress.MANY_DRAWS", 1000)
+    table = hugetab.tabulate(simulation.census(6, 4).rows(2000, 0))
+    model = "(age + sex + marital)^2 + ."
+    fit = hugetab.fit(table, model, engine="sampled")
+    assert "exact-is-cheaper" in [notice.code for notice in fit.notices]
+    assert (fit.sampled_zeros, fit.loglik) == (0, pytest.approx(hugetab.fit(table, model).loglik))
+    assert hugetab.fit(table, model, engine="sampled", zeros={"ratio": 2}).sampled_zeros > 0

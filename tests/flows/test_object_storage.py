@@ -38,6 +38,9 @@ def bucket(monkeypatch):
     system = fsspec.filesystem("s3")
     system.call_s3("create_bucket", Bucket="census")
     yield system
+    system.invalidate_cache()
+    if left := system.find("census"):  # the stand-in keeps its objects from one server to the next
+        system.rm(left)
     server.stop()
 
 

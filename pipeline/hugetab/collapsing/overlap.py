@@ -12,53 +12,57 @@ from hugetab.kernels import Array, kernel
 from hugetab.tables import keys
 from hugetab.tables.cells import Cells, concatenate
 
-_SMALL = xlogy(np.arange(4096.0), np.arange(4096.0))  # most counts are small whole numbers
+_SMALL = xlogy(np.arange(65536.0), np.arange(65536.0))  # most counts are small whole numbers
 
 
 @kernel
-def _overlaps(
-    numbers: Array, strata: int, codes: Array, counts: Array, levels: int, leaders: int, small: Array
-) -> Array:
-    """Each cell meets the earlier cells of its stratum, but only those among the first `leaders` rows."""
-    starts = np.zeros(strata + 2, np.uint32)
+def _by_stratum(numbers: Array, strata: int, codes: Array, counts: Array) -> tuple[Array, Array, Array]:
+    """The cells in order of stratum: where each stratum ends, and their codes and counts."""
+    ends = np.zeros(strata + 1, np.uint32)
     for number in numbers:
-        starts[np.uint32(number + 2)] += 1
+        ends[np.uint32(number + 1)] += 1
     for stratum in range(strata):
-        starts[stratum + 2] += starts[stratum + 1]
-    order = np.empty(len(numbers), np.uint32)
+        ends[stratum + 1] += ends[stratum]
+    sorted_codes, sorted_counts = np.empty(len(numbers), np.uint32), np.empty(len(numbers))
     for i, number in enumerate(numbers):
-        order[starts[np.uint32(number + 1)]] = i
-        starts[np.uint32(number + 1)] += 1
-    overlap, met_counts, logs, whose = (
-        np.zeros((levels, levels)),
-        np.empty(levels),
-        np.empty(levels),
-        np.empty(levels, np.uint32),
-    )
-    for stratum in range(strata):
-        size, met = np.uint64(starts[stratum + 1] - starts[stratum]), np.uint64(0)
-        for k in range(size if size > 1 else np.uint64(0)):
-            i = order[starts[stratum] + k]
-            x, code = counts[i], np.uint32(codes[i])
-            whole = np.uint32(min(x, len(small) - 1))
-            f = small[whole] if whole == x else x * np.log(x)
-            for j in range(met):
-                both = x + met_counts[j]
-                whole = np.uint32(min(both, len(small) - 1))
-                overlap[code, whose[j]] += (small[whole] if whole == both else both * np.log(both)) - f - logs[j]
-            if i < leaders:
-                met_counts[met], logs[met], whose[met] = x, f, code
-                met += np.uint64(1)
+        at = ends[np.uint32(number)]
+        sorted_codes[at], sorted_counts[at], ends[np.uint32(number)] = codes[i], counts[i], at + 1
+    return ends[:strata], sorted_codes, sorted_counts
+
+
+@kernel
+def _overlaps(ends: Array, codes: Array, counts: Array, levels: int, leader: int, small: Array) -> Array:
+    """Each cell meets the earlier cells of its stratum; with a `leader` level, which comes first, only that one."""
+    overlap, whole, logs = np.zeros((levels, levels)), np.empty(levels, np.uint32), np.empty(levels)
+    start, one, most = np.uint64(0), np.uint64(1), len(small) // 2
+    for end in ends:
+        size = np.uint64(end) - start
+        if size > one and (leader < 0 or codes[start] == leader):
+            is_tabulated = True
+            for k in range(size):
+                x = counts[start + k]
+                whole[k] = np.uint32(min(x, most - 1))
+                is_tabulated &= whole[k] == x
+                logs[k] = small[whole[k]] if whole[k] == x else x * np.log(x)
+            for k in range(size if leader < 0 else one):
+                row, x, n, f = overlap[codes[start + k]], counts[start + k], whole[k], logs[k]
+                if is_tabulated:
+                    for j in range(k + one, size):
+                        row[codes[start + j]] += small[n + whole[j]] - f - logs[j]
+                else:
+                    for j in range(k + one, size):
+                        both = x + counts[start + j]
+                        at = np.uint32(min(both, most))
+                        row[codes[start + j]] += (small[at] if at == both else both * np.log(both)) - f - logs[j]
+        start = np.uint64(end)
     return overlap + overlap.T
 
 
-def overlaps(variable: int, levels: int, cells: Cells, leaders: int | None = None) -> Array:
+def overlaps(variable: int, levels: int, cells: Cells, leader: int = -1) -> Array:
     """J for every pair of the variable's levels, from cells that include the whole of each of their strata."""
     numbers, firsts = keys.group(cells.keys, cells.mask(variable))
-    codes = cells.codes([variable])[0]
-    return _overlaps(
-        numbers, len(firsts), codes, cells.counts, levels, len(cells) if leaders is None else leaders, _SMALL
-    )
+    ordered = _by_stratum(numbers, len(firsts), cells.codes([variable])[0], cells.counts)
+    return _overlaps(*ordered, levels, leader, _SMALL)
 
 
 @kernel
@@ -82,4 +86,4 @@ def overlaps_with(variable: int, levels: int, level: Cells, *others: Cells) -> A
     mask = level.mask(variable)
     wanted = keys.hashes(level.keys, mask, 3)
     near = [cells.take(_maybe_among(keys.hashes(cells.keys, mask, 3), wanted)) for cells in others]
-    return overlaps(variable, levels, concatenate(level, *near), len(level))
+    return overlaps(variable, levels, concatenate(level, *near), int(level.take(slice(1)).codes([variable])[0, 0]))

@@ -276,3 +276,11 @@ def of_normaliser(se: float) -> list[Notice]:
     if se < ROUGH_NORMALISER:
         return []
     return [rough_normaliser(se)]
+
+
+@notice("note")
+def exact_is_cheaper(draws: float) -> str:
+    return (
+        f"Sampling would take {draws:,.0f} draws to estimate sums that the junction tree gives exactly, so this is the "
+        "exact fit. To sample all the same, set zeros.ratio."
+    )

@@ -11,7 +11,6 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
 import scipy.linalg
 import scipy.sparse
 
@@ -33,9 +32,11 @@ def ordered_levels(variable: Variable) -> list[int]:
 
 def _cosines(variable: Variable) -> Array:
     """A row for each vector: the constant, the cosines, and last any missing answer against the rest."""
+    from scipy.fft import dct
+
     ordered, size = ordered_levels(variable), len(variable.levels)
     basis = np.zeros((size, size))
-    basis[: len(ordered), ordered] = scipy.fft.dct(np.eye(len(ordered)), norm="ortho", axis=0)
+    basis[: len(ordered), ordered] = dct(np.eye(len(ordered)), norm="ortho", axis=0)
     basis[0] = size**-0.5
     if len(ordered) < size:
         contrast = 1 - size * ~np.isin(np.arange(size), ordered)

@@ -1,4 +1,4 @@
-"""Streams that cannot be entered in the middle. One that a part has left is kept open, for a later part to go on with."""
+"""Streams that cannot be entered in the middle. One that a part has left stays open for a later part."""
 
 import threading
 from collections.abc import Callable, Hashable, Iterator

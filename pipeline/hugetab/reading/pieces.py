@@ -14,6 +14,7 @@ import numpy as np
 from hugetab import files
 from hugetab.cluster import tasks
 from hugetab.cluster.tasks import Made
+from hugetab.kernels import Array
 from hugetab.options import TableOptions
 from hugetab.reading import labels
 from hugetab.reading.coder import Answers, Coder, LastRow
@@ -21,6 +22,7 @@ from hugetab.reading.labels import Seen
 from hugetab.reading.source import Source, Spec
 from hugetab.tables import keys
 from hugetab.tables.cells import Cells, concatenate
+from hugetab.tables.counting import Counts
 from hugetab.tables.domain import key_layout
 from hugetab.version import FORMAT
 
@@ -83,23 +85,52 @@ def count_part(options: TableOptions, saved: str | None, source: Source, specs: 
     return piece
 
 
+class _Adder:
+    """Adds up a part's rows as they come. Equal cells that it leaves apart meet in the shuffle."""
+
+    def __init__(self, books: list[dict[str, int]], width: int) -> None:
+        self.books, self.width = books, width
+        self.counted: list[Cells] = []
+        self.rows: list[Cells] = []  # wide ones, which wait
+        self.counts: Counts | None = None  # of narrow ones, all packed by `layout`
+        self.layout = np.zeros(0, np.uint64)
+
+    def add(self, packed: Array, values: Array | None, layout: Array) -> None:
+        if sum(piece.nbytes for piece in self.rows) > UNCOUNTED_BYTES or (
+            self.counts and not np.array_equal(layout, self.layout)
+        ):
+            self._set_aside()
+        if packed.shape[1] == self.width == 1:
+            self.counts, self.layout = self.counts or Counts(len(packed) // 2), layout
+            self.counts.add(packed.ravel(), None if values is None else values.ravel())
+        else:
+            units = np.ones((len(packed), 1)) if values is None else np.ascontiguousarray(values)
+            self.rows.append(Cells(packed, units, layout))
+
+    def _set_aside(self) -> None:
+        if self.counts:
+            self.counted.append(Cells.counted(self.counts, self.layout))
+        if self.rows:
+            self.counted.append(_joined(self.rows, self.books, self.width).distinct())
+        self.rows, self.counts = [], None
+
+    def cells(self) -> Cells:
+        self._set_aside()
+        return _joined(self.counted, self.books, self.width)
+
+
 def _count(options: TableOptions, source: Source, specs: Sequence[Spec]) -> Piece:
     coder, given = Coder(source, options), options.input
     books: list[dict[str, int]] = [{} for _ in range(len(coder.rules) + given.has_clusters)]
-    width = 3 + len(given.replicates) if given.is_survey else 1
-    rows: list[Cells] = []
-    counted: list[Cells] = []
+    adder = _Adder(books, 3 + len(given.replicates) if given.is_survey else 1)
     for batch in source.batches(specs, coder.columns):
-        if sum(piece.nbytes for piece in rows) > UNCOUNTED_BYTES:  # equal cells that this leaves meet in the shuffle
-            counted, rows = [*counted, _joined(rows, books, width).distinct()], []
         coded = coder.code(batch)
-        columns = [*coded.answers.values(), *([coded.clusters] if coded.clusters else [])]
-        rows.append(_pack(columns, books, coded.values))
+        packed, layout = _pack([*coded.answers.values(), *([coded.clusters] if coded.clusters else [])], books)
+        adder.add(packed, coded.values, layout)
         for name, book in zip(coder.rules, books, strict=False):
             if len(book) > 2 * labels.LEVEL_LIMIT:
                 raise labels.too_many(source.name, name)
-    counted, rows = [*counted, _joined(rows, books, width).distinct()], []
-    cells = _joined(counted, books, width)
+    cells = adder.cells()
     for v, (seen, book) in enumerate(zip(coder.seen.values(), books, strict=False)):
         codes = cells.codes([v])[0]
         present, units = np.bincount(codes, minlength=len(book)), np.bincount(codes, cells.units, len(book))
@@ -121,14 +152,14 @@ def _joined(pieces: list[Cells], books: list[dict[str, int]], width: int) -> Cel
     return concatenate(*pieces or [Cells.from_codes(np.zeros((len(books), 0)), np.zeros((0, width)), layout)])
 
 
-def _pack(columns: list[Answers], books: list[dict[str, int]], values: np.ndarray | None) -> Cells:
-    """Pack the rows straight from their dictionary indices, giving new labels the next codes."""
+def _pack(columns: list[Answers], books: list[dict[str, int]]) -> tuple[Array, Array]:
+    """The rows' keys, straight from their dictionary indices, and the layout. New labels get the next codes."""
     maps = [[book.setdefault(x, len(book)) for x in column.labels] for column, book in zip(columns, books, strict=True)]
     layout, rows = key_layout([len(book) for book in books]), len(columns[0].indices)
     packed = np.zeros((rows, int(layout[-1, 0]) + 1), np.uint64)
     for column, codes, (word, shift, _) in zip(columns, maps, layout.astype(np.int64), strict=True):
         keys.pack_column(packed, column.indices, np.array(codes, np.int32), word, shift)
-    return Cells(packed, np.ones((rows, 1)) if values is None else np.ascontiguousarray(values), layout)
+    return packed, layout
 
 
 def _save(path: str, piece: Piece) -> None:

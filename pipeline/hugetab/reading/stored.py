@@ -23,6 +23,7 @@ from hugetab.reading.source import Source
 SAMPLES, SAMPLE_BYTES = 16, 1 << 16
 # What stores say of a file's version.
 VERSION_MARKS = ("mtime", "created", "ETag", "etag", "generation", "LastModified", "last_modified", "Content-MD5")
+DAMAGE: Any = (EOFError, zlib.error, isal_zlib.error, lzma.LZMAError, zipfile.BadZipFile, OSError)
 MAGIC = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\x28\xb5\x2f\xfd": "zstd", b"\xfd7zXZ\0": "xz", b"PK\x03\x04": "zip"}
 MAGIC |= {b"BZh%d1AY" % level: "bz2" for level in range(1, 9)}
 STAND_INS = {
@@ -123,7 +124,7 @@ class Stored:
                 f"{self.name} cannot be seen from the machine that was to read it. "
                 "Keep it in place during the run, on storage that all workers share."
             ) from None
-        except (EOFError, zlib.error, isal_zlib.error, lzma.LZMAError, zipfile.BadZipFile, OSError) as error:
+        except DAMAGE as error:
             if not self.compression or is_storage_fault(error):
                 raise
             raise InputError(

@@ -7,6 +7,7 @@ import numpy as np
 
 from hugetab.kernels import Array
 from hugetab.tables import keys as packed
+from hugetab.tables.counting import Counts
 
 BLOCK_CODES = 1 << 18  # codes unpacked at a time: a megabyte, which stays in the cache
 # Columns of `Cells.values`. Only survey data has more than the first; replicate totals follow the last.
@@ -79,7 +80,19 @@ class Cells:
             mask[word] ^= bits << shift
         return mask
 
+    @property
+    def is_narrow(self) -> bool:
+        """One word and one count, which `Counts` adds up."""
+        return self.keys.shape[1] == self.values.shape[1] == 1
+
+    @staticmethod
+    def counted(counts: Counts, layout: Array) -> "Cells":
+        keys, totals = counts.totals()
+        return Cells(keys.reshape(-1, 1), totals.reshape(-1, 1), layout)
+
     def distinct(self) -> "Cells":
+        if self.is_narrow:
+            return added(self)
         numbers, firsts = packed.group(self.keys, self.mask())
         return Cells(self.keys.take(firsts, axis=0), packed.sum_rows(self.values, numbers, len(firsts)), self.layout)
 
@@ -99,6 +112,16 @@ def concatenate(*pieces: Cells) -> Cells:
     if len(pieces) == 1:
         return pieces[0]
     return Cells(np.concatenate([p.keys for p in pieces]), np.concatenate([p.values for p in pieces]), pieces[0].layout)
+
+
+def added(*pieces: Cells) -> Cells:
+    """The distinct cells of the pieces."""
+    if not pieces[0].is_narrow:
+        return concatenate(*pieces).distinct()
+    counts = Counts(min(sum(map(len, pieces)), 1 << 21))
+    for piece in pieces:
+        counts.add(piece.keys.ravel(), piece.counts)
+    return Cells.counted(counts, pieces[0].layout)
 
 
 def rescale(values: Array, scale: float) -> Array:

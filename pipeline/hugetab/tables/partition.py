@@ -8,7 +8,7 @@ from hugetab.cluster.shuffle import shuffle
 from hugetab.cluster.tasks import Handle
 from hugetab.sizes import narrowed
 from hugetab.tables import keys
-from hugetab.tables.cells import Cells, concatenate
+from hugetab.tables.cells import Cells, added, concatenate
 
 CHUNK_CELLS = 1 << 20
 SMALL_CHUNK_CELLS = 1 << 14  # tables past this size are split up to four ways, to use the cores
@@ -30,8 +30,7 @@ def select(depth: int, prefix: int, cells: Cells, without: int | None = None) ->
 
 
 def _merge(without: int | None, depth: int, prefix: int, *pieces: Cells) -> Cells:
-    joined = concatenate(*(select(depth, prefix, piece, without) for piece in pieces))
-    return joined.distinct() if without is None else joined
+    return (added if without is None else concatenate)(*(select(depth, prefix, piece, without) for piece in pieces))
 
 
 def count_cells(pieces: Sequence[Handle], rows: int, width: int) -> tuple[list[Handle], int, float]:

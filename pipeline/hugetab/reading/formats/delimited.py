@@ -9,7 +9,7 @@ from hugetab.errors import InputError
 from hugetab.options import InputOptions
 from hugetab.plain import Json
 from hugetab.reading.formats import footer, header
-from hugetab.reading.formats.text import LINE_END, TextSource, last_line_end
+from hugetab.reading.formats.text import HEAD_BYTES, LINE_END, TextSource, last_line_end
 from hugetab.reading.source import Batch, Spec
 from hugetab.reading.stored import Stored
 
@@ -36,6 +36,18 @@ class Delimited(TextSource):
             self.guesses["skip"] = lines[found.above - 1] if found.above else 0
         if not options.blank_rows:
             self.guesses["blank_rows"] = "keep" if self.keeps_blanks else "skip"
+
+    def first_rows(self, columns: Sequence[str]) -> dict[str, set[str]]:
+        """Without Arrow where that can be, since `hugetab check` would spend half its time loading it."""
+        if self.layouts:
+            return super().first_rows(columns)
+        with self.stream(self.start) as file:
+            data = file.read(HEAD_BYTES)
+        encoding = "utf-8" if self.transcoded else self.encoding or "utf-8"
+        rows = header.parse(data.decode(encoding, "replace"), self.delimiter, None)[0]
+        end = -1 if len(data) == HEAD_BYTES else self.footer.start(rows)
+        rows = [row for row in rows[:end] if len(row) == len(self.fields) and any(row)]
+        return {name: {row[k] for row in rows} for name in columns for k in [self.fields.index(name)]}
 
     def notes_below(self, tail: bytes, offset: int) -> tuple[int, list[str]]:
         encoding = "utf-8" if self.transcoded else self.encoding or "utf-8"

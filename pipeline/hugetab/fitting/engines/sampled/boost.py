@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from hugetab.kernels import Array
 from hugetab.models.factor import Factor
@@ -56,6 +55,8 @@ def plan_boost(
     shape: Sequence[int], margins: Sequence[Factor], zeros: Sequence[Factor], draws: float, draws_a_chain: int
 ) -> Boost:
     """Top up the chains under every rare margin cell to one level, as high as their share of `draws` allows."""
+    from scipy.optimize import brentq
+
     total = float(margins[0].values.sum())
     ruled_out = {zero.scope: zero.values == -np.inf for zero in zeros}
     shares = []

@@ -6,7 +6,7 @@ from dataclasses import replace
 from hugetab.fitting import notices
 from hugetab.fitting.engines import exact
 from hugetab.fitting.engines.sampled import check, errors, recipe
-from hugetab.fitting.engines.sampled.progress import PROMISED, WORST_COEFFICIENT
+from hugetab.fitting.engines.sampled.progress import PROMISED, WORST_COEFFICIENT, needless_draws
 from hugetab.fitting.engines.sampled.rounds import Rounds, Verdict
 from hugetab.fitting.engines.sampled.trial import Setting
 from hugetab.fitting.inference.facial import Face, find_face
@@ -57,14 +57,19 @@ def _by_rounds(setting: Setting, face: Face, with_errors: bool, warm: Sequence[F
         if solution.annealing and verdict.passed and not problem.options.ridge:
             return replace(solution, annealing=replace(solution.annealing, margins=problem.margins))
         return solution
+    return _exact_instead(problem, with_errors, notices.exact_in_place_of_sampled())
+
+
+def _exact_instead(problem: Problem, with_errors: bool, note: Notice) -> Solution:
     solution = exact.junction_tree(problem, with_errors)
-    note = notices.exact_in_place_of_sampled()
     facts = (("sampled_zeros", 0), ("sampling_deviance", 0.0))
     return replace(solution, facts=facts, notices=(note, *solution.notices))
 
 
 def sampled(problem: Problem, with_errors: bool, warm: Sequence[Factor] | None = None) -> Solution:
     problem.refuse_flatten("sampled")
+    if draws := needless_draws(problem):
+        return _exact_instead(problem, with_errors, notices.exact_is_cheaper(draws))
     face = find_face(problem, is_bounded=True)
     setting = Setting(problem, problem.empty_margins + face.zeros)
     solution = recipe.follow(setting, with_errors, warm) if problem.options.asks_for_recipe else None

@@ -23,6 +23,7 @@ LEAST_GROWTH, MOST_GROWTH = 1.25, 4.0
 MOST_EXCUSED = 2.0  # of a step's noise, in deviance a parameter
 # Standard errors from its maximum. Evenly spread noise gives the worst of thousands nearly as much.
 WORST_COEFFICIENT = 2.0
+MANY_DRAWS = 1 << 25  # a round of so many takes minutes on two cores, and a gigabyte
 RATIONED_ROUNDS = 3  # that have all the draws which a budget allows
 MOST_ROUNDS, MOST_IDLE = 40, 4  # an idle round has all the draws that it may, and gains nothing
 
@@ -46,6 +47,17 @@ def most_draws(problem: Problem) -> float:
         return ratio * table.occupied
     ceiling = max(1 << 22 if is_exact(problem) else 1 << 26, 64 * table.occupied)
     return float(np.clip(64 * table.total, 1 << 20, ceiling))
+
+
+def needless_draws(problem: Problem) -> float:
+    """Those that a fit would take, if they are very many and messages give exactly what they would estimate; else 0.
+
+    Sampling costs about (units / draws) in deviance a parameter, so the draws must grow with the table.
+    """
+    options, draws = problem.options, problem.table.total / PROMISED
+    is_free_to_choose = options.zeros.ratio is None and not options.asks_for_recipe
+    draws = min(draws, most_draws(problem))
+    return draws if is_free_to_choose and draws > MANY_DRAWS and is_exact(problem) else 0.0
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 from scipy.special import rel_entr
 
@@ -51,6 +50,8 @@ def tractable_part(problem: Problem, margins: Sequence[Array]) -> Problem:
 
     The part has every term of the model that lies in one of that tree's cliques.
     """
+    import networkx as nx
+
     if is_drawable(problem):
         return problem
     model, shape, edges = problem.model, problem.shape, problem.model.edges
