@@ -71,7 +71,7 @@ def _draw(fit: Fit, options: PosteriorOptions, doubts: list[Notice]) -> tuple[Ar
             "Under smooth, `posterior` has only method: normal, for a model small enough to have a covariance. "
             "The fit's own errors, and those of `estimate`, already allow for the prior."
         )
-    size = fitted.model.parameters(fitted.domain.shape) + 1
+    size = fit.parameters + 1
     if size * options.chains * options.draws > MOST_VALUES:
         raise InputError(
             f"{options.chains * options.draws:,} draws of {size:,} parameters are past the limit of "

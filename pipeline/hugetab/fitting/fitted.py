@@ -8,7 +8,6 @@ import numpy as np
 from hugetab.fitting.options import EngineOptions
 from hugetab.fitting.problem import Annealing
 from hugetab.kernels import Array, SparseMatrix
-from hugetab.models.coding import Coding
 from hugetab.models.curvature import Covariance, Curvature, has_room
 from hugetab.models.design import Design, basis_of
 from hugetab.models.factor import Factor
@@ -17,6 +16,8 @@ from hugetab.models.junction.evidence import TreeFeatures, has_moments, second_m
 from hugetab.models.junction.tree import JunctionTree, triangulate
 from hugetab.models.model import Model
 from hugetab.models.smoothing import Strengths
+from hugetab.models.structured_coding import coding_of
+from hugetab.models.structured_design import design_of
 from hugetab.tables.domain import Domain, Scope
 
 
@@ -47,13 +48,13 @@ class Fitted:
 
     @property
     def design(self) -> Design:
-        return Design(self.domain.shape, self.model, basis_of(self.one_way))
+        return design_of(self.domain.shape, self.model, basis_of(self.one_way))
 
     @property
     def listed_rows(self) -> SparseMatrix:
         """From the design's coefficients to those that the user sees."""
         design = self.design
-        coding = Coding(self.options.coding, self.domain.shape, self.model, design.basis)
+        coding = coding_of(self.options.coding, self.domain.shape, self.model, design.basis)
         return coding.matrix(design)[np.flatnonzero(coding.listed)]
 
     def with_beta(self, beta: Array) -> "Fitted":

@@ -11,13 +11,15 @@ from hugetab.errors import InputError
 from hugetab.fitting.options import EngineOptions
 from hugetab.kernels import Array, SparseMatrix
 from hugetab.models.coding import Coding
-from hugetab.models.curvature import Covariance, Curvature, DrawnErrors, Meat
+from hugetab.models.curvature import Covariance, Curvature, DrawnErrors, Meat, require_room
 from hugetab.models.design import Design, basis_of
 from hugetab.models.factor import Factor, Sum, forbid, zeros_of
 from hugetab.models.junction.beliefs import calibrate, require_exact
 from hugetab.models.junction.tree import JunctionTree, triangulate
-from hugetab.models.model import Model
+from hugetab.models.model import Model, empty_margins
 from hugetab.models.smoothing import Strengths
+from hugetab.models.structured_coding import StructuredCoding, coding_of
+from hugetab.models.structured_design import count_parameters, design_of
 from hugetab.notices import Notice
 from hugetab.plain import Json
 from hugetab.surveys.variance import Rows, score_covariance
@@ -58,9 +60,17 @@ class Problem:
 
     @cached_property
     def one_way(self) -> list[Array]:
-        """Under smoothing every level is in use, so one that never occurs is given a trace."""
+        """A level that never occurs has a trace if the model still gives it mass: under smoothing, or if its variable
+        lacks a main effect of its own."""
         counts = level_counts(self.table)
-        return [np.where(n > 0, n, TRACE) for n in counts] if self.options.smooth else counts
+        traced = range(len(counts)) if self.options.smooth else self.model.unmatched
+        in_use = [np.full(len(n), v in traced) for v, n in enumerate(counts)]
+        for part in (part for term in self.model.structure for part in term if part.kind == "symmetric"):
+            (a, b), order = part.variables, np.array(part.values, int)
+            is_seen = counts[a] + counts[b][order] > 0
+            in_use[a] &= is_seen
+            in_use[b] &= is_seen[np.argsort(order)]
+        return [np.where(n > 0, n, TRACE * used) for n, used in zip(counts, in_use, strict=True)]
 
     @cached_property
     def basis(self) -> list[list[int]]:
@@ -68,7 +78,7 @@ class Problem:
 
     @property
     def unused(self) -> list[Factor]:
-        return [] if self.options.smooth else unused_levels(self.table)
+        return [forbid((v,), counts == 0) for v, counts in enumerate(self.one_way) if not counts.all()]
 
     @cached_property
     def fixed(self) -> list[Factor]:
@@ -86,20 +96,25 @@ class Problem:
     @cached_property
     def parameters(self) -> int:
         """Those of the design: the intercept counts, and unused levels do not."""
-        return self.model.parameters([len(used) for used in self.basis]) + 1
+        return count_parameters(self.shape, self.model, self.basis) + 1
 
     @cached_property
     def design(self) -> Design:
-        return Design(self.shape, self.model, self.basis)
+        return design_of(self.shape, self.model, self.basis)
 
     @cached_property
-    def coding(self) -> Coding:
-        return Coding(self.options.coding, self.shape, self.model, self.basis)
+    def coding(self) -> Coding | StructuredCoding:
+        return coding_of(self.options.coding, self.shape, self.model, self.basis)
 
     @property
     def has_gaps(self) -> bool:
         """Nuggets are prior records with gaps."""
         return not self.table.domain.complete or bool(self.options.nuggets)
+
+    @property
+    def is_scalable(self) -> bool:
+        """Whether proportional scaling reaches the maximum. If not, Newton's method is needed."""
+        return not (self.options.ridge or self.model.structure)
 
     @property
     def has_closed_form(self) -> bool:
@@ -122,8 +137,7 @@ class Problem:
     @cached_property
     def empty_margins(self) -> list[Factor]:
         """Zeros for the cells under an empty margin. A ridge keeps their estimates finite, so it leaves none."""
-        pairs = zip(self.model.generators, self.margins, strict=True)
-        return [] if self.options.ridge else [forbid(scope, n == 0) for scope, n in pairs if not n.all()]
+        return [] if self.options.ridge else empty_margins(self.model, self.margins)
 
     @cached_property
     def penalty(self) -> SparseMatrix | None:
@@ -163,6 +177,10 @@ class Problem:
         light = Problem(Table(self.table.domain, (), 0, self.table.total), self.model, self.options, self.known)
         light.__dict__.update(basis=self.basis, fixed=self.fixed)
         return light
+
+    def require_newton(self) -> None:
+        if not self.is_scalable:
+            require_room(self.parameters, "A ridge" if self.options.ridge else "A `linear` or `symmetric` term")
 
     def refuse_flatten(self, engine: str) -> None:
         if self.options.flatten:

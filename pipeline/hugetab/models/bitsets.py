@@ -23,7 +23,9 @@ def rough_gram(features: Features, cells: Cells, weights: Array) -> Array:
     bins = order[len(order) % BIN :].reshape(-1, BIN)
     low, high = weights[bins[:, 0]], weights[bins[:, -1]]
     even = high <= np.where(high < weights.mean() if len(bins) else False, LIGHT_SPREAD, SPREAD) * low
-    if len(bins) and features.size**2 / 64 * SCATTERS_A_WORD > np.mean(
+    if features.loadings is not None:
+        even[:] = False  # bits hold only 0 and 1
+    elif len(bins) and features.size**2 / 64 * SCATTERS_A_WORD > np.mean(
         np.diff(features.rows(cells.take(bins[len(bins) // 2]).codes()).indptr) ** 2.0
     ):
         even[:] = False  # the rows are too sparse for bits to pay

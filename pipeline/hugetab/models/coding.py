@@ -5,6 +5,8 @@ Coefficients lie as the terms' tables do in a Stack, with an entry for every com
 
 from collections.abc import Sequence
 from functools import cached_property, reduce
+from itertools import compress, product
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -14,8 +16,15 @@ from hugetab.models.design import Basis, Design
 from hugetab.models.factor import Factor
 from hugetab.models.model import Model
 from hugetab.models.terms import subsets
-from hugetab.tables.domain import Domain
+from hugetab.tables.domain import Domain, Scope
 from hugetab.tables.margins import Stack, join
+
+
+class Piece(NamedTuple):
+    """Of a coefficient's name, such as `A[x]`."""
+
+    variables: Scope
+    text: str
 
 
 class Coding:
@@ -57,6 +66,12 @@ class Coding:
             reduce(lambda a, b: np.add.outer(a + ":", b), [parts[v] for v in term]) for term in self.stack.scopes[1:]
         ]
         return np.concatenate([np.array(["(Intercept)"], object), *(table.ravel() for table in tables)])
+
+    def pieces(self, domain: Domain) -> list[Sequence[Piece]]:
+        """Of the names of the listed coefficients."""
+        named = [[Piece((v,), f"{x.name}[{level}]") for level in x.levels] for v, x in enumerate(domain.variables)]
+        every = (pieces for term in self.stack.scopes for pieces in product(*(named[v] for v in term)))
+        return list(compress(every, self.listed))
 
     def contrasts(self, factors: Sequence[Factor], squared: bool = False) -> Array:
         """The coefficients of a sum of factors; or, `squared`, their variances if each entry has the given variance."""

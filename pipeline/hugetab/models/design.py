@@ -30,10 +30,29 @@ def basis_of(one_way: Sequence[Array]) -> list[list[int]]:
 
 
 class Features:
-    """Indicators of the cells of some terms. `slots` numbers them, and is -1 for a cell without one."""
+    """Indicators of the cells of some terms. `slots` numbers them, and is -1 for a cell without one.
 
-    def __init__(self, stack: Stack, slots: Array, size: int | None = None) -> None:
-        self.stack, self.slots, self.size = stack, slots, size or int(slots.max(initial=-1)) + 1
+    With `loadings`, the features are instead those combinations of the indicators, each within one term.
+    """
+
+    def __init__(self, stack: Stack, slots: Array, size: int | None = None, loadings: SparseMatrix = None) -> None:
+        self.stack, self.slots, self.loadings = stack, slots, loadings
+        self.size = size or (int(slots.max(initial=-1)) + 1 if loadings is None else loadings.shape[1])
+
+    def _loaded(self, indices: Array, starts: Array) -> SparseMatrix:
+        """The features of rows that have these indicators."""
+        shape = len(starts) - 1, self.size if self.loadings is None else self.loadings.shape[0]
+        rows = scipy.sparse.csr_array((np.ones(len(indices)), indices, starts), shape=shape)
+        return rows if self.loadings is None else (rows @ self.loadings).sorted_indices()
+
+    @property
+    def term_sizes(self) -> Array:
+        """The features of each term."""
+        cells = np.flatnonzero(self.slots >= 0)
+        if self.loadings is not None:
+            columns = self.loadings.tocsc()
+            cells = columns.indices[columns.indptr[:-1]]
+        return np.diff(np.searchsorted(np.sort(cells), self.stack.offsets))
 
     @staticmethod
     def of_cells(shape: Sequence[int], scopes: Sequence[Scope]) -> "Features":
@@ -62,10 +81,13 @@ class Features:
     def rows(self, codes: Array) -> SparseMatrix:
         """A block of the design matrix."""
         starts, indices = active(codes, self.stack.arrays, self.slots)
-        return scipy.sparse.csr_array((np.ones(len(indices)), indices, starts), shape=(codes.shape[1], self.size))
+        return self._loaded(indices, starts)
 
     def add_gram(self, codes: Array, weights: Array, upper: Array) -> None:
         """Add X'WX to the upper triangle."""
+        if self.loadings is not None:
+            add_rows_gram(self.rows(codes), weights, upper)
+            return
         for start in range(0, len(weights), GRAM_ROWS):
             block = np.ascontiguousarray(codes[:, start : start + GRAM_ROWS])
             _add_gram(*active(block, self.stack.arrays, self.slots), weights[start : start + GRAM_ROWS].copy(), upper)
@@ -89,8 +111,7 @@ class Features:
                 active[..., k] = table
             indices.append(active[active >= 0])
             counts.append(np.ravel((active >= 0).sum(axis=-1)))
-        flat, starts = np.concatenate(indices), np.cumsum(np.concatenate(counts))
-        return scipy.sparse.csr_array((np.ones(len(flat)), flat, starts), shape=(len(starts) - 1, self.size))
+        return self._loaded(np.concatenate(indices), np.cumsum(np.concatenate(counts)))
 
 
 class Design(Features):
@@ -104,6 +125,16 @@ class Design(Features):
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in self.__dict__.items() if key != "spread"}
 
+    @property
+    def features(self) -> Features:
+        """All that a task needs to make rows."""
+        return Features(self.stack, self.slots)
+
+    @cached_property
+    def is_indicator(self) -> Array:
+        """Which columns are 0 or 1. If no record has such a one, its cells lie under an empty margin."""
+        return np.ones(self.size, bool)
+
     @cached_property
     def owners(self) -> dict[Scope, int]:
         """For each term, the first generator that holds it."""
@@ -112,7 +143,7 @@ class Design(Features):
     @cached_property
     def spread(self) -> SparseMatrix:
         """The matrix from coefficients to the generators' tables; its transpose takes margins to X'n."""
-        return self.on(self.model.generators, [self.owners[term] for term in self.model.terms])
+        return self.on(self.model.generators, [self.owners[term] for term in self.stack.scopes])
 
     def factors(self, beta: Array) -> list[Factor]:
         return list(map(Factor, self.model.generators, self.generators.split(self.spread @ beta)))

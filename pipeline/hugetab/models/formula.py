@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import lark
 
 from hugetab.errors import InputError, position
-from hugetab.models.terms import maximal
+from hugetab.models import structure
+from hugetab.models.structure import Part
+from hugetab.models.terms import Scope, maximal
 
 MOST_GENERATORS = 200_000
 GRAMMAR = r"""
@@ -17,12 +19,21 @@ GRAMMAR = r"""
     ?sum: product | sum "+" product -> plus | sum "-" product -> minus
     ?product: power | product ("*" | ":") power -> times
     ?power: atom | atom "^" NAME -> power
-    ?atom: NAME -> name | QUOTED -> quoted | "(" sum ")"
+    ?atom: NAME -> name | QUOTED -> quoted | "(" sum ")" | CALL argument ("," argument)* ")" -> call
+    argument: ARGUMENT | QUOTED
+    CALL.2: /(linear|symmetric)\s*\(/
+    ARGUMENT: /[^\s,()`]+/
     NAME: /[^\s+\-*:^()|`~]+/
     QUOTED: /`[^`]+`/
     %ignore /\s+/
 """
-Term = frozenset[int]
+Term = frozenset[int]  # numbers of parts; those of the variables themselves come first
+
+
+class Formula(NamedTuple):
+    generators: list[Scope]
+    given: Scope  # the variables after `|`, whose joint margin is fixed and so is a generator too
+    structure: list[structure.Term]  # the generators in their parts, if any has `linear` or `symmetric`
 
 
 @cache
@@ -39,6 +50,31 @@ class _Generators(lark.visitors.Transformer_NonRecursive[Any, Any]):
     def __init__(self, names: Sequence[str]) -> None:
         super().__init__()
         self.names = names
+        self.parts = [Part("levels", (v,)) for v in range(len(names))]
+
+    def argument(self, parts: list[str]) -> int:
+        return position(str(parts[0]).strip("`"), self.names)
+
+    def call(self, parts: list[Any]) -> list[Term]:
+        kind, variables = parts[0].rstrip("( \t\n"), tuple(sorted(parts[1:]))
+        if not len(variables) == len(set(variables)) == (1 if kind == "linear" else 2):
+            raise InputError("Write linear(A) with one variable, and symmetric(A, B) with two different ones.")
+        if (part := Part(kind, variables)) not in self.parts:
+            self.parts.append(part)
+        return [frozenset([self.parts.index(part)])]
+
+    def scope(self, term: Term) -> set[int]:
+        return {v for number in term for v in self.parts[number].variables}
+
+    def in_parts(self, term: Term) -> structure.Term:
+        """A variable's levels hold its scores."""
+        parts = [
+            self.parts[k] for k in term if self.parts[k].kind != "linear" or self.parts[k].variables[0] not in term
+        ]
+        if sum(len(part.variables) for part in parts) > len(self.scope(term)):
+            text = ":".join(part.text(self.names) for part in parts)
+            raise InputError(f"{text} cannot be built, as it has one variable twice. Join those parts with +.")
+        return structure.term_of(parts)
 
     def name(self, parts: list[str]) -> list[Term]:
         if parts[0] == ".":
@@ -54,6 +90,8 @@ class _Generators(lark.visitors.Transformer_NonRecursive[Any, Any]):
     def minus(self, parts: list[list[Term]]) -> list[Term]:
         terms = parts[0]
         for gone in parts[1]:
+            if any(self.scope(gone) <= self.scope(term) and not gone <= term for term in terms):
+                raise InputError("`-` cannot take scores or symmetry out of a term. List the terms that you want.")
             terms = [rest for term in terms for rest in ([term - {v} for v in gone] if gone <= term else [term])]
         return terms
 
@@ -69,11 +107,14 @@ class _Generators(lark.visitors.Transformer_NonRecursive[Any, Any]):
         _guard(math.comb(len(terms), order))
         return [frozenset().union(*chosen) for chosen in combinations(terms, order)]
 
-    def formula(self, parts: list[list[Term]]) -> tuple[list[Term], Term]:
-        return parts[0], frozenset().union(*parts[1]) if parts[1:] else frozenset()
+    def formula(self, parts: list[list[Term]]) -> tuple[list[structure.Term], Term]:
+        given = frozenset().union(*parts[1]) if parts[1:] else frozenset()
+        if max(given, default=0) >= len(self.names):
+            raise InputError("Name only variables after |, without `linear` or `symmetric`.")
+        return [self.in_parts(term) for term in parts[0]], given
 
 
-def _evaluate(text: str, names: Sequence[str]) -> tuple[list[Term], Term]:
+def _evaluate(text: str, names: Sequence[str]) -> tuple[list[structure.Term], Term]:
     try:
         terms, given = _Generators(names).transform(_parser().parse(text))
     except lark.exceptions.VisitError as error:
@@ -88,16 +129,39 @@ def _evaluate(text: str, names: Sequence[str]) -> tuple[list[Term], Term]:
     raise InputError(f"{problem} Put backticks round `{odd[0]}`.") if odd else problem
 
 
-def parse(model: str | Sequence[Sequence[str]], names: Sequence[str]) -> tuple[list[tuple[int, ...]], tuple[int, ...]]:
-    """The generators, and the variables after `|`, whose joint margin is fixed and so is a generator too."""
+def _listed(term: Sequence[str], names: Sequence[str]) -> structure.Term:
+    """A generator as a result lists it."""
+    if all(name in names or not name.startswith(("linear(", "symmetric(")) for name in term):
+        return structure.term_of({Part("levels", (position(name, names),)) for name in term})
+    quoted = [f"`{name}`" if name in names else name for name in term]
+    return _evaluate(":".join(quoted), names)[0][0]
+
+
+def parse(model: str | Sequence[Sequence[str]], names: Sequence[str]) -> Formula:
     if isinstance(model, str):
         terms, given = _evaluate(model, names)
     else:
-        terms, given = [frozenset(position(name, names) for name in term) for term in model], frozenset()
-    generators = maximal([*terms, given])
+        terms, given = [_listed(term, names) for term in model], frozenset()
+    generators = maximal([*map(structure.scope_of, terms), given])
     if not generators:
         raise InputError("The model names no variable. Write `.` for independence.")
-    return generators, tuple(sorted(given))
+    ordinary = maximal([*map(structure.by_levels, terms), given])
+    special = {
+        term
+        for term in terms
+        if not structure.is_ordinary(term) and not any(set(structure.scope_of(term)) <= set(o) for o in ordinary)
+    }
+    special = {term for term in special if not any(set(term) < set(other) for other in special)}
+    left = [scope for scope in ordinary if not any(scope == structure.by_levels(term) for term in special)]
+    in_parts = [tuple(Part("levels", (v,)) for v in scope) for scope in left] + sorted(special) if special else []
+    return Formula(generators, tuple(sorted(given)), in_parts)
+
+
+def parse_ordinary(model: str | Sequence[Sequence[str]], names: Sequence[str]) -> list[Scope]:
+    """The generators of a model that a search is to start from."""
+    if (formula := parse(model, names)).structure:
+        raise InputError("A search takes no `linear` or `symmetric` term. Search without, and then `fit` with them.")
+    return formula.generators
 
 
 class Query(NamedTuple):
@@ -113,7 +177,9 @@ class Query(NamedTuple):
 
 def parse_query(text: str, names: Sequence[str]) -> Query:
     terms, given = _evaluate(text, names)
-    asked = tuple(dict.fromkeys(v for term in terms for v in sorted(term)))
+    if not all(map(structure.is_ordinary, terms)):
+        raise InputError(f"In {text!r}, name only variables, without `linear` or `symmetric`.")
+    asked = tuple(dict.fromkeys(v for term in terms for v in structure.scope_of(term)))
     if not asked or given & set(asked):
         raise InputError(f"In {text!r}, name at least one variable before |, and none on both sides of it.")
     return Query(asked, tuple(sorted(given)))

@@ -10,12 +10,14 @@ import pandas as pd
 from hugetab.errors import InputError
 from hugetab.fitting.fitted import Fitted
 from hugetab.fitting.inference import support
-from hugetab.fitting.inference.freedom import Freedom, information_criteria
+from hugetab.fitting.inference.freedom import free_parameters_of, information_criteria
 from hugetab.fitting.inference.sparseness import WORST_SIZE, deviance_excess, true_size
 from hugetab.fitting.result import Fit
 from hugetab.models.curvature import has_room
-from hugetab.models.design import basis_of
+from hugetab.models.design import Design, basis_of
 from hugetab.models.factor import forbid
+from hugetab.models.model import Model
+from hugetab.models.structured_design import StructuredDesign, design_of
 from hugetab.notices import Notice
 from hugetab.plain import Json
 from hugetab.queries import notices
@@ -28,6 +30,11 @@ def _is_lack_of_fit(small: Fitted, large: Fitted) -> bool:
     """A latent-class model lies within the saturated model of the variables that are seen."""
     seen = tuple(variable for variable in small.domain.variables if not variable.latent)
     return len(seen) < len(small.domain) and seen == large.domain.variables and len(large.model.generators) == 1
+
+
+def _holds(model: Model, design: Design) -> bool:
+    outer = design_of(design.shape, model, design.basis)
+    return isinstance(outer, StructuredDesign) and outer.holds(design)
 
 
 def _check(small: Fit, large: Fit, names: Sequence[str]) -> None:
@@ -58,6 +65,11 @@ def _check(small: Fit, large: Fit, names: Sequence[str]) -> None:
             else "Compare them by AIC or BIC."
         )
         raise InputError(f"{pair} are not nested: {names[1]} lacks {'*'.join(first.domain.named(extra[0]))}. {cure}")
+    if is_tested and second.model.structure and not _holds(second.model, first.design):
+        raise InputError(
+            f"{pair} are not nested: {names[0]} has terms that the scores or the symmetry of {names[1]} rule out. "
+            "List the smaller first, or compare them by AIC or BIC."
+        )
 
 
 def _df(small: Fit, large: Fit, doubts: list[Notice]) -> int | None:
@@ -142,9 +154,11 @@ def _correction(small: Fit, large: Fit, names: Sequence[str], doubts: list[Notic
 def _row(fit: Fit, name: str) -> dict[str, Json]:
     """The criteria are worked out afresh, since a fit stored by the first release charged its nominal parameters."""
     fitted = fit.fitted
-    free_parameters = (
-        fit.free_parameters if fitted.strengths else Freedom(basis_of(fitted.one_way), fitted.known).of(fitted.model)
-    )
+    free_parameters: float = fit.free_parameters if fitted.strengths else 0
+    if not fitted.strengths:
+        free_parameters, _ = free_parameters_of(
+            fitted.domain.shape, basis_of(fitted.one_way), fitted.known, fitted.model
+        )
     criteria = information_criteria(fit.loglik, free_parameters, fitted.total, fit.summary.get("design_effect", 1.0))
     counts = {"parameters": fit.parameters, "free_parameters": free_parameters}
     return {"fit": name, **counts, "loglik": fit.loglik, "deviance": fit.deviance, **criteria}

@@ -1,7 +1,7 @@
 """Probabilities and odds ratios with delta-method errors, and intervals formed on the logit and log scales."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -36,7 +36,7 @@ class Estimates(NamedTuple):
     """From one fit."""
 
     probabilities: WithErrors
-    log_odds_ratios: WithErrors | None
+    log_odds_ratios: dict[str, WithErrors]  # by the frame's name; empty unless two variables are asked
     fitted_counts: Array
     totals: WithErrors | None  # in the population of a survey
     monte_carlo_se: Array | None
@@ -55,17 +55,25 @@ def cross_products(table: Array) -> Array:
     return table[:, 1:, 1:] - table[:, 1:, :1] - table[:, :1, 1:] + table[:, :1, :1]
 
 
-def _log_odds_ratios(fit: Fit, margin: Margin, shape: Sequence[int]) -> WithErrors:
+def local_cross_products(table: Array) -> Array:
+    """The same against the levels just before a and b."""
+    return table[:, 1:, 1:] - table[:, 1:, :-1] - table[:, :-1, 1:] + table[:, :-1, :-1]
+
+
+CONTRASTS = {"odds_ratios": cross_products, "local_odds_ratios": local_cross_products}
+
+
+def _log_odds_ratios(fit: Fit, margin: Margin, shape: Sequence[int], contrast: Callable[[Array], Array]) -> WithErrors:
     with np.errstate(invalid="ignore"):
-        logs = cross_products(log(margin.probabilities).reshape(-1, *shape)).ravel()
+        logs = contrast(log(margin.probabilities).reshape(-1, *shape)).ravel()
     errors = np.full(len(logs), np.nan)
     if margin.gradients is not None and len(logs):
-        gradients = cross_products(margin.gradients.reshape(-1, *shape, margin.gradients.shape[1]))
+        gradients = contrast(margin.gradients.reshape(-1, *shape, margin.gradients.shape[1]))
         errors = probabilities.errors(fit, gradients.reshape(len(logs), -1))
         logs = np.where(np.isnan(errors), np.nan, logs)
     if margin.groups is not None and len(logs):
         relative = ratio(margin.groups, margin.probabilities).T.reshape(-1, *shape, len(margin.groups))
-        spread = cross_products(relative).reshape(len(logs), -1).std(axis=1, ddof=1)
+        spread = contrast(relative).reshape(len(logs), -1).std(axis=1, ddof=1)
         errors = np.hypot(errors, spread / math.sqrt(len(margin.groups)))
     exists = np.isfinite(logs)
     return WithErrors(np.where(exists, logs, np.nan), np.where(exists, errors, np.nan))
@@ -135,7 +143,7 @@ def _estimates(fit: Fit, query: Query, seed: int) -> Estimates:
     if margin.groups is not None:
         monte_carlo_se = _monte_carlo_errors(margin.groups, shares, outcomes)
         se = np.hypot(se, monte_carlo_se)
-    ratios = _log_odds_ratios(fit, margin, shape) if len(shape) == 2 else None
+    ratios = {name: _log_odds_ratios(fit, margin, shape, way) for name, way in CONTRASTS.items() if len(shape) == 2}
     counts = margin.probabilities * fit.fitted.total
     return Estimates(WithErrors(shares, se), ratios, counts, _totals(fit, margin), monte_carlo_se, doubts)
 
@@ -176,13 +184,11 @@ def estimate(fit: Fit, query: Query, level: float, seed: int) -> Estimate:
     columns["fitted"] = np.mean([copy.fitted_counts for copy in copies], axis=0)
     frames = {"probabilities": cell_frame(domain, order, cells, probability=shares, se=se, **columns)}
 
-    if ratios := [copy.log_odds_ratios for copy in copies if copy.log_odds_ratios]:
-        logs, log_se, half_width, pooling = _interval(fit, ratios, level)
+    for name in copies[0].log_odds_ratios:
+        logs, log_se, half_width, pooling = _interval(fit, [copy.log_odds_ratios[name] for copy in copies], level)
         beyond_first = cells[:, (cells[-2:] > 0).all(axis=0)]
         columns = {"lower": np.exp(logs - half_width), "upper": np.exp(logs + half_width), **pooling}
-        frames["odds_ratios"] = cell_frame(
-            domain, order, beyond_first, odds_ratio=np.exp(logs), log_se=log_se, **columns
-        )
+        frames[name] = cell_frame(domain, order, beyond_first, odds_ratio=np.exp(logs), log_se=log_se, **columns)
 
     doubts = [doubt for copy in copies for doubt in copy.notices]
     if certain := int(np.sum((shares == 0) | (shares == 1))):

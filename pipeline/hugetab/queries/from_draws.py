@@ -9,7 +9,7 @@ from hugetab.fitting.fitted import Fitted
 from hugetab.kernels import Array
 from hugetab.models.formula import Query
 from hugetab.notices import Notice
-from hugetab.queries.estimate import cross_products
+from hugetab.queries.estimate import CONTRASTS
 from hugetab.queries.results import Estimate
 from hugetab.tables.frames import cell_frame, grid
 
@@ -26,12 +26,12 @@ def estimate_from_draws(fitted: Fitted, query: Query, joint: Array, level: float
         frames = {
             "probabilities": cell_frame(domain, order, cells, **columns, fitted=fitted.total * joint.mean(axis=0))
         }
-        if len(shape) == 2:
-            logs = cross_products(np.log(joint).reshape(-1, *shape)).reshape(len(joint), -1)
+        for name, contrast in CONTRASTS.items() if len(shape) == 2 else ():
+            logs = contrast(np.log(joint).reshape(-1, *shape)).reshape(len(joint), -1)
             logs = np.where(np.isfinite(logs), logs, np.nan)
             lower, upper = np.exp(np.quantile(logs, tails, axis=0))
             columns = {"odds_ratio": np.exp(logs.mean(axis=0)), "log_se": logs.std(axis=0, ddof=1)}
             beyond_first = cells[:, (cells[-2:] > 0).all(axis=0)]
-            frames["odds_ratios"] = cell_frame(domain, order, beyond_first, **columns, lower=lower, upper=upper)
+            frames[name] = cell_frame(domain, order, beyond_first, **columns, lower=lower, upper=upper)
     summary = {"of": domain.named(query.asked), "given": domain.named(query.given), "level": level}
     return Estimate(summary=summary, frames=frames, notices=tuple(doubts))

@@ -40,6 +40,17 @@ class Estimate(Result):
     probabilities = Key[pd.DataFrame]()
     odds_ratios = Key[pd.DataFrame]()
     """Against the first levels, when `of` has two variables."""
+    local_odds_ratios = Key[pd.DataFrame]()
+    """The same against the levels just before."""
+
+    # With `unseen`
+    unseen = Key[pd.DataFrame]()
+    """The units that the model puts in each structural zero."""
+    population_size = Key[float | None]()
+    """Those and the units seen."""
+    population_size_se = Key[float | None]()
+    population_size_lower = Key[float | None]()
+    population_size_upper = Key[float | None]()
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -30,7 +30,7 @@ def _require_in_space(start: Model, space: Space) -> None:
 
 
 def _given_start(domain: Domain, space: Space, options: SearchOptions) -> Model:
-    generators = formula.parse(options.start, domain.names)[0]
+    generators = formula.parse_ordinary(options.start, domain.names)
     model = Model.of(len(domain), ([v for v in scope if space.levels[v] > 1] for scope in generators))
     if clash := space.forbid & set(model.edges):
         raise InputError(f"start has the forbidden edge {domain.named(min(clash))}. Remove it from one of them.")

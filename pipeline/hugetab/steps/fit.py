@@ -14,6 +14,7 @@ from hugetab.fitting.options import EngineOptions
 from hugetab.models import formula
 from hugetab.models.terms import dimension
 from hugetab.options import ModelText
+from hugetab.steps import notices
 from hugetab.steps.given import Given
 from hugetab.steps.step import Check, Outline, Sources, Step
 from hugetab.wording import brief, counted, magnitude, p_value, some
@@ -22,7 +23,8 @@ if TYPE_CHECKING:
     from hugetab.bayes.result import Posterior
     from hugetab.fitting.result import Fit
     from hugetab.models.model import Model
-    from hugetab.tables.domain import Scope
+    from hugetab.notices import Notice
+    from hugetab.tables.domain import Domain, Scope
     from hugetab.tables.table import Table
 
 
@@ -61,18 +63,40 @@ def arguments(table: Table, *, warm_start: Fit | Posterior | None = None) -> Giv
     return Given(table, {"warm_start": warm_start} if warm_start is not None else {})
 
 
+def _formula(options: FitOptions, names: Sequence[str]) -> formula.Formula:
+    parsed = formula.parse(options.model, names)
+    if parsed.structure and (options.smooth or options.coding == "sum"):
+        raise InputError("`linear` and `symmetric` go with neither `smooth` nor coding: sum. Leave that option out.")
+    return parsed
+
+
 def _parse(table: Table, options: FitOptions) -> tuple[Scope, Model, list[int]]:
     """The variables that the formula names; and, renumbered for those, the model and what it is conditional on."""
     from hugetab.models.model import Model
+    from hugetab.models.scores import structured_model
 
-    generators, conditions = formula.parse(options.model, table.domain.names)
+    generators, conditions, structure = _formula(options, table.domain.names)
     scope = tuple(sorted({v for term in generators for v in term}))
     if table.domain.suppressed and len(scope) < len(table.domain):
         raise InputError(
             "The model leaves out a variable, and sums over suppressed counts are unknown. "
             "Add `+ .` to it, or leave that variable out of `variables`."
         )
-    return scope, Model(len(table.domain), tuple(generators)).restrict(scope), [scope.index(v) for v in conditions]
+    model = Model(len(table.domain), tuple(generators)).restrict(scope)
+    if structure:
+        model = structured_model(structure, table.domain, scope)
+    return scope, model, [scope.index(v) for v in conditions]
+
+
+def _score_notices(model: Model, domain: Domain) -> list[Notice]:
+    from hugetab.models.scores import numeric_labels
+
+    scored = sorted({part.variables[0] for term in model.structure for part in term if part.kind == "linear"})
+    ranked = [domain[v] for v in scored if not numeric_labels(domain[v]) and not domain[v].latent]
+    return [
+        (notices.scored_in_order if variable.ordinal else notices.scored_without_order)(variable.name, variable.levels)
+        for variable in ranked
+    ]
 
 
 def run(given: Given, options: FitOptions) -> Fit:
@@ -92,7 +116,9 @@ def run(given: Given, options: FitOptions) -> Fit:
         if list(margin.levels.items()) != list(earlier.domain.levels.items()):
             raise InputError("warm_start: that fit has other variables or levels. Start from a fit over the same ones.")
         warm = starting_effects(problem, off_boundary(earlier.effects))
-    return replace(fit_problem(problem, conditions, warm), table=given.table, reading=given.reading)
+    fit = fit_problem(problem, conditions, warm)
+    doubts = (*fit.notices, *_score_notices(model, margin.domain))
+    return replace(fit, notices=doubts, table=given.table, reading=given.reading)
 
 
 def refuse_oversized(table: Table, options: FitOptions) -> None:
@@ -121,13 +147,13 @@ def nugget_checks(options: EngineOptions, outline: Outline) -> Iterator[Check]:
 
 
 def checks(options: FitOptions, outline: Outline) -> Iterator[Check]:
-    yield Check("model", partial(formula.parse, options.model, outline.names))
+    yield Check("model", partial(_formula, options, outline.names))
     yield from nugget_checks(options, outline)
 
 
 def plan(options: FitOptions, names: Sequence[str], shape: Sequence[int]) -> str:
-    generators = formula.parse(options.model, names)[0]
-    parameters = magnitude(dimension(shape, generators) - 1)
+    generators, _, structure = formula.parse(options.model, names)
+    parameters = "under " * bool(structure) + magnitude(dimension(shape, generators) - (not structure))
     return f"{len(generators):,} generators, {parameters} parameters, engine {options.engine}"
 
 
@@ -139,7 +165,7 @@ def finding(fit: Fit) -> str:
     text += f", smoothed to {fit.free_parameters:,.0f} effective ones." if "smoothing" in fit.frames else "."
     if pairs := [f"{a} and {b}" for a, b in findings_of(fit)[["from", "to"]].head(3).itertuples(index=False)]:
         text += f" The strongest dependence is between {'; then '.join(pairs)}."
-    if len(edges) and (alone := [scope[0] for scope in fit.model if len(scope) == 1]):
+    if len(edges) and (alone := [x for x in fit.fitted.domain.names if not any(x in edge for edge in fit.edges)]):
         text += f" It links {some(alone, 4)} to nothing else."
     if len(ties := fit.frames.get("definitions", ())):
         text += f" Ties that seem to hold by definition are listed apart, for {counted(len(ties), 'pair')}."

@@ -1,6 +1,9 @@
 """What a step says of how it was asked."""
 
+from collections.abc import Sequence
+
 from hugetab.notices import notice
+from hugetab.wording import some
 
 
 @notice("note")
@@ -13,4 +16,17 @@ def known_cells_only(cells: int) -> str:
     return (
         f"The model leaves out {cells:,} suppressed cell(s), as it would structural zeros. Its coefficients and tests "
         "hold, but its totals and probabilities are of the other cells alone."
+    )
+
+
+@notice("note")
+def scored_in_order(variable: str, levels: Sequence[str]) -> str:
+    return f"linear({variable}) gives the scores 1, 2, … to {some(levels, 8)}."
+
+
+@notice("caution")
+def scored_without_order(variable: str, levels: Sequence[str]) -> str:
+    return (
+        f"linear({variable}) gives the scores 1, 2, … to {some(levels, 8)}, though no order was declared. If that is "
+        "not their order, list them under `levels`; if it is, set `ordinal`."
     )

@@ -62,7 +62,7 @@ def checks(options: SearchOptions, outline: Outline) -> Iterator[Check]:
     for key, edges in (("keep", options.keep), ("forbid", options.forbid)):
         yield from (Check(key, partial(position, name, outline.names)) for edge in edges for name in edge)
     if options.start not in ("auto", "independence", "saturated"):
-        yield Check("start", partial(formula.parse, options.start, outline.names))
+        yield Check("start", partial(formula.parse_ordinary, options.start, outline.names))
     yield from fit.nugget_checks(options, outline)
 
 

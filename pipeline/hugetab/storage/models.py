@@ -17,6 +17,7 @@ from hugetab.models.curvature import Covariance, DrawnErrors
 from hugetab.models.factor import Factor
 from hugetab.models.model import Model
 from hugetab.models.smoothing import Strengths
+from hugetab.models.structure import Part
 from hugetab.plain import Json
 from hugetab.reading.records import rules_from_json, rules_to_json
 from hugetab.tables.domain import Domain
@@ -88,6 +89,7 @@ def save(fit: Fit, folder: str) -> dict[str, Json]:
             mode="json", include=set(EngineOptions.model_fields) - {"offset"}, exclude_none=True
         ),
         "factors": [len(fitted.effects), len(fitted.known), len(fitted.zeros)],
+        "structure": fitted.model.structure,
         "one_way": fitted.one_way,
         "total": fitted.total,
         "digest": str(fitted.digest),
@@ -115,10 +117,12 @@ def load(folder: str, stored: Mapping[str, Json]) -> dict[str, object]:
         covariance = Covariance(matrix + np.triu(matrix, 1).T, arrays["null"], bool(arrays["runaway"]))
         if len(arrays.get("with_total", ())):
             covariance = replace(covariance, with_total=arrays["with_total"], total=float(arrays["total"]))
-    model, options = (
-        Model(len(domain), tuple(f.scope for f in effects)),
-        EngineOptions.model_validate(stored["options"]),
+    structure = tuple(
+        tuple(Part(kind, tuple(variables), tuple(values)) for kind, variables, values in term)
+        for term in stored.get("structure", ())
     )
+    model = Model(len(domain), tuple(f.scope for f in effects), structure)
+    options = EngineOptions.model_validate(stored["options"])
     one_way = [np.array(counts) for counts in stored["one_way"]]
     annealing = _read_annealing(files.join(folder, "_state"), domain, model) if stored.get("annealing") else None
     total, digest = stored["total"], int(stored["digest"])

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import special
 
 from hugetab.models.curvature import Curvature
-from hugetab.models.design import Design, basis_of, symmetric
+from hugetab.models.design import basis_of, symmetric
 from hugetab.models.model import Model
+from hugetab.models.structured_design import design_of, embedding
 from hugetab.surveys.effects import Effect
 from hugetab.surveys.variance import design_df, score_covariance
 from hugetab.tables.cells import COUNT
@@ -44,13 +45,14 @@ def rao_scott(table: Table, small: Model, large: Model) -> Effect | None:
     The generalised design effects are the eigenvalues of I⁻¹V, where I is those terms' efficient information and V the
     covariance of their efficient score under the design.
     """
-    design = Design(table.domain.widths, large, basis_of(table.one_way))
+    basis = basis_of([counts + 1e-9 * (v in small.unmatched) for v, counts in enumerate(table.one_way)])
+    design = design_of(table.domain.widths, large, basis)
     information = symmetric(table.reduce(partial(design.gram, column=COUNT)))
-    old = design.columns(small.terms)
-    new = np.setdiff1d(np.arange(design.size), old)
-    efficient = np.zeros((design.size, len(new)))
+    old = embedding(design_of(table.domain.widths, small, basis), design)
+    new = np.sort(Curvature((old @ old.T).toarray()).aliased)  # columns that make up the large model with the old
+    across, efficient = old.T @ information, np.zeros((design.size, len(new)))
     efficient[new] = np.eye(len(new))
-    efficient[old] = -Curvature(information[np.ix_(old, old)]).solve(information[np.ix_(old, new)])
+    efficient -= old @ Curvature(old.T @ across.T).solve(across[:, new])
     left = efficient.T @ information @ efficient
     informative = left.diagonal() > 1e-9 * information.diagonal()[new]
     if not informative.any():

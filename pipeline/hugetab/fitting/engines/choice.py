@@ -32,8 +32,7 @@ def choose(problem: Problem) -> Choice:
         if max(tree.sizes) > MARGIN_CELLS:
             require_exact(tree, "a closed form", "Use terms of fewer variables, or merge levels.")
         return Choice("exact", "closed form", "the model is decomposable")
-    if options.ridge:
-        require_room(problem.parameters, "A ridge")
+    problem.require_newton()
     by_tree = tree.cells <= TREE_CELLS
     if engine == "auto":
         if by_tree and (

@@ -78,7 +78,7 @@ def junction_tree(problem: Problem, errors: bool) -> Solution:
     if not has_room(problem.parameters):
         return replace(_scaled_alone(problem, zeros), mle_exists=face.settled or None, rank=face.rank)
     effects, converged, steps = list[Factor](), False, 0
-    if not problem.options.ridge:
+    if problem.is_scalable:
         sweeps = int(np.clip(SCALING_WORK / tree.work(generators), 20, 200))
         scaled = ipf.fit(tree, generators, problem.margins, fixed, sweeps=sweeps)
         effects, converged, steps = scaled.factors, scaled.converged, scaled.sweeps

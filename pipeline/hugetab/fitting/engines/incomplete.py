@@ -20,7 +20,6 @@ from hugetab.fitting.problem import Choice, Problem, Solution
 from hugetab.fitting.solvers.em import EM, Climbed
 from hugetab.fitting.solvers.starts import starting_effects
 from hugetab.models.conditionals import Conditionals
-from hugetab.models.curvature import require_room
 from hugetab.models.factor import Factor, shifted, zeros_of
 from hugetab.models.junction.beliefs import Beliefs, require_exact
 from hugetab.models.junction.tree import TREE_CELLS
@@ -58,7 +57,7 @@ def _best_start(problem: Problem, doubts: list[Notice]) -> tuple[list[Factor], d
 
 def _to_boundary(em: EM, climbed: Climbed) -> Climbed:
     """Set the margins that EM is driving to zero at exactly zero."""
-    if em.problem.options.flatten or em.problem.options.ridge:
+    if em.problem.options.flatten or not em.problem.is_scalable:
         return climbed
     pairs = list(zip(climbed.effects, climbed.expected.margins, strict=True))
     if not any(((n < VANISHED) & np.isfinite(f.values)).any() for f, n in pairs):
@@ -108,8 +107,7 @@ def _refit(problem: Problem, start: list[Factor]) -> Solution:
 
 def _by_messages(problem: Problem, warm: Sequence[Factor] | None) -> Solved:
     require_exact(problem.tree, "engine: exact", "Use engine: sampled.")
-    if problem.options.ridge:
-        require_room(problem.parameters, "A ridge")
+    problem.require_newton()
     logger.info("Fitting %s parameters by EM", f"{problem.parameters - 1:,}")
     doubts, facts = list[Notice](), dict[str, int]()
     if not warm and problem.table.domain.has_latent:

@@ -14,6 +14,7 @@ def exchangeable(problem: Problem) -> list[int]:
     """The latent variables whose classes nothing tells apart."""
     domain = problem.table.domain
     pinned = {v for factor in problem.known for v in factor.scope}
+    pinned |= {v for term in problem.model.structure for p in term if p.kind != "levels" for v in p.variables}
     pinned |= {domain.index(name) for nugget in problem.options.nuggets for name in nugget.where}
     return [v for v, variable in enumerate(domain.variables) if variable.latent and v not in pinned]
 

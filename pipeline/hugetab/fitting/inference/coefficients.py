@@ -9,12 +9,12 @@ from scipy import special
 
 from hugetab.fitting.problem import Problem, Solution
 from hugetab.kernels import Array
-from hugetab.models.coding import Coding
+from hugetab.models.coding import Coding, Piece
 from hugetab.models.curvature import Covariance
 from hugetab.models.design import Design
 from hugetab.models.factor import Factor, factors_of, sum_out
 from hugetab.models.model import Model
-from hugetab.tables.domain import Domain
+from hugetab.models.structured_coding import StructuredCoding
 from hugetab.tables.margins import Stack
 
 MOST_LISTED = 5_000_000
@@ -34,10 +34,11 @@ def quadratic_forms(rows: np.ndarray, matrix: Array) -> Array:
     return np.concatenate(parts)
 
 
-def variances(coding: Coding, design: Design, covariance: Covariance) -> Array:
+def variances(coding: Coding | StructuredCoding, design: Design, covariance: Covariance) -> Array:
     """NaN where the coefficient does not exist."""
     rows = coding.matrix(design)
-    exists = np.abs(rows @ covariance.null).max(axis=1) < 1e-5
+    scales = abs(rows).max(axis=1).toarray().ravel() if design.model.structure else 1.0  # scores have any
+    exists = np.abs(rows @ covariance.null).max(axis=1) < 1e-5 * scales
     return np.where(exists, np.maximum(quadratic_forms(rows, covariance.matrix), 0), np.nan)
 
 
@@ -86,22 +87,10 @@ def frame(names: Array, estimates: Array, errors: Array, df: float | Array | Non
     return pd.DataFrame({"term": names, "estimate": estimates, "se": errors, "z": z, "p_value": p_values})
 
 
-def logistic(coding: Coding, domain: Domain, given: Sequence[int], coefficients: pd.DataFrame) -> pd.DataFrame:
+def logistic(pieces: Sequence[Sequence[Piece]], given: Sequence[int], coefficients: pd.DataFrame) -> pd.DataFrame:
     """The terms of a conditional model that hold a response: its (multinomial) logistic regression on the rest."""
-    parts = []
-    places = coding.stack.split(np.cumsum(coding.listed) - 1)
-    for term, rows, listed in zip(coding.stack.scopes, places, coding.stack.split(coding.listed), strict=True):
-        if set(term) - set(given):
-            codes = dict(zip(term, np.nonzero(listed), strict=True))
-            sides = {}
-            for side, scope in (
-                ("response", [v for v in term if v not in given]),
-                ("term", [v for v in term if v in given]),
-            ):
-                labels = [
-                    np.array([f"{domain.names[v]}[{x}]" for x in domain[v].levels], object)[codes[v]] for v in scope
-                ]
-                sides[side] = list(map(":".join, zip(*labels, strict=True))) if scope else "(Intercept)"
-            regression = coefficients.iloc[rows[listed]].assign(**sides)
-            parts.append(regression[["response", "term", "estimate", "se", "z", "p_value"]])
-    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+    conditions = set(given)
+    responses = [":".join(x.text for x in name if not conditions.issuperset(x.variables)) for name in pieces]
+    terms = [":".join(x.text for x in name if conditions.issuperset(x.variables)) or "(Intercept)" for name in pieces]
+    regression = coefficients.assign(response=responses, term=terms)[list(map(bool, responses))]
+    return regression[["response", "term", "estimate", "se", "z", "p_value"]].reset_index(drop=True)

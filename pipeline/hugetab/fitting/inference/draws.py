@@ -84,7 +84,8 @@ def simulate(sampler: Sampler, rows: int, rng: np.random.Generator) -> Array:
 def margin_gaps(fitted: Fitted, drawn: Sequence[Array]) -> list[float]:
     """For each variable, the most by which a level's share of the draws differs from its share of the data."""
     pairs = zip(drawn, fitted.one_way, strict=True)
-    return [float(np.abs(counts / counts.sum() - seen / seen.sum()).max()) for counts, seen in pairs]
+    gaps = [float(np.abs(counts / counts.sum() - seen / seen.sum()).max()) for counts, seen in pairs]
+    return [0.0 if v in fitted.model.unmatched else gap for v, gap in enumerate(gaps)]
 
 
 def gibbs_doubts(fitted: Fitted, drawn: Sequence[Array], independent: float) -> list[Notice]:

@@ -45,7 +45,7 @@ def _gram_of_new_rows(features: Features, along: Sum, cells: Cells) -> Array:
 
 def _occupied_rows(table: Table, design: Design) -> Curvature:
     """A matrix with the null space of the occupied rows. In a large table, one chunk settles most of it."""
-    features, first = Features(design.stack, design.slots), 1 if len(table.chunks) > 4 else len(table.chunks)
+    features, first = design.features, 1 if len(table.chunks) > 4 else len(table.chunks)
     gram = total_gram(replace(table, chunks=table.light[:first], survey=None), features.gram)
     curvature = Curvature(gram, 1e-10)
     if curvature.rank == design.size or first == len(table.chunks):
@@ -74,7 +74,7 @@ def find_face(problem: Problem, is_bounded: bool = False) -> Face:
     if occupied.rank == design.size:
         return Face([], True, design.size)
     # A parameter of an empty margin cell has no effect on what is left of the table.
-    null = occupied.null()[:, occupied.diagonal[occupied.aliased] > 0]
+    null = occupied.null()[:, ((occupied.diagonal > 0) | ~design.is_indicator)[occupied.aliased]]
     null[np.abs(null) < 1e-8] = 0
     if not null.shape[1]:
         return Face([], True, occupied.rank)

@@ -10,8 +10,9 @@ import numpy as np
 
 from hugetab.fitting.inference import support
 from hugetab.models.design import Basis
-from hugetab.models.factor import Factor, zeros_of
+from hugetab.models.factor import Factor, forbid, zeros_of
 from hugetab.models.model import Model
+from hugetab.models.structured_design import count_parameters
 from hugetab.models.terms import dimension, maximal
 from hugetab.tables.domain import Scope
 
@@ -75,6 +76,16 @@ class Freedom:
         for k, scope in enumerate(generators):
             removed += self.removed([scope]) - self.removed(set(scope) & set(earlier) for earlier in generators[:k])
         return removed
+
+
+def free_parameters_of(shape: Sequence[int], basis: Basis, known: Sequence[Factor], model: Model) -> tuple[int, bool]:
+    """And whether that is exact, and no upper bound."""
+    if not model.structure:
+        freedom = Freedom(basis, known)
+        return freedom.of(model), freedom.is_exact
+    unused = [forbid((v,), ~np.isin(np.arange(shape[v]), used)) for v, used in enumerate(basis)]
+    rank = support.added_rank(shape, basis, Model(model.size, ((),)), model, [*known, *unused])
+    return (count_parameters(shape, model, basis), False) if rank is None else (rank, True)
 
 
 def information_criteria(loglik: float, free_parameters: float, total: float, effect: float) -> dict[str, float]:

@@ -11,7 +11,7 @@ from hugetab.cluster import tasks
 from hugetab.fitting import notices
 from hugetab.fitting.fitted import Fitted
 from hugetab.fitting.inference import coefficients, definitions, support
-from hugetab.fitting.inference.freedom import Freedom, information_criteria
+from hugetab.fitting.inference.freedom import free_parameters_of, information_criteria
 from hugetab.fitting.inference.goodness import Goodness, test_of_fit
 from hugetab.fitting.inference.strength import strengths
 from hugetab.fitting.problem import Choice, Problem, Solution
@@ -20,6 +20,7 @@ from hugetab.models import graph as graphs
 from hugetab.models.curvature import parameter_limit
 from hugetab.models.factor import shifted
 from hugetab.models.smoothing import Strengths
+from hugetab.models.structured_design import count_parameters
 from hugetab.notices import Notice
 from hugetab.surveys.effects import design_effect
 from hugetab.surveys.variance import design_df
@@ -60,7 +61,7 @@ def _coefficient_frames(
     df = coefficients.error_df(design_df(table), dict(solution.facts).get("error_draws"))
     frames = {"coefficients": coefficients.frame(names[listed], estimates[listed], errors[listed], df)}
     if given:
-        frames["logistic"] = coefficients.logistic(coding, table.domain, given, frames["coefficients"])
+        frames["logistic"] = coefficients.logistic(coding.pieces(table.domain), given, frames["coefficients"])
     if (absent := np.isnan(estimates) & listed & coding.in_use).any():
         doubts.append(notices.coefficients_empty(int(absent.sum()), names[absent][:4].tolist()))
     if (
@@ -98,9 +99,8 @@ def _graph_frames(problem: Problem, fitted: Fitted, records: tasks.Handle) -> di
 def _free_parameters(problem: Problem, fitted: Fitted, doubts: list[Notice]) -> float:
     if fitted.strengths:
         return sum(fitted.strengths.used.values())
-    freedom = Freedom(problem.basis, problem.known)
-    count = freedom.of(problem.model)
-    if not freedom.is_exact:
+    count, is_exact = free_parameters_of(problem.shape, problem.basis, problem.known, problem.model)
+    if not is_exact:
         doubts.append(notices.free_parameters_too_high())
     return count
 
@@ -135,7 +135,7 @@ def describe(
     if goodness.residuals is not None:
         frames["residuals"] = goodness.residuals
     frames |= definitions.frames(problem)
-    parameters, free_parameters = model.parameters(domain.shape), _free_parameters(problem, fitted, doubts)
+    parameters, free_parameters = count_parameters(domain.shape, model), _free_parameters(problem, fitted, doubts)
     if fitted.strengths:
         frames["smoothing"] = _smoothing_frame(domain, fitted.strengths)
         goodness = replace(goodness, df=None)  # the deviance of a shrunken fit is not χ²
@@ -144,7 +144,7 @@ def describe(
     )
     p_value = test_of_fit(problem, fitted, goodness, effect, doubts)
     summary = {
-        "model": [domain.named(scope) for scope in model.generators],
+        "model": model.named(domain.names),
         "edges": [domain.named(edge) for edge in model.edges],
         "model_class": model.kind,
         "engine": choice.engine,

@@ -17,6 +17,7 @@ from hugetab.models.junction.beliefs import calibrate
 from hugetab.models.junction.evidence import TreeFeatures, has_moments, second_moments
 from hugetab.models.junction.tree import TREE_CELLS, triangulate
 from hugetab.models.model import Model
+from hugetab.models.structured_design import count_parameters, design_of, embedding
 from hugetab.tables.domain import Scope
 
 LISTED_ZEROS = 10_000
@@ -61,7 +62,7 @@ def _gram(design: Design, zeros: Sequence[Factor]) -> Array | None:
 
 def rank(shape: Sequence[int], model: Model, zeros: Sequence[Factor]) -> int | None:
     """Of the design on the cells that the zeros leave, when every level is in use."""
-    gram = _gram(Design(shape, model, [list(range(levels)) for levels in shape]), zeros)
+    gram = _gram(design_of(shape, model), zeros)
     return None if gram is None else Curvature(gram).rank
 
 
@@ -69,14 +70,16 @@ def added_rank(shape: Sequence[int], basis: Basis, small: Model, large: Model, f
     """The parameters that the large model adds on the cells that the factors leave possible; None if out of reach."""
     used, zeros = [len(levels) for levels in basis], zeros_of(factors)
     if all(len(zero.scope) == 1 and np.isfinite(zero.values).sum() == used[zero.scope[0]] for zero in zeros):
-        return large.parameters(used) - small.parameters(used)
-    if not has_room(large.parameters(used) + 1):
+        return count_parameters(shape, large, basis) - count_parameters(shape, small, basis)
+    if not has_room(count_parameters(shape, large, basis) + 1):
         return None
-    design = Design(shape, large, basis)
+    design = design_of(shape, large, basis)
     if (gram := _gram(design, zeros)) is None:
         return None
-    old = design.columns(small.terms)
-    return Curvature(gram).rank - Curvature(gram[np.ix_(old, old)]).rank
+    old = embedding(design_of(shape, small, basis), design)
+    within = old.T @ (old.T @ gram).T
+    within[np.abs(within) < 1e-14 * (abs(old).T @ (abs(old).T @ np.abs(gram)).T)] = 0.0  # rounding is no information
+    return Curvature(gram).rank - Curvature(within).rank
 
 
 def name_zeros(problem: Problem, zeros: Sequence[Factor]) -> tuple[int, pd.DataFrame]:

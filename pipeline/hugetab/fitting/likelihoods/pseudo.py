@@ -37,7 +37,8 @@ def _alternatives(
 
 
 def _scaled(chances: Array, rows: SparseMatrix) -> SparseMatrix:
-    return scipy.sparse.csr_array((np.repeat(chances, np.diff(rows.indptr)), rows.indices, rows.indptr), rows.shape)
+    values = np.repeat(chances, np.diff(rows.indptr)) * rows.data
+    return scipy.sparse.csr_array((values, rows.indices, rows.indptr), rows.shape)
 
 
 def _information(conditionals: Conditionals, locals_: Sequence[Local], size: int, cells: Cells) -> Array:
@@ -61,7 +62,7 @@ def _scores(conditionals: Conditionals, locals_: Sequence[Local], size: int, cod
         seen = (-np.ones(len(scores)), features.rows(codes[near]))
         for chances, rows in [seen, *_alternatives(conditionals, v, Local(near, features), codes)]:
             cells = np.repeat(np.arange(len(scores)), np.diff(rows.indptr))
-            scores[cells, rows.indices] -= chances[cells]
+            scores[cells, rows.indices] -= chances[cells] * rows.data
     return scores
 
 
@@ -78,13 +79,12 @@ class PseudoLikelihood:
     @cached_property
     def _locals(self) -> list[Local]:
         design, neighbourhoods = self.design, []
-        tables = list(map(Factor, design.model.terms, design.stack.split(design.slots)))
+        tables = list(map(Factor, design.stack.scopes, design.stack.split(design.slots)))
         for v, terms in Conditionals.holding(len(design.shape), tables):
             near = list(graphs.members(design.model.graph[v] | 1 << v))
             stack = Stack([design.shape[u] for u in near], [tuple(map(near.index, term.scope)) for term in terms])
-            neighbourhoods.append(
-                Local(near, Features(stack, join([term.values for term in terms]).astype(np.int32), design.size))
-            )
+            slots = join([term.values for term in terms]).astype(np.int32)
+            neighbourhoods.append(Local(near, Features(stack, slots, design.size, design.loadings)))
         return neighbourhoods
 
     def evaluate(self, beta: Array) -> tuple[float, Array]:

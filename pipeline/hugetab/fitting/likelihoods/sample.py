@@ -105,7 +105,7 @@ class SampleLikelihood:
 
     def information(self, beta: Array, rough: bool = True) -> Array:
         """Rough is close enough to steer by and, unless it is thinned, well within the error of drawing a sample."""
-        features = Features(self.design.stack, self.design.slots)
+        features = self.design.features
         self.asked += 1
         # Thinning can lose a rare parameter, so a solver that keeps asking gets every cell.
         thinned = (

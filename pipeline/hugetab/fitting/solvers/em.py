@@ -102,7 +102,7 @@ class EM:
         problem, expected = self.problem, self.expect(effects)
         if not math.isfinite(expected.value):
             return expected, effects, math.inf
-        m_step = self._m_step_by_scaling if problem.penalty is None else self._m_step_with_ridge
+        m_step = self._m_step_by_scaling if problem.is_scalable else self._m_step_by_newton
         return expected, *m_step(effects, expected)
 
     def _m_step_by_scaling(self, effects: list[Factor], expected: Expected) -> tuple[list[Factor], float]:
@@ -111,8 +111,8 @@ class EM:
         sweep = next(ipf.iterate(problem.tree, problem.model.generators, expected.margins, problem.fixed, effects))
         return sweep.factors, sweep.distance
 
-    def _m_step_with_ridge(self, effects: list[Factor], expected: Expected) -> tuple[list[Factor], float]:
-        """Newton's method on Q less the ridge."""
+    def _m_step_by_newton(self, effects: list[Factor], expected: Expected) -> tuple[list[Factor], float]:
+        """On Q less any ridge."""
         problem = self.problem
         complete = TreeLikelihood(problem.tree, problem.design, problem.design.totals(expected.margins), problem.fixed)
         objective, beta = penalise(complete, problem.penalty), problem.beta(effects, self.total)

@@ -17,7 +17,7 @@ BELOW_THE_LEAST = 8  # in logarithms: where a zero is put, so that EM can leave 
 def starting_effects(problem: Problem, near: Sequence[Factor] | None = None) -> list[Factor]:
     """A factor for each generator. They sum to `near`, by default independence, less any terms that the model lacks."""
     near = near or independence(problem.one_way)
-    if any(factor.scope not in problem.model for factor in near):
+    if problem.model.structure or any(factor.scope not in problem.model for factor in near):
         return problem.design.factors(problem.design.beta(near))
     effects = [Factor(scope, np.zeros([problem.shape[v] for v in scope])) for scope in problem.model.generators]
     for factor in near:

@@ -57,7 +57,7 @@ class TreeFeatures:
 
     def __init__(self, tree: JunctionTree, features: Features) -> None:
         homes = [tree.home(term) for term in features.stack.scopes]
-        owner = np.repeat(homes, np.diff(features.stack.offsets))[features.slots >= 0]
+        owner = np.repeat(homes, features.term_sizes)
         self.size, self.place = features.size, np.argsort(np.argsort(owner, kind="stable"))
         bounds = np.searchsorted(np.sort(owner), np.arange(len(tree.cliques) + 1))
         self.spans = np.column_stack([bounds[:-1], bounds[1:]])
@@ -65,14 +65,14 @@ class TreeFeatures:
             if parent >= 0:
                 self.spans[parent, 1] = max(self.spans[parent, 1], self.spans[c, 1])
         rows = features.on(tree.cliques, homes)
-        self.arrays = rows.indptr.astype(np.int64), self.place[rows.indices].astype(np.int32)
+        self.arrays = rows.indptr.astype(np.int64), self.place[rows.indices].astype(np.int32), rows.data
 
 
 def moments_cost(tree: JunctionTree, features: Features) -> float:
     """Roughly the multiplications in one covariance without evidence; infinite if it would not fit in memory."""
     at_home, terms = [0] * len(tree.cliques), [0] * len(tree.cliques)
-    for term, slots in zip(features.stack.scopes, features.stack.split(features.slots), strict=True):
-        at_home[tree.home(term)] += int(np.count_nonzero(slots >= 0))
+    for term, count in zip(features.stack.scopes, features.term_sizes.tolist(), strict=True):
+        at_home[tree.home(term)] += count
         terms[tree.home(term)] += 1
     below, cost = list(at_home), 0.0
     for c in reversed(range(len(at_home))):

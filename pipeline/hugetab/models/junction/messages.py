@@ -163,7 +163,7 @@ def means(
     """The expected features of each record, and its log probability. `features` is CSR over the cliques' cells."""
     work, offsets = _scratch(tree), tree[3]
     cells, _, shares, counts, _, _ = work
-    starts, indices = features
+    starts, indices, values = features
     expected, logs = np.zeros((len(records), size)), np.empty(len(records))
     for r in range(len(records)):
         logs[r] = _collect(records[r], conditionals, tree, answers, work)
@@ -173,7 +173,7 @@ def means(
                 for i in range(offsets[c], offsets[c] + counts[c]):
                     cell = offsets[c] + cells[i]
                     for k in range(starts[cell], starts[cell + 1]):
-                        expected[r, indices[k]] += shares[i]
+                        expected[r, indices[k]] += shares[i] * values[k]
     return expected, logs
 
 
@@ -196,7 +196,7 @@ def covariance(
     Where the record fixes the slot, the subtree is independent of the rest and is finished there and then.
     """
     _, _, _, offsets, child_starts, children, up, down_offsets, down, slot_offsets = tree
-    work, (starts, indices) = _scratch(tree), features
+    work, (starts, indices, values) = _scratch(tree), features
     cells, _, shares, counts, _, masses = work
     upper = np.zeros((spans[:, 1].max(), spans[:, 1].max()))
     nothing, vector = np.zeros((0, 0)), np.zeros(len(upper))
@@ -228,10 +228,10 @@ def covariance(
                 cell, weight = base + cells[i], units[r] * shares[i]
                 mean, share = slot_means[rank[up[cell]]], shares[i] / masses[up[cell]]
                 for a in range(starts[cell], starts[cell + 1]):
-                    row = upper[indices[a]]
-                    mean[indices[a] - low] += share
+                    row, scaled = upper[indices[a]], weight * values[a]
+                    mean[indices[a] - low] += share * values[a]
                     for b in range(np.uint64(a), np.uint64(starts[cell + 1])):
-                        row[np.uint32(indices[b])] += weight
+                        row[np.uint32(indices[b])] += scaled * values[b]
                 filled = 0  # `vector` holds the cell's features and its earlier children's means, up to here
                 for k in range(child_starts[c], child_starts[c + 1]):
                     child = children[k]
@@ -241,7 +241,7 @@ def covariance(
                     vector[filled:at] = 0.0
                     if filled == 0:
                         for a in range(starts[cell], starts[cell + 1]):
-                            vector[indices[a] - low] = 1.0
+                            vector[indices[a] - low] = values[a]
                     _add(before[child][slot], weight, vector)
                     below = given[child][slot]
                     _add(mean[at : at + len(below)], share, below)

@@ -54,7 +54,7 @@ def _by_rounds(setting: Setting, face: Face, with_errors: bool, warm: Sequence[F
     is_sound = verdict.passed and verdict.worst <= WORST_COEFFICIENT
     if is_sound or problem.options.zeros.ratio or not check.is_exact(problem):
         solution = solution_of(verdict, len(starts), face.open_directions, with_errors)
-        if solution.annealing and verdict.passed and not problem.options.ridge:
+        if solution.annealing and verdict.passed and problem.is_scalable:
             return replace(solution, annealing=replace(solution.annealing, margins=problem.margins))
         return solution
     return _exact_instead(problem, with_errors, notices.exact_in_place_of_sampled())

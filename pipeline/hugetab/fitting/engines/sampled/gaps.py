@@ -27,7 +27,8 @@ from hugetab.models.curvature import Curvature, require_room
 from hugetab.models.design import Design, symmetric
 from hugetab.models.drawing.annealing import Sampler
 from hugetab.models.drawing.completions import Completer
-from hugetab.models.factor import Factor, forbid, ratio
+from hugetab.models.factor import Factor, ratio
+from hugetab.models.model import empty_margins
 from hugetab.notices import Notice
 from hugetab.surveys.variance import Rows
 from hugetab.tables.domain import Domain
@@ -58,7 +59,7 @@ def _unseen_cells(problem: Problem, observed: Array, rng: np.random.Generator) -
     No record is known to lie in such a cell, and all together tell less of it than one that was. The rounds take its
     count towards zero without getting there, so its coefficients would look finite.
     """
-    design, generators, names = problem.design, problem.model.generators, []
+    design, generators, names = problem.design, problem.model.matched, []
     null = np.zeros((design.size, 2))
     for scope, counts in (
         [] if problem.options.ridge else zip(generators, problem.table.margins(generators), strict=True)
@@ -161,8 +162,7 @@ def solve_sampled(problem: Problem, warm: Sequence[Factor] | None, errors: bool 
     """The solution, and the trial that it is."""
     margins = _shared_out(problem)
     # No record allows these margin cells, so the likelihood wants them at zero.
-    pairs = [] if problem.options.ridge else zip(problem.model.generators, margins, strict=True)
-    zeros = [forbid(scope, counts == 0) for scope, counts in pairs if not counts.all()]
+    zeros = [] if problem.options.ridge else empty_margins(problem.model, margins)
     setting = GappedSetting(problem, zeros, margins)
     starts = setting.starts(warm)
     verdict = Rounds(setting).climb(starts)

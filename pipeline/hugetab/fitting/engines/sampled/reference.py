@@ -11,19 +11,25 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import rel_entr
 
+from hugetab.fitting.engines.exact import log_probabilities
+from hugetab.fitting.likelihoods.objective import penalise
+from hugetab.fitting.likelihoods.poisson import tree_likelihood
 from hugetab.fitting.problem import Problem
 from hugetab.fitting.solvers import ipf
+from hugetab.fitting.solvers.newton import maximise
+from hugetab.fitting.solvers.starts import starting_beta
 from hugetab.kernels import Array
-from hugetab.models.factor import Factor
-from hugetab.models.junction.beliefs import calibrate
+from hugetab.models.factor import Factor, zeros_of
+from hugetab.models.junction.beliefs import calibrate, require_exact
 from hugetab.models.junction.tree import triangulate
-from hugetab.models.model import Model, summed_margins
+from hugetab.models.model import summed_margins
 from hugetab.tables.margins import size
 
 # Each chain that starts from some given levels may visit the whole tree, at about 3 ns a cell.
 DRAWABLE_CELLS = 1 << 16  # beyond the generators' own, up to which the reference is the model itself
 SPARE_CELLS = 1 << 15  # beyond a spanning forest's, for any other reference
 SWEEPS = 50
+FLATTENING = 0.1  # units in all
 
 
 class Reference(NamedTuple):
@@ -58,6 +64,9 @@ def tractable_part(problem: Problem, margins: Sequence[Array]) -> Problem:
     information = dict(zip(edges, map(_mutual_information, summed_margins(model, margins, edges)), strict=True))
     graph = nx.Graph((u, v, {"weight": nats}) for (u, v), nats in information.items())
     forest = [tuple(sorted(edge)) for edge in nx.maximum_spanning_edges(graph, data=False)]
+    # Without its symmetric term a variable may have no main effect at all.
+    parts = [part for term in model.structure for part in term]
+    forest += [part.variables for part in parts if part.kind == "symmetric" and model.unmatched & set(part.variables)]
     most_cells = triangulate(shape, forest).cells + SPARE_CELLS
     further = [factor.scope for factor in problem.known]
     further += sorted(set(edges) - set(forest), key=lambda edge: (-information[edge], edge))
@@ -67,8 +76,18 @@ def tractable_part(problem: Problem, margins: Sequence[Array]) -> Problem:
 
     fitting = bisect_left(range(1, len(further) + 1), True, key=is_too_large)
     cliques = [set(clique) for clique in triangulate(shape, forest + further[:fitting]).cliques]
-    terms = [clique.intersection(generator) for generator in model.generators for clique in cliques]
-    return replace(problem, model=Model.of(model.size, terms), known=problem.known[:fitting])
+    return replace(problem, model=model.within(cliques), known=problem.known[:fitting])
+
+
+def _by_newton(part: Problem, margins: Sequence[Array]) -> Reference:
+    """A slight flattening keeps it off the boundary, which scores alone do not show."""
+    require_exact(part.tree, "a start for these `symmetric` terms", "Give their variables main effects, with `+ .`.")
+    even = calibrate(part.tree, zeros_of(part.fixed))
+    flattened = [n + FLATTENING * even.margin(scope) for n, scope in zip(margins, part.model.generators, strict=True)]
+    part = replace(part)
+    part.__dict__["margins"] = flattened
+    optimum = maximise(penalise(tree_likelihood(part, []), part.penalty), starting_beta(part), tolerance=1e-3)
+    return Reference(log_probabilities(part, optimum), part.fixed)
 
 
 def fit_reference(problem: Problem) -> Reference:
@@ -76,6 +95,8 @@ def fit_reference(problem: Problem) -> Reference:
     part = tractable_part(problem, problem.margins)
     generators = part.model.generators
     margins = summed_margins(problem.model, problem.margins, generators)
+    if problem.model.structure:
+        return _by_newton(part, margins)
     if problem.options.ridge or problem.options.smooth:  # empty margins then have mass, and must be drawn too
         even = calibrate(part.tree, part.fixed)
         prior = 0.1 * max(counts.size for counts in margins)

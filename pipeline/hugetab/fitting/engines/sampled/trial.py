@@ -165,7 +165,8 @@ class Trial:
         """With the fixed factors and the zeros they sum to log p."""
         effects = self.setting.problem.design.factors(self.beta)
         # An effect means nothing under an empty margin, and may be large there. The exact engines put zeros there too.
-        empty = {zero.scope: zero.values for zero in self.setting.zeros}
+        # Not in a structured model, whose other cells share their parameters with those.
+        empty = {zero.scope: zero.values for zero in self.setting.zeros if not self.setting.problem.model.structure}
         effects = [Factor(effect.scope, effect.values + empty.get(effect.scope, 0.0)) for effect in effects]
         return shifted(effects, -self.normaliser.log_total)
 
