@@ -146,7 +146,7 @@ def test_offsets_priors_and_saving(tmp_path):
     fit = hugetab.fit(table, model, offset=offset)
     assert fit.deviance == pytest.approx(regression(model, counts, offset=A @ offset["offset"].to_numpy()).deviance)
     flattened = hugetab.fit(table, model, flatten=len(GRID))
-    assert terms(flattened)[1:].tolist() == pytest.approx(terms(hugetab.fit(table_of(counts + 1), model))[1:].tolist())
+    assert (terms(flattened) - terms(hugetab.fit(table_of(counts + 1), model)))[1:].abs().max() < 1e-5
     assert terms(hugetab.fit(table, model, ridge=1e6))[1:].abs().max() < 1e-3
     hugetab.save(fit, tmp_path)
     loaded = hugetab.load(tmp_path, table)

@@ -137,3 +137,17 @@ def test_no_single_move_improves_the_answer_for_a_large_table(as_if_large):
     for pair in combinations(variables, 2):
         neighbour = [*map(list, edge_set(fit.edges) ^ {frozenset(pair)}), *([name] for name in variables)]
         assert hugetab.fit(table, neighbour).bic >= fit.bic
+
+
+@pytest.mark.parametrize("is_tangled", [False, True])
+def test_a_huge_table_is_searched_by_margins_and_by_logits_only_if_need_be(as_if_large, monkeypatch, is_tangled):
+    monkeypatch.setattr("hugetab.selection.limits.COSTLY_PASS", 0)
+    if is_tangled:
+        monkeypatch.setattr("hugetab.selection.limits.SCREENED_WORK", 10)
+    cycle = [(0, 1), (1, 2), (2, 3), (0, 3), (3, 4)]
+    grid = np.indices((2,) * 6)
+    weak = 0.002 * (grid[4] == grid[5]) + 0.002 * (grid[0] == grid[5])  # no affordable draws would show these
+    counts = np.round(1e6 * np.exp(sum(grid[u] == grid[v] for u, v in cycle) + weak))
+    found = hugetab.search(hugetab.tabulate(counts, list("012345")))
+    assert edge_set(found.edges) == edge_set(map(str, edge) for edge in [*cycle, (4, 5), (0, 5)])
+    assert (found.scoring == "exact") != is_tangled

@@ -1,8 +1,12 @@
+import gc
+
 import numpy as np
 import pandas as pd
 from hypothesis import given
 from hypothesis import strategies as st
 
+import hugetab
+from hugetab.reading.coder import Coder
 from hugetab.tables.counting import Counts
 
 
@@ -16,3 +20,14 @@ def test_counts_are_those_of_a_group_by_in_order_of_arrival(rows, cells, seed, a
         counts.add(keys[part], None if are_units else values[part])
     expected = pd.Series(values).groupby(keys, sort=False).sum()
     assert [part.tolist() for part in counts.totals()] == [expected.index.tolist(), expected.tolist()]
+
+
+def test_counting_leaves_no_batch_for_the_collector(tmp_path):
+    pd.DataFrame({"a": ["x", "y"] * 9, "w": 2.0}).to_parquet(tmp_path / "t.parquet")
+    gc.collect()
+    gc.disable()
+    try:
+        hugetab.tabulate(tmp_path / "t.parquet", weight="w", where={"a": "x"})
+        assert not any(type(thing) is Coder for thing in gc.get_objects())
+    finally:
+        gc.enable()

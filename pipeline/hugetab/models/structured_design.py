@@ -72,7 +72,7 @@ def _corners(table: SparseMatrix, variables: Scope, shape: Sequence[int], basis:
 
 
 def _product(term: Term, tables: Sequence[SparseMatrix], shape: Sequence[int]) -> tuple[Array, Array, Array]:
-    """The cells, columns and values of the parts' Kronecker product, with the cells in the order of the term's scope."""
+    """The cells, columns and values of the parts' Kronecker product. Cells follow the term's scope."""
     scope, cells, columns, values = scope_of(term), np.zeros(1, np.int64), np.zeros(1, np.int64), np.ones(1)
     for part, table in zip(term, tables, strict=True):
         codes = np.unravel_index(table.row, [shape[v] for v in part.variables])

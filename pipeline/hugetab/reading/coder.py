@@ -1,5 +1,6 @@
 """Coding one batch of rows: filter, label, bin and weigh. Python loops here run over distinct texts only."""
 
+import weakref
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -68,7 +69,8 @@ class Coder:
         self.seen = {name: Seen() for name in self.rules}
         self.tally: Counter[str] = Counter()
         self.cluster_sizes: Counter[str] = Counter()
-        self.amounts = Amounts(self, source, self.given, self.tally)
+        # A cycle would keep the last batch in memory until the collector next ran, and a worker would fill with them.
+        self.amounts = Amounts(weakref.proxy(self), source, self.given, self.tally)
         self.suppressed: set[tuple[str, ...]] = set()  # the labels of cells whose count is not known
         self.last_row: LastRow | None = None
 

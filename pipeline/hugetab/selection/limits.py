@@ -13,6 +13,8 @@ Work is counted in operations, each about a nanosecond of one core.
 TEXTBOOK_VARIABLES = 10  # judged: the published tables have at most 8
 TEXTBOOK_CELLS = 1 << 16  # timed: up to here, refitting every move takes seconds
 CHEAP_PASS = 200_000  # timed: occupied cells up to which a pass for each decomposable move is affordable
+COSTLY_PASS = 1 << 22  # timed: occupied cells from which a round of logits takes minutes, and one of refits seconds
+FEW_VARIABLES = 50  # judged: up to which the model's own tables can be had for every addition
 BATCH_SHARE = 0.6  # judged: of a round's best gain, that its other decomposable moves must reach
 MOST_PARTNERS = 200  # timed: with more variables, each is screened against half this many and its near neighbours
 SAMPLED_VARIABLES = 200  # timed: the widest tangled model whose final fit is sampled; `dna` has 180 and takes 25 s

@@ -27,6 +27,7 @@ class Stage(NamedTuple):
     models: str
     batch: int | None = None  # the most moves a round
     share: float = 0.0  # of a round's best gain, that its other moves must reach
+    is_last_resort: bool = False  # it runs only if the stage before was held back by its junction tree
 
 
 class Plan(NamedTuple):
@@ -79,6 +80,10 @@ def _gaps_refused() -> InputError:
     return InputError(
         f"With missing: model, the search is stepwise, by AIC or BIC, over decomposable models. {IMPUTE_INSTEAD}"
     )
+
+
+def has_costly_passes(occupied: int, variables: int) -> bool:
+    return occupied > limits.COSTLY_PASS and variables <= limits.FEW_VARIABLES
 
 
 def _is_textbook(shape: Shape) -> bool:
@@ -135,6 +140,10 @@ def _complete(shape: Shape, options: SearchOptions) -> tuple[tuple[Stage, ...], 
         if shape.has_known_terms or options.forbid:
             return (Stage(REFITS, models, options.batch),), "the saturated model is too large for any variable's logit"
         start = (_by_entropies(shape, options, "decomposable"),)
+    if has_costly_passes(shape.occupied, shape.variables):
+        logits = Stage(CONDITIONALS, models, options.batch, is_last_resort=True)
+        reason = f"with {shape.occupied:,} occupied cells, refits are cheapest, as they need only margins"
+        return (*start, Stage(SCREENED_REFITS, models, options.batch), logits), reason
     stages = (*start, Stage(CONDITIONALS, models, options.batch))
     if shape.variables <= limits.MOST_PARTNERS:
         stages += (Stage(SCREENED_REFITS, models, options.batch),)

@@ -85,12 +85,16 @@ def prepare(table: Table, options: SearchOptions, known: list[Factor], criterion
 def _stepwise(search: Context, stages: tuple[Stage, ...]) -> Selected:
     path, criterion, unscored = search.path, search.criterion, 0
     selected = Selected(path.model, "exact", held=Selected(path.model, "exact"))
+    is_held_back = False
     for stage in stages:
+        if stage.is_last_resort and not is_held_back:
+            continue
         is_start = stage.models != search.space.kind or (stage.scorer == plan.ENTROPIES and len(stages) > 1)
         if search.budget.stopped_by != loop.NO_MOVE_LEFT or (is_start and not path.model.decomposable):
             continue
         scorer = STEPWISE[stage.scorer](search, stage)
         loop.run(scorer, search.budget)
+        is_held_back = isinstance(scorer, ByScreenedRefits) and scorer.is_held_back
         if is_start:
             selected.held = Selected(path.model, "exact", list(path.steps), len(path.steps))
         selected.scoring = APPROXIMATE.get(stage.scorer, selected.scoring)
@@ -146,7 +150,9 @@ def select(table: Table, options: SearchOptions, known: list[Factor], criterion:
         selected.fit_operations = min(chosen.fit_operations, budget.time_left)
     selected.facts |= {
         "models": chosen.models,
-        "plan": ", then ".join(f"{stage.models} models by {stage.scorer}" for stage in chosen.stages),
+        "plan": ", then ".join(
+            f"{stage.models} models by {stage.scorer}{' if need be' * stage.is_last_resort}" for stage in chosen.stages
+        ),
         "plan_reason": chosen.reason,
         "stopped_by": budget.stopped_by,
     }
