@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 
 import hugetab
 from hugetab_flows import cli
@@ -73,6 +74,14 @@ def command(capsys, *arguments):
     with pytest.raises(SystemExit) as stopped:
         cli.main([str(argument) for argument in arguments])
     return stopped.value.code, *capsys.readouterr()
+
+
+def report(folder, settings):
+    """Run an analysis in this process, and return its page."""
+    (folder / "a.yaml").write_text(yaml.safe_dump(settings, sort_keys=False))
+    with pytest.raises(SystemExit, match="0"):
+        cli.main(["run", str(folder / "a.yaml"), "--direct"])
+    return (folder / "results/report.html").read_text()
 
 
 def spawn(*arguments, program="hugetab", **options):

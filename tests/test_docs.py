@@ -39,7 +39,7 @@ def test_what_is_written_from_the_records_is_up_to_date():
         assert (ROOT / path).read_text() == text, "run `make reference`"
 
 
-@pytest.mark.parametrize("name", ["berkeley", "crime", "hiv-latent"])
+@pytest.mark.parametrize("name", ["berkeley", "crime", "hiv-latent", "hepatitis-lists"])
 def test_the_small_ready_analyses_run(name, tmp_path, capsys):
     assert command(capsys, "run", ROOT / f"configs/{name}.yaml", "--direct", "--output", tmp_path)[0] == 0
     assert "Findings" in (tmp_path / "report.html").read_text()

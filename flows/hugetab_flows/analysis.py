@@ -52,7 +52,8 @@ class Schedule(Options):
 
 
 class Report(Options):
-    title: str | None = Field(None, description="Default: the analysis file's name.")
+    title: str | None = Field(None, description="Default: made from the input's name.")
+    description: str | None = Field(None, description="A sentence or two on what the data is.")
     min_count: int = Field(0, ge=0, description="Leave cells with fewer units than this out of the page.")
 
 

@@ -71,7 +71,8 @@ def run(analysis: str, inputs: tuple[str, ...], **options: Any) -> None:
                 from hugetab_flows.flow import run_as_flow
 
                 run_as_flow(current)
-    click.echo(paragraph("table", overview(current.summary["table"])))
+    if checked.has_table:
+        click.echo(paragraph("table", overview(current.summary["table"])))
     for name, finding in current.findings.items():
         click.echo(paragraph(name, finding))
     for text in current.summary["warnings"]:

@@ -8,7 +8,7 @@ from hugetab.options import VariableOptions
 from hugetab.reading.stored import FileSource
 from hugetab.wording import magnitude, some
 from hugetab_flows.analysis import Analysis, Planned
-from hugetab_flows.validation import Input
+from hugetab_flows.validation import Checked
 
 
 def _levels(variable: VariableOptions, texts: set[str], missing: Sequence[str], gaps_count: bool) -> int:
@@ -31,7 +31,7 @@ def _describe(step: Planned, names: Sequence[str], shape: Sequence[int]) -> str:
     return ", ".join(filter(None, parts))
 
 
-def describe(analysis: Analysis, checked: Input) -> Iterator[str]:
+def describe(analysis: Analysis, checked: Checked) -> Iterator[str]:
     sources, options, first = checked.sources, checked.options, checked.sources[0]
     variables = options.variables or {}
     texts = first.first_rows([first.column(name) for name, variable in variables.items() if not variable.latent])
@@ -49,11 +49,10 @@ def describe(analysis: Analysis, checked: Input) -> Iterator[str]:
     yield f"input      {len(sources):,} file(s), {size / 1e6:,.1f} MB: {some((source.name for source in sources), 3)}"
     if first.guesses:
         yield f"guessed    {', '.join(f'{key} {value!r}' for key, value in first.guesses.items())}"
-    yield (
-        f"variables  {len(variables)}: "
-        f"{some((f'{name} ({n:,})' for name, n in zip(variables, shape, strict=True)), 20)}"
-    )
-    yield f"table      about {magnitude(math.prod(shape))} cells, going by the levels in the first rows"
+    if checked.has_table:
+        levels = some((f"{name} ({n:,})" for name, n in zip(variables, shape, strict=True)), 20)
+        yield f"variables  {len(variables)}: {levels}"
+        yield f"table      about {magnitude(math.prod(shape))} cells, going by the levels in the first rows"
     for number, step in enumerate(analysis.steps, 1):
         yield f"step {number:<6}{step.name}: {_describe(step, list(variables), shape)}"
     yield f"output     {redact(analysis.settings.output)}"

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 import shlex
 import time
 from collections.abc import Callable, Iterator
@@ -20,10 +19,12 @@ from hugetab.notices import Placed
 from hugetab.plain import Json, plain
 from hugetab.reading.stored import FileSource
 from hugetab.reading.tabulate import tabulate_files
+from hugetab.reporting.labels import Labels, labels_of
+from hugetab.reporting.pairs import Pair, pairs_of
 from hugetab.results import Result
 from hugetab.saved import key_of
 from hugetab.steps.catalogue import result_class
-from hugetab.steps.given import Given
+from hugetab.steps.given import Given, Input
 from hugetab.storage import results as stored_results
 from hugetab.storage import tables as stored_tables
 from hugetab.tables.table import Table
@@ -33,17 +34,17 @@ from hugetab_flows.keys import Keys
 from hugetab_flows.progress import Progress, checksum
 from hugetab_flows.provenance import provenance
 from hugetab_flows.request import Request, start_cluster
-from hugetab_flows.validation import Input
+from hugetab_flows.validation import Checked
 
 log = logging.getLogger("hugetab")
-FACTS, RECORD = "_summary.json", "_run.json"
+FACTS, PAIRS, RECORD = "_summary.json", "_pairs.json", "_run.json"
 
 
 @dataclass
 class Run:
     request: Request
     analysis: Analysis
-    input: Input
+    input: Checked
     started: datetime = field(default_factory=lambda: datetime.now(UTC))
 
     def __post_init__(self) -> None:
@@ -163,7 +164,7 @@ class Run:
             facts = {"summary": table.summary, **notices.to_json(table.notices)}
             files.write_json(files.join(folder, FACTS), plain(facts))
 
-        if "table" not in self.saved:
+        if self.input.has_table and "table" not in self.saved:
             self._once("table", lambda: partial(write, self.table()))
 
     def _with_data(self, name: str) -> Fit | Posterior:
@@ -189,29 +190,51 @@ class Run:
                 with self._blaming(later):
                     refuse(self.table(step.table), later.options)
 
+    def _given(self, step: Planned) -> Given:
+        if step.record.own_columns:
+            self._join_cluster()
+            return Given(input=Input(self.input.as_given.input.path, self.input.as_given))
+        given = Given(self.table(step.table), {name: self._with_data(name) for name in step.needs})
+        self._refuse_later_steps(step)
+        return given
+
     def take(self, step: Planned) -> None:
         def work() -> Callable[[str], None]:
-            table, earlier = self.table(step.table), {name: self._with_data(name) for name in step.needs}
-            self._refuse_later_steps(step)
+            given = self._given(step)
             with self._blaming(step), journal.keeping(self.progress.rounds(self.keys[step.name])):
-                result = self.results[step.name] = step.record.take(Given(table, earlier), step.options)
+                result = self.results[step.name] = step.record.take(given, step.options)
             if step.record.hands_on:
                 self.tables[step.name] = result.table
-            return partial(stored_results.save, result)
+            return partial(write, result)
+
+        def write(result: Result, folder: str) -> None:
+            stored_results.save(result, folder)
+            if isinstance(result, Fit):  # while the table is at hand, which it is not when the step is reused
+                files.write_json(files.join(folder, PAIRS), plain({"pairs": pairs_of(result)}), indent=None)
 
         if self._once(step.name, work):
             self.results[step.name] = self._saved_result(step.name)
 
+    @cached_property
+    def labels(self) -> Labels:
+        return labels_of(self.sources[0], self.input.options)
+
     @property
     def findings(self) -> dict[str, str]:
-        return {name: self.steps[name].record.finding(result) for name, result in self.results.items()}
+        return {name: self.steps[name].record.finding(self.labels.apply(x)) for name, x in self.results.items()}
+
+    def _pairs(self, name: str) -> list[Pair]:
+        path = files.join(self.progress.step(self.keys[name]), PAIRS)
+        return [Pair.from_json(pair) for pair in files.read_json(path)["pairs"]] if files.exists(path) else []
 
     def finish(self) -> None:
-        from hugetab.reporting.page import render
+        from hugetab.reporting.page import Chapter, Page, render
 
         for source in self.sources:
             source.check_unchanged()
-        facts = files.read_json(files.join(self.progress.step(self.keys["table"]), FACTS))
+        facts: dict[str, Json] = {"summary": None, "notices": []}
+        if self.input.has_table:
+            facts = files.read_json(files.join(self.progress.step(self.keys["table"]), FACTS))
         # What was found beside the input is today's, even if the table is not.
         placed = [Placed(None, one) for one in notices.distinct([*notices.from_json(facts), *self.sources[0].notices])]
         placed += [Placed(name, one) for name, result in self.results.items() for one in result.notices]
@@ -230,15 +253,16 @@ class Run:
             ["hugetab", "run", name, *(part for path in self.request.inputs for part in ("--input", redact(path)))]
         )
         last = self.progress.step(key_of("summary"))
-        title = report.title or re.sub(r"\.ya?ml$", "", name)
-        page = render(title, summary, self.results, self.findings, placed, command, report.min_count)
+        findings = self.findings
+        chapters = [Chapter(name, result, findings[name], self._pairs(name)) for name, result in self.results.items()]
+        page = render(Page(summary, chapters, placed, self.labels, command, **report.model_dump()))
         files.write(files.join(last, "report.html"), page)
         files.write_json(files.join(last, "summary.json"), summary)
         sources = {
             f"{step}/{name}": (files.join(self.progress.step(self.keys[step]), name), digest)
             for step, contents in self.saved.items()
             for name, digest in contents.items()
-            if name != FACTS
+            if name not in (FACTS, PAIRS)
         }
         sources |= {
             name: (path, checksum(path))

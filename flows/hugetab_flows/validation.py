@@ -10,7 +10,7 @@ from hugetab.errors import InputError, position, redact
 from hugetab.options import TableOptions
 from hugetab.reading import roles
 from hugetab.reading.discover import discover
-from hugetab.reading.source import Source
+from hugetab.reading.source import Source, fold
 from hugetab.steps.step import Outline
 from hugetab_flows.analysis import Analysis, Planned
 from hugetab_flows.publishing import refuse_unsuitable_kind
@@ -20,9 +20,11 @@ Check = tuple[Place, Callable[[], object]]
 
 
 @dataclass(frozen=True)
-class Input:
+class Checked:
     sources: list[Source]
     options: TableOptions
+    as_given: TableOptions  # before its variables were spelt out
+    has_table: bool
 
 
 def _exists(path: str) -> None:
@@ -70,7 +72,7 @@ def _column_checks(options: TableOptions, sources: Sequence[Source]) -> Iterator
             yield place, partial(lambda column: [source.column(column) for source in sources], name)
 
 
-def validate(analysis: Analysis) -> Input:
+def validate(analysis: Analysis) -> Checked:
     settings = analysis.settings
     _run(analysis, iter([(("output",), partial(refuse_unsuitable_kind, settings.output))]))
     options = TableOptions.model_construct(**{key: getattr(settings, key) for key in TableOptions.model_fields})
@@ -79,7 +81,18 @@ def validate(analysis: Analysis) -> Input:
     except InputError as error:
         raise InputError(analysis.fault(("input", "path"), error)) from None
     _run(analysis, _column_checks(options, sources))
-    options = roles.resolve(options, sources)
+    own = {step.place: step.record.own_columns(step.options) for step in analysis.steps if step.record.own_columns}
+    _run(
+        analysis, ((place, partial(s.column, name)) for place, names in own.items() for name in names for s in sources)
+    )
+    as_given, options = options, roles.resolve(options, sources)
+    has_table = bool(as_given.variables) or not own or len(own) < len(analysis.steps)
+    if has_table and not as_given.variables:
+        numeric = {fold(name) for names in own.values() for name in names}
+        variables = {
+            name: variable for name, variable in (options.variables or {}).items() if fold(name) not in numeric
+        }
+        options = roles.resolve(options.model_copy(update={"variables": variables}), sources) if numeric else options
     names = list(options.variables or {})
 
     def checks() -> Iterator[Check]:
@@ -88,4 +101,4 @@ def validate(analysis: Analysis) -> Input:
         yield from _step_checks(analysis.steps, names)
 
     _run(analysis, checks())
-    return Input(sources, options)
+    return Checked(sources, options, as_given, has_table)

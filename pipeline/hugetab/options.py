@@ -226,6 +226,8 @@ class VariableOptions(Options):
     bins: list[float] | None = Field(None, min_length=1, description="Cut points; each opens a band on its left.")
     coarse: dict[Label, Labels] = Field({}, description="Labels known only to lie in a set of levels.")
     latent: int | None = Field(None, ge=2, le=1000, description="Number of classes of a variable that is never seen.")
+    label: Label | None = Field(None, description="What the report calls it. Default: the file's label, or its name.")
+    labels: dict[Label, Label] = Field({}, description="What the report calls its levels. Files keep the levels.")
     group: Label | None = Field(None, description="Colours the variable in the report's graph.")
 
     @model_validator(mode="after")

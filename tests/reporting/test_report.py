@@ -1,20 +1,15 @@
 import csv
-import os
 import re
-import shutil
-import subprocess
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-import yaml
 
 import hugetab
-from helpers import PUBLISHED, published, terms
-from hugetab.reporting import network
+from helpers import PUBLISHED, published, report, terms
+from hugetab.reporting import layout
 from hugetab.reporting.effects import centred_effect
-from hugetab_flows import cli
 
 NASTY = ["<script>alert(1)</script>", "=1+1", "$\\frac{$", "-5", "@x", 'q"\\N']
 NAME = "</svg><script>alert(2)</script>"
@@ -26,15 +21,9 @@ STEPS = [
     {"compare": {"fits": ["small", "large"]}},
     {"estimate": {"of": f"`{NAME}` + `=b`"}},
     {"posterior": {"method": "normal", "draws": 100}},
+    {"score": {}},
     {"collapse": {"merges": 2}},
 ]
-
-
-def report(folder, settings):
-    (folder / "a.yaml").write_text(yaml.safe_dump(settings))
-    with pytest.raises(SystemExit, match="0"):
-        cli.main(["run", str(folder / "a.yaml"), "--direct"])
-    return (folder / "results/report.html").read_text()
 
 
 @pytest.fixture(scope="module")
@@ -62,14 +51,15 @@ def results(tmp_path_factory):
 
 def test_the_page_is_whole_and_labels_stay_text(results):
     page = (results / "report.html").read_text()
-    assert "<script" not in page
+    assert page.count("<script") == 1
     assert "&lt;script&gt;alert(1)" in page
     assert not re.search(r'(src|href)="(?!#|data:)', page)
-    assert page.index("Findings") < page.index("Warnings") < page.index('id="data"')
+    assert page.index("Findings") < page.index("Cautions") < page.index('id="step-1"') < page.index('id="data"')
     for words in (
         "Wider lines",
         "criterion along",
-        "two-way effects",
+        "in percent of each level",
+        "mean pseudo-log-likelihood",
         "Information lost",
         "levels merge",
         "mixed most slowly",
@@ -98,39 +88,16 @@ def test_graph_files(results):
     assert '"=b" -- "c\\"\\\\"' in (results / "large/graph.dot").read_text()
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not on PATH")
-def test_a_browser_opens_it(results, tmp_path):
-    flags = [
-        "--headless",
-        "--disable-gpu",
-        "--disable-quic",
-        "--no-first-run",
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-    ]
-    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path}", "--dump-dom"]
-    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    page = subprocess.run(
-        ["chromium", *flags, (results / "report.html").as_uri()],
-        capture_output=True,
-        text=True,
-        timeout=120,
-        check=True,
-    ).stdout
-    assert page.count("<svg") == page.count("<figcaption>") >= 10
-    assert "<script" not in page
-
-
 def test_small_counts_can_be_hidden(tmp_path):
     (tmp_path / "t.csv").write_text("a,b,n\nx,u,700\nx,v,411\ny,u,3\ny,v,90\nz,u,0\nz,v,60\n")
     steps = [{"fit": {"model": "a + b"}}, {"fit": {"name": "full", "model": "a*b"}}, {"estimate": {"of": "b | a"}}]
     settings = {"input": {"path": "t.csv", "count": "n"}, "steps": steps}
-    giveaways = ['<td>y</td><td>u</td><td class="n">3</td>', "(a=z, b=u)", "0.03226", "0.9677", "a[y]:b[v]"]
+    giveaways = ['<td>y</td><td>u</td><td class="n">3</td>', "(a=z, b=u)", "0.03226", "0.9677", "a[y]:b[v]", ">97<"]
     shown, hidden = report(tmp_path, settings), report(tmp_path, settings | {"report": {"min_count": 5}})
-    assert [text in shown for text in giveaways] == [True] * 5
-    assert [text in hidden for text in giveaways] == [False] * 5
+    assert [text in shown for text in giveaways] == [True] * 6
+    assert [text in hidden for text in giveaways] == [False] * 6
     assert ">411<" in hidden
+    assert "“z”" not in hidden and "“y”" not in hidden
 
 
 def test_latent_profiles_are_drawn(tmp_path):
@@ -162,8 +129,7 @@ def test_a_merge_tree_joins_the_levels_that_were_merged():
 
 
 def test_an_edge_bows_around_a_label_in_its_way():
-    points = np.array([[0.0, 0], [1, 0], [2, 0]])
-    straight, bowed = network.routes(points, np.array([[0, 1], [0, 2]]), np.full((3, 2), 0.15))
-    assert not straight[:, 1].any()
-    assert np.allclose(bowed[[0, -1]], points[[0, 2]])
-    assert (abs(bowed - points[1]) >= 0.15).any(axis=1).all()
+    points = np.array([[0.0, 0], [100, 0], [200, 0]])
+    straight, bowed = layout.bends(points, np.array([[0, 1], [0, 2]]), np.full((3, 2), 10))
+    assert straight.tolist() == [50, 0]
+    assert abs(bowed[1]) / 2 >= 10

@@ -65,6 +65,8 @@ def _given(step: Step[Chosen, Made], values: Mapping[str, object]) -> Given:
         else:
             positional.append(values[name])
     given = step.arguments(*positional, **keywords)
+    if given.input and (paths := as_paths(given.input.data)) is not None:
+        given = replace(given, input=given.input._replace(data=paths))
     if "table" in values:
         expect(given.current, Table, step.kind, "a table from hugetab.tabulate")
     for source in given.earlier.values():

@@ -6,9 +6,11 @@ from hugetab.api.verbs import (
     compare,
     estimate,
     fit,
+    gaussian,
     impute,
     posterior,
     predict,
+    risk,
     score,
     search,
     synthesize,
@@ -16,6 +18,8 @@ from hugetab.api.verbs import (
 )
 from hugetab.bayes.result import Posterior
 from hugetab.collapsing.result import Collapse
+from hugetab.continuous.result import Gaussian
+from hugetab.disclosure.result import Risk
 from hugetab.fitting.result import Fit
 from hugetab.imputation.result import Imputation
 from hugetab.notices import Notice
@@ -31,11 +35,13 @@ __all__ = [
     "Dataset",
     "Estimate",
     "Fit",
+    "Gaussian",
     "Imputation",
     "Notice",
     "Posterior",
     "Prediction",
     "Result",
+    "Risk",
     "Score",
     "Search",
     "Synthesis",
@@ -45,11 +51,13 @@ __all__ = [
     "estimate",
     "figures",
     "fit",
+    "gaussian",
     "impute",
     "load",
     "pool",
     "posterior",
     "predict",
+    "risk",
     "save",
     "score",
     "search",

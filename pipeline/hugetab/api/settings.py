@@ -30,6 +30,10 @@ class VariableOptions(TypedDict, total=False):
     """Labels known only to lie in a set of levels."""
     latent: int | None
     """Number of classes of a variable that is never seen."""
+    label: Label | None
+    """What the report calls it. Default: the file's label, or its name."""
+    labels: Mapping[str, Label]
+    """What the report calls its levels. Files keep the levels."""
     group: Label | None
     """Colours the variable in the report's graph."""
 

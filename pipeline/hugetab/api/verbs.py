@@ -9,6 +9,8 @@ from hugetab.api.settings import Nugget, VariableOptions, Wide, Zeros
 from hugetab.api.types import Counts, Data, Label, Labels, Path
 from hugetab.bayes.result import Posterior
 from hugetab.collapsing.result import Collapse
+from hugetab.continuous.result import Gaussian
+from hugetab.disclosure.result import Risk
 from hugetab.fitting.result import Fit
 from hugetab.imputation.result import Imputation
 from hugetab.queries.results import Comparison, Estimate, Prediction, Score, Synthesis
@@ -17,9 +19,11 @@ from hugetab.steps import collapse as collapse_step
 from hugetab.steps import compare as compare_step
 from hugetab.steps import estimate as estimate_step
 from hugetab.steps import fit as fit_step
+from hugetab.steps import gaussian as gaussian_step
 from hugetab.steps import impute as impute_step
 from hugetab.steps import posterior as posterior_step
 from hugetab.steps import predict as predict_step
+from hugetab.steps import risk as risk_step
 from hugetab.steps import score as score_step
 from hugetab.steps import search as search_step
 from hugetab.steps import synthesize as synthesize_step
@@ -360,6 +364,7 @@ def collapse(
     merges: int | None = None,
     fixed: Labels | None = None,
     apart: Mapping[str, Sequence[Label | Sequence[Label]]] | None = None,
+    nested_in: Mapping[str, Label] | None = None,
     method: Literal["greedy", "exhaustive"] = "greedy",
     within: Literal["table", "neighbours"] = "table",
     name: Label | None = None,
@@ -385,6 +390,8 @@ def collapse(
         Variables left alone.
     apart
         For a variable, levels no two of which may be joined, or several such lists.
+    nested_in
+        For a variable, another within whose levels alone its own may merge: `{county: state}`.
     method
         `exhaustive` tries every partition.
     within
@@ -449,7 +456,13 @@ def compare(
 
 @spelling_checked
 def estimate(
-    fit: Fit | Posterior, of: str, *, level: float = 0.95, name: Label | None = None, seed: int | None = None
+    fit: Fit | Posterior,
+    of: str,
+    *,
+    level: float = 0.95,
+    unseen: bool = False,
+    name: Label | None = None,
+    seed: int | None = None,
 ) -> Estimate:
     """Estimate probabilities under a fit, with errors and intervals; for two variables, their odds ratios too.
 
@@ -461,6 +474,8 @@ def estimate(
         `A + B | C`: the joint probabilities of A and B, given C.
     level
         Coverage of the intervals.
+    unseen
+        Predict the units in the structural zeros, and so the population's size.
     name
         In an analysis file, names the step and its folder. Default: its kind.
     seed
@@ -728,3 +743,106 @@ def posterior(
     (2, 200, 4)
     """
     return call(posterior_step.STEP, locals())
+
+
+@spelling_checked
+def risk(
+    fit: Fit,
+    *,
+    population: float | None = None,
+    choose: bool = False,
+    name: Label | None = None,
+    seed: int | None = None,
+) -> Risk:
+    """Estimate how many records that are unique in the sample could be recognised in the population.
+
+    Parameters
+    ----------
+    fit
+        From `fit` or `search`. Its variables are the keys: those that an intruder could know.
+    population
+        Its size. Default: the sum of the weights.
+    choose
+        Choose a model of the fit's variables that suits this purpose.
+    name
+        In an analysis file, names the step and its folder. Default: its kind.
+    seed
+        Default: the analysis's seed; in Python, 0.
+
+    Returns
+    -------
+    Risk
+        The expected population uniques and correct matches, whether the model suits the purpose, and each record's
+        risk.
+
+    References
+    ----------
+    Skinner and Shlomo (2008), Assessing identification risk in survey microdata using log-linear models.
+
+    Examples
+    --------
+    >>> import hugetab, numpy as np
+    >>> table = hugetab.tabulate(np.array([[1, 4], [3, 12]]))
+    >>> risk = hugetab.risk(hugetab.fit(table, "."), population=40)
+    >>> risk.sample_uniques, round(risk.tau1, 3)
+    (1, 0.449)
+    """
+    return call(risk_step.STEP, locals())
+
+
+@spelling_checked
+def gaussian(
+    data: Data,
+    of: Labels | None = None,
+    *,
+    weight: str | None = None,
+    count: str | None = None,
+    where: Mapping[str, Labels] | None = None,
+    missing: Literal["drop"] | None = None,
+    missing_labels: Sequence[Label] = (),
+    penalty: float | None = None,
+    name: Label | None = None,
+    seed: int | None = None,
+) -> Gaussian:
+    """Find which numeric columns depend on which, by the graphical lasso.
+
+    Parameters
+    ----------
+    data
+        Files or a frame, as for `tabulate`.
+    weight
+        Column of survey weights.
+    count
+        Column of frequencies, for grouped data.
+    where
+        Keep only rows whose column holds one of these labels.
+    missing
+        With ``"drop"``, rows that lack a value are left out. Otherwise they are an error.
+    missing_labels
+        Texts and numbers that mean missing, beside the empty field.
+    of
+        Numeric columns of the input. Default: all that have no other role.
+    penalty
+        On the standardised columns. Default: chosen by BIC.
+    name
+        In an analysis file, names the step and its folder. Default: its kind.
+    seed
+        Default: the analysis's seed; in Python, 0.
+
+    Returns
+    -------
+    Gaussian
+        The edges, the precision matrix and the partial correlations.
+
+    References
+    ----------
+    Friedman, Hastie and Tibshirani (2008), Sparse inverse covariance estimation with the graphical lasso.
+
+    Examples
+    --------
+    >>> import hugetab, numpy as np, pandas as pd
+    >>> walk = np.random.default_rng(0).normal(size=(2000, 3)).cumsum(axis=1)
+    >>> hugetab.gaussian(pd.DataFrame(walk, columns=["a", "b", "c"])).dependences[["from", "to"]].values.tolist()[:2]
+    [['b', 'c'], ['a', 'b']]
+    """
+    return call(gaussian_step.STEP, locals())

@@ -16,6 +16,9 @@ class CollapseOptions(StepOptions):
     apart: dict[Label, list[Label | list[Label]]] = Field(
         {}, description="For a variable, levels no two of which may be joined, or several such lists."
     )
+    nested_in: dict[Label, Label] = Field(
+        {}, description="For a variable, another within whose levels alone its own may merge: `{county: state}`."
+    )
     method: Literal["greedy", "exhaustive"] = Field("greedy", description="`exhaustive` tries every partition.")
     within: Literal["table", "neighbours"] = Field(
         "table", description="Score a variable on the whole table, or on its neighbours in a fit's graph."

@@ -9,10 +9,11 @@ import numpy as np
 from hugetab.collapsing.options import CollapseOptions
 from hugetab.errors import InputError
 from hugetab.kernels import Array
-from hugetab.models.factor import structural_zeros
+from hugetab.models.factor import forbid, structural_zeros
 from hugetab.tables.domain import MISSING
 from hugetab.tables.margins import size
 from hugetab.tables.table import MARGIN_CELLS, Table
+from hugetab.wording import some
 
 MOST_LEVELS = 2000
 
@@ -25,6 +26,22 @@ class SliceCells(NamedTuple):
 
     scale: int  # it may be too large for an array
     by_pair: Array
+
+
+def nesting(table: Table, child: int, parent: int) -> Array:
+    """The child's levels x the parent's: which lies within which."""
+    inner, outer = table.domain[child], table.domain[parent]
+    if child == parent:
+        raise InputError(f"nested_in: {inner.name} cannot lie within itself. Name the coarser variable.")
+    (counts,) = table.margins([(min(child, parent), max(child, parent))])
+    within = (counts if child < parent else counts.T) > 0
+    for level in np.flatnonzero(within.sum(axis=1) > 1)[:1]:
+        parents = some(repr(outer.levels[k]) for k in np.flatnonzero(within[level]))
+        raise InputError(
+            f"nested_in: the level {inner.levels[level]!r} of {inner.name} is found under {outer.name} {parents}. "
+            "Correct the data, or give each its own label."
+        )
+    return within
 
 
 class Partition:
@@ -50,6 +67,13 @@ class Partition:
                     self.apart[v][np.ix_(codes, codes if len(codes) > 1 else range(domain.shape[v]))] = True
                     self.apart[v] |= self.apart[v].T
         zeros = structural_zeros(domain)
+        for names in options.nested_in.items():
+            child, parent = map(domain.index, names)
+            within = nesting(table, child, parent)
+            # A county's cells in other states are impossible, and so are no degrees of freedom.
+            zeros.append(forbid(domain.scope(names), ~within if child < parent else ~within.T))
+            if child in self.apart:
+                self.apart[child] |= ~(within @ within.T)
         self.limited = tuple(sorted({v for zero in zeros for v in zero.scope}))
         if size(domain.shape, self.limited) > MARGIN_CELLS:
             raise InputError(

@@ -15,6 +15,7 @@ from hugetab.fitting.problem import Problem
 from hugetab.kernels import Array
 from hugetab.models.curvature import Covariance, DrawnErrors, has_room
 from hugetab.results import Key, Result
+from hugetab.tables.domain import Variable
 from hugetab.tables.rows import RowSource
 from hugetab.tables.table import Table
 
@@ -115,6 +116,10 @@ class Fit(Result):
         if self.stored_covariance or self.algorithm != "closed form" or "design_effect" in self.summary:
             return self.stored_covariance
         return self.fitted.closed_form_covariance()
+
+    @property
+    def nodes(self) -> tuple[Variable, ...]:
+        return self.fitted.domain.variables
 
     @property
     def has_errors(self) -> bool:

@@ -62,3 +62,16 @@ def cliques(graph: Graph, within: int | None = None) -> Iterator[Scope]:
     part.add_edges_from((u, v) for u, v in combinations(members(within), 2) if graph[u] >> v & 1)
     for clique in nx.find_cliques(part):
         yield tuple(sorted(clique))
+
+
+STATEMENT = ("variable", "independent_of", "given")
+
+
+def independences(graph: Graph, names: Sequence[str]) -> list[tuple[str, ...]]:
+    """The local Markov property: each variable is independent of the rest, given its neighbours."""
+    everything = (1 << len(names)) - 1
+    return [
+        (names[v], *(", ".join(names[u] for u in members(bits)) for bits in (everything & ~near & ~(1 << v), near)))
+        for v, near in enumerate(graph)
+        if near | 1 << v != everything
+    ]

@@ -143,3 +143,19 @@ def no_design_variance(cells: int) -> str:
         f"{cells:,} probabilities have a standard error of 0: their records lie in one PSU, or the design fixes them. "
         "Unless it does, they have no interval."
     )
+
+
+@notice("note")
+def unseen_rests_on_model() -> str:
+    return (
+        "The unseen units are an extrapolation, and their interval takes the model for right. No data can test the "
+        "interaction of all the lists, and models that fit equally well can differ widely here. Compare several."
+    )
+
+
+@notice("serious")
+def unseen_undetermined() -> str:
+    return (
+        "The data does not determine the unseen units under this model, so they are left empty. Drop the term that "
+        "joins all the lists, or one whose lists have no unit in common."
+    )

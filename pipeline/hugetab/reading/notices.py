@@ -231,3 +231,13 @@ def index_left_out(levels: Sequence[str]) -> str:
         f"The frame's index ({some(levels)}) was taken to name records, and left out. "
         "If the frame is grouped, name its column of counts with count=; to use a level, name it as a variable."
     )
+
+
+@notice("note")
+def text_columns_left_out(columns: Sequence[str]) -> str:
+    return f"These columns hold no numbers, and are left out: {some(columns)}."
+
+
+@notice("caution")
+def incomplete_rows_dropped(dropped: int, rows: int) -> str:
+    return f"{dropped:,} of {rows:,} rows lack a value and are left out. If they differ, so may the graph."

@@ -39,6 +39,8 @@ def source_key(source: Source, options: TableOptions) -> str:
     """Changes with the file, and with every setting that affects how it is read."""
     assert isinstance(source, FileSource)
     settings = options.model_dump(mode="json", exclude={"input": {"path"}, "structural_zeros": True})
+    for variable in (settings["variables"] or {}).values():
+        del variable["label"], variable["labels"]
     stored = [file.identity for file in (source.stored, *source.companions)]
     return key_of(stored, source.partition, settings)
 

@@ -34,6 +34,9 @@ def censor(result: Result, least: int) -> Result:
             frames[name] = frames[name].iloc[:0]
     elif isinstance(result, Estimate):
         frames = {"probabilities": _safe_probabilities(result, least)}
+    elif result.kind == "risk":
+        bands = frames["bands"]
+        frames["bands"] = bands[:0] if bands["sample_uniques"].between(1, least - 1).any() else bands
     elif result.kind == "posterior":
         frames.pop("probabilities", None)
     return replace(result, frames=frames)

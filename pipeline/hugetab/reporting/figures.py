@@ -1,5 +1,7 @@
 """The figures of each kind of result."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -7,6 +9,8 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from hugetab.bayes.result import Posterior
 from hugetab.collapsing.result import Collapse
+from hugetab.continuous.result import Gaussian
+from hugetab.disclosure.result import Risk
 from hugetab.fitting.result import Fit
 from hugetab.queries.results import Estimate
 from hugetab.reporting.canvas import BLUE, GREY, ORANGE, panels, short, styled
@@ -104,20 +108,75 @@ def draw_traces(posterior: Posterior) -> Figure | None:
     return figure
 
 
-def figures_of(result: Result) -> dict[str, Figure]:
-    drawn: dict[str, Figure | None] = {}
+def draw_penalties(result: Gaussian) -> Figure:
+    path = result.path
+    figure, (axes,) = panels(1, 1, 2.8, 6.5)
+    axes.plot(path["edges"], path["bic"], ".-", color=BLUE)
+    axes.plot(path["edges"][path["chosen"]], path["bic"][path["chosen"]], "o", ms=9, mfc="none", mec=ORANGE, mew=2)
+    axes.set(xlabel="edges", ylabel="BIC, less that of independence")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def draw_bands(risk: Risk) -> Figure:
+    figure, (axes,) = panels(1, 1, 2.6, 6.5)
+    labels = [f"{100 * low:g}–{high:.0%}" for low, high in zip(risk.bands["from"], risk.bands["to"], strict=True)]
+    axes.bar_label(axes.bar(labels, risk.bands["sample_uniques"], color=BLUE), fmt="{:,.0f}")
+    axes.set(xlabel="chance of a correct match", ylabel="sample uniques")
+    return figure
+
+
+def draw_risk_path(risk: Risk) -> Figure:
+    figure, grid = panels(2, 2, 2.6)
+    lines = (("tau1", risk.tau1, "population uniques (τ1)"), ("bias_z", 0.0, "bias statistic"))
+    for axes, (column, level, label) in zip(grid, lines, strict=True):
+        axes.plot(risk.path[column], ".-", color=BLUE)
+        axes.axhline(level, color=ORANGE, ls="--", lw=1)
+        axes.set(xlabel="terms added", ylabel=label)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def scores_figures(scores: Mapping[str, Result]) -> dict[str, Figure]:
+    """One figure for all the scores of an analysis, by their steps' names."""
+    known = {name: score.summary for name, score in scores.items() if score.summary["mean_loglik"] is not None}
+    if not known:
+        return {}
     with styled():
+        figure, grid = panels(2, 2, 0.9 + 0.35 * len(known))
+        keys = {"mean_loglik": "mean log-likelihood", "mean_pseudo_loglik": "mean pseudo-log-likelihood"}
+        for axes, (key, label) in zip(grid, keys.items(), strict=True):
+            for row, summary in enumerate(known.values()):
+                axes.plot(summary[key], row, "o", color=BLUE)
+                axes.annotate(f"{summary[key]:.3f}", (summary[key], row), (7, -3), textcoords="offset points")
+            names = [f"{short(name)} ({summary['rows']:,} rows)" for name, summary in known.items()]
+            axes.set_yticks(range(len(known)), names if axes is grid[0] else [""] * len(known))
+            axes.set(xlabel=label, ylim=(len(known) - 0.5, -0.5), xmargin=0.25)
+    return {"scores": figure}
+
+
+def figures_of(result: Result, with_graph: bool = True) -> dict[str, Figure]:
+    """The page draws the graph and the edges' tables in its own way."""
+    drawn: dict[str, Figure | None] = {}
+    has_path = len(result.frames.get("path", ())) > 1
+    with styled():
+        if isinstance(result, Fit | Gaussian) and result.edges and with_graph:
+            drawn["graph"] = draw_graph(result)
         if isinstance(result, Fit):
-            drawn["graph"] = draw_graph(result) if result.edges else None
-            drawn["path"] = (
-                draw_path(result) if isinstance(result, Search) and len(result.frames.get("path", ())) > 1 else None
-            )
-            drawn["effects"] = draw_effects(result) if result.edges else None
+            drawn["path"] = draw_path(result) if isinstance(result, Search) and has_path else None
+            drawn["effects"] = draw_effects(result) if result.edges and with_graph else None
             drawn["profiles"] = draw_profiles(result) if "profiles" in result.frames else None
+        elif isinstance(result, Gaussian) and has_path:
+            drawn["path"] = draw_penalties(result)
+        elif isinstance(result, Risk):
+            drawn["risk"] = draw_bands(result) if result.bands["sample_uniques"].any() else None
+            drawn["risk_path"] = draw_risk_path(result) if has_path else None
         elif isinstance(result, Posterior):
             drawn["traces"] = draw_traces(result)
         elif isinstance(result, Collapse):
             drawn |= {"loss": draw_loss(result), "trees": draw_trees(result)}
         elif isinstance(result, Estimate) and len(result.frames["probabilities"]):
             drawn["probabilities"] = draw_probabilities(result.frames["probabilities"], len(result.of + result.given))
+        elif result.kind == "score":
+            drawn |= scores_figures({"score": result})
     return {name: figure for name, figure in drawn.items() if figure}

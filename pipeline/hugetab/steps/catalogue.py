@@ -3,13 +3,26 @@
 from typing import TYPE_CHECKING, Any
 
 from hugetab.errors import InputError
-from hugetab.steps import collapse, compare, estimate, fit, impute, posterior, predict, score, search, synthesize
+from hugetab.steps import (
+    collapse,
+    compare,
+    estimate,
+    fit,
+    gaussian,
+    impute,
+    posterior,
+    predict,
+    risk,
+    score,
+    search,
+    synthesize,
+)
 from hugetab.steps.step import Step
 
 if TYPE_CHECKING:
     from hugetab.results import Result
 
-_MODULES = (fit, search, collapse, compare, estimate, predict, score, impute, synthesize, posterior)
+_MODULES = (fit, search, collapse, compare, estimate, predict, score, impute, synthesize, posterior, risk, gaussian)
 STEPS: dict[str, Step[Any, Any]] = {module.STEP.kind: module.STEP for module in _MODULES}
 
 

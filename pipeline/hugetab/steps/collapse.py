@@ -80,7 +80,8 @@ def sources(options: CollapseOptions) -> Sources:
 
 
 def checks(options: CollapseOptions, outline: Outline) -> Iterator[Check]:
-    for key, names in (("fixed", options.fixed), ("apart", list(options.apart))):
+    nested = [name for pair in options.nested_in.items() for name in pair]
+    for key, names in (("fixed", options.fixed), ("apart", list(options.apart)), ("nested_in", nested)):
         yield from (Check(key, partial(position, name, outline.names)) for name in names)
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
-from hugetab.options import Options
+from hugetab.options import Options, TableOptions
 
 if TYPE_CHECKING:
     from hugetab.bayes.result import Posterior
@@ -16,11 +16,19 @@ if TYPE_CHECKING:
     from hugetab.tables.table import Table
 
 
+class Input(NamedTuple):
+    """For a step that reads the rows itself."""
+
+    data: object  # files, or a frame
+    options: TableOptions
+
+
 @dataclass(frozen=True)
 class Given:
     current: Table | None = None
     earlier: Mapping[str, Fit | Posterior] = field(default_factory=dict)  # by name, as the step's `sources` asked
     frames: Mapping[str, object] = field(default_factory=dict)  # from Python, in place of an option's files
+    input: Input | None = None
 
     @property
     def table(self) -> Table:

@@ -73,6 +73,8 @@ class Step(Generic[Chosen, Made]):
     # Its line in what `hugetab check` prints, from the variables' names and their numbers of levels.
     plan: Callable[[Chosen, Sequence[str], Sequence[int]], str] = _options_given
     refuse_early: Callable[[Table, Chosen], None] | None = None  # once its table is there, before earlier steps run
+    # For a step that takes no table but reads the input: the columns that it names, which are then no variables.
+    own_columns: Callable[[Chosen], Sequence[str]] | None = None
     # For a step that hands on a table: that table again, from the saved result, its folder, and the table before.
     hands_on: Callable[[Made, str, Table], Table] | None = None
 

@@ -3,24 +3,26 @@
 import re
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
+from hugetab.continuous.result import Gaussian
 from hugetab.fitting.result import Fit
 from hugetab.wording import printable
 
 
-def _edges(fit: Fit) -> list[tuple[str, str, float]]:
+def _edges(fit: Fit | Gaussian) -> list[tuple[str, str, float]]:
     return [
         (printable(a), printable(b), strength) for a, b, strength in fit.frames["dependences"].itertuples(index=False)
     ]
 
 
-def graphml(fit: Fit) -> str:
+def graphml(fit: Fit | Gaussian) -> str:
     root = Element("graphml", xmlns="http://graphml.graphdrawing.org/xmlns")
     for name, owner, kind in (("levels", "node", "int"), ("group", "node", "string"), ("strength", "edge", "double")):
         SubElement(root, "key", {"id": name, "for": owner, "attr.name": name, "attr.type": kind})
     graph = SubElement(root, "graph", edgedefault="undirected")
-    for variable in fit.fitted.domain.variables:
+    for variable in fit.nodes:
         node = SubElement(graph, "node", id=printable(variable.name))
-        SubElement(node, "data", key="levels").text = str(len(variable.levels))
+        if variable.levels:
+            SubElement(node, "data", key="levels").text = str(len(variable.levels))
         if variable.group:
             SubElement(node, "data", key="group").text = printable(variable.group)
     for first, second, strength in _edges(fit):
@@ -35,9 +37,9 @@ def _quoted(text: str) -> str:
     return '"' + re.sub(r"\r\n?|\n", r"\\n", escaped) + '"'
 
 
-def dot(fit: Fit) -> str:
+def dot(fit: Fit | Gaussian) -> str:
     top, lines = max((strength for *_, strength in _edges(fit)), default=0) or 1, []
-    for variable in fit.fitted.domain.variables:
+    for variable in fit.nodes:
         group = f" [group={_quoted(printable(variable.group))}]" if variable.group else ""
         lines.append(f"  {_quoted(printable(variable.name))}{group};")
     for first, second, strength in _edges(fit):

@@ -9,6 +9,7 @@ import yaml
 from hugetab import files, notices
 from hugetab.bayes.result import Posterior
 from hugetab.collapsing.result import Collapse
+from hugetab.continuous.result import Gaussian
 from hugetab.errors import InputError, is_storage_fault, redact
 from hugetab.fitting.result import Fit
 from hugetab.plain import Json, plain
@@ -37,10 +38,11 @@ def save(result: Result, folder: str) -> None:
         "frames": list(result.frames),
         "datasets": {name: dataset.write(files.join(folder, name)) for name, dataset in result.datasets.items()},
     }
-    if isinstance(result, Fit):
-        manifest["fit"] = models.save(result, folder)
+    if isinstance(result, Fit | Gaussian):
         files.write(files.join(folder, "graph.graphml"), graph_files.graphml(result))
         files.write(files.join(folder, "graph.dot"), graph_files.dot(result))
+    if isinstance(result, Fit):
+        manifest["fit"] = models.save(result, folder)
     elif isinstance(result, Posterior):
         draws.save(result.samples, result.frames, folder)
         models.write_arrays(files.join(state, "betas.npz"), betas=result.betas)

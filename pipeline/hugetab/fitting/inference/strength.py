@@ -4,7 +4,7 @@ It is what the model implies, averaged over a few thousand records. Unlike a coe
 of levels, with higher-order terms, and with cells fitted at zero.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -29,8 +29,11 @@ def _slices(factor: Factor, free: Scope, codes: Array) -> Array:
     return table[(..., *codes[others])] if others else table[..., None]
 
 
-def _strengths(shape: Sequence[int], factors: Sequence[Factor], edges: Sequence[Scope], cells: Cells) -> list[float]:
-    holding, nats = dict(Conditionals.holding(len(shape), factors)), []
+def pair_conditionals(
+    shape: Sequence[int], factors: Sequence[Factor], edges: Sequence[Scope], cells: Cells
+) -> Iterator[tuple[Array, Array]]:
+    """For each edge: its ends' distribution given the rest of each cell (the last axis), and the cells' shares."""
+    holding = dict(Conditionals.holding(len(shape), factors))
     cells = cells.take(slice(max(ENTRIES // max((shape[u] * shape[v] for u, v in edges), default=1), 1)))
     codes, shares = cells.codes(), cells.counts / cells.counts.sum()
     alone = {v: [_slices(factor, (v,), codes) for factor in holding[v]] for v in {v for edge in edges for v in edge}}
@@ -44,11 +47,14 @@ def _strengths(shape: Sequence[int], factors: Sequence[Factor], edges: Sequence[
         ]
         logs = sum((_slices(f, (u, v), codes) for f in holding[u] if v in f.scope), sides[0][:, None] + sides[1])
         joint = np.exp(logs - logs.max(axis=(0, 1)))
-        joint /= joint.sum(axis=(0, 1))
-        information = (
-            entr(joint.sum(axis=0)).sum(axis=0) + entr(joint.sum(axis=1)).sum(axis=0) - entr(joint).sum(axis=(0, 1))
-        )
-        nats.append(max(float(information @ shares), 0.0))
+        yield joint / joint.sum(axis=(0, 1)), shares
+
+
+def _strengths(shape: Sequence[int], factors: Sequence[Factor], edges: Sequence[Scope], cells: Cells) -> list[float]:
+    nats = []
+    for joint, shares in pair_conditionals(shape, factors, edges, cells):
+        apart = entr(joint.sum(axis=0)).sum(axis=0) + entr(joint.sum(axis=1)).sum(axis=0)
+        nats.append(max(float((apart - entr(joint).sum(axis=(0, 1))) @ shares), 0.0))
     return nats
 
 

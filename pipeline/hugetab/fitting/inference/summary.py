@@ -81,18 +81,9 @@ def _graph_frames(problem: Problem, fitted: Fitted, records: tasks.Handle) -> di
     order = np.argsort(-np.round(strength, 12), kind="stable")
     ranked = pd.DataFrame([(*domain.named(edges[k]), strength[k]) for k in order], columns=["from", "to", "strength"])
     graph = problem.model.add(factor.scope for factor in fitted.known + fitted.zeros).graph
-    everything = (1 << len(domain)) - 1
-    statements = [
-        (
-            domain.names[v],
-            *(", ".join(domain.named(graphs.members(bits))) for bits in (everything & ~near & ~(1 << v), near)),
-        )
-        for v, near in enumerate(graph)
-        if near | 1 << v != everything
-    ]
     return {
         "dependences": ranked,
-        "independences": pd.DataFrame(statements, columns=["variable", "independent_of", "given"]),
+        "independences": pd.DataFrame(graphs.independences(graph, domain.names), columns=list(graphs.STATEMENT)),
     }
 
 

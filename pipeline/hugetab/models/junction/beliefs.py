@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from scipy.special import rel_entr
 
 from hugetab.errors import InputError
 from hugetab.kernels import Array, kernel
 from hugetab.models.factor import Factor, log, ratio
-from hugetab.models.junction.tree import TREE_CELLS, JunctionTree
+from hugetab.models.junction.tree import TREE_CELLS, JunctionTree, triangulate
 from hugetab.tables.domain import Scope
 
 
@@ -144,3 +145,13 @@ def _normalise(table: Array) -> float:
     total = table.sum()
     table /= total or 1.0
     return float(log(total))
+
+
+def margin_deviance(
+    shape: Sequence[int], factors: Sequence[Factor], most_cells: float, scope: Scope, counts: Array
+) -> float | None:
+    """Of a margin's counts from the model's; None if no tree of that size holds both."""
+    tree = triangulate(shape, [*(factor.scope for factor in factors), scope])
+    if tree.cells > most_cells:
+        return None
+    return 2 * float(rel_entr(counts, counts.sum() * calibrate(tree, factors).margin(scope)).sum())

@@ -5,7 +5,6 @@ lower bounds on a move's statistic. An addition's is the deviance of its own tab
 estimated from draws unless the table is huge; a drop's is that of its ends' independence given all the rest.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -19,8 +18,8 @@ from hugetab.fitting.solvers import ipf
 from hugetab.kernels import Array
 from hugetab.models.conditionals import Conditionals
 from hugetab.models.factor import Factor
-from hugetab.models.junction.beliefs import Beliefs, calibrate
-from hugetab.models.junction.tree import JunctionTree, triangulate
+from hugetab.models.junction.beliefs import Beliefs, calibrate, margin_deviance
+from hugetab.models.junction.tree import triangulate
 from hugetab.models.model import Model
 from hugetab.plain import Json
 from hugetab.selection import limits
@@ -40,14 +39,6 @@ def _drawn_margins(chain: Conditionals, stack: Stack, draws: int, seeds: Sequenc
     margins = np.zeros(stack.size)
     stack.scatter(chain.draw(draws, generator(*seeds))[0], np.ones(draws), margins)
     return margins
-
-
-def _exact_deviance(tree: JunctionTree, factors: Sequence[Factor], scope: Scope, counts: Array) -> float:
-    """Of a margin from the model's; infinite if no small tree holds both."""
-    wider = triangulate(tree.shape, [*(factor.scope for factor in factors), scope])
-    if wider.cells > limits.OVERSHOOT * limits.SCREENED_WORK:
-        return math.inf
-    return 2 * float(rel_entr(counts, counts.sum() * calibrate(wider, factors).margin(scope)).sum())
 
 
 class ByScreenedRefits(ByRefits):
@@ -113,19 +104,19 @@ class ByScreenedRefits(ByRefits):
         scopes = list(dict.fromkeys(scope for move in additions for scope in move.generators))
         counts = self.likelihoods.counts(scopes)
         if has_costly_passes(self.problem.table.occupied, len(self.space.variables)):  # any draws would be too few
-            job = partial(_exact_deviance, beliefs.tree, factors)
+            job = partial(margin_deviance, shape, factors, limits.OVERSHOOT * limits.SCREENED_WORK)
             deviances = tasks.run(partial(job, *margin) for margin in zip(scopes, counts, strict=True))
         else:
             deviances = self._drawn_deviances(Conditionals.chain(beliefs), Stack(shape, scopes), join(counts))
-        screens = dict(zip(scopes, deviances, strict=True))
-        self.is_held_back |= math.inf in deviances
+        screens = {scope: deviance for scope, deviance in zip(scopes, deviances, strict=True) if deviance is not None}
+        self.is_held_back |= len(screens) < len(scopes)
         return {
-            move: limits.UNDERSTATEMENT * screen - self._threshold(move)
+            move: limits.UNDERSTATEMENT * sum(screens[scope] for scope in move.generators) - self._threshold(move)
             for move in additions
-            if (screen := sum(screens[scope] for scope in move.generators)) < math.inf
+            if all(scope in screens for scope in move.generators)
         }
 
-    def _drawn_deviances(self, chain: Conditionals, stack: Stack, observed: Array) -> list[float]:
+    def _drawn_deviances(self, chain: Conditionals, stack: Stack, observed: Array) -> list[float | None]:
         table = self.problem.table
         seeds = [(self.problem.options.seed or 0, STREAM, self.path.rounds, part) for part in range(PARTS)]
         drawn = tasks.total(
