@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 # Python compiles what it imports, which is a small part of what is installed.
 INSTALL = $(BIN)/python -m pip install --no-compile --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
-.PHONY: demo test test-lowest lint bench studies reference
+.PHONY: demo test test-lowest lint docs bench studies reference
 
 demo: $(VENV)/installed
 	$(BIN)/hugetab simulate demo/census --rows 1000000
@@ -25,6 +25,10 @@ lint: $(VENV)/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual, in site/. Its examples run with the tests.
+docs: $(VENV)/installed-test
+	$(BIN)/mkdocs build
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python benchmarks/speed.py

@@ -5,10 +5,10 @@ import shlex
 import pytest
 
 import reference
-from helpers import ROOT, command
+from helpers import EXTERNAL, ROOT, command, needs_shared
 from hugetab_flows import analysis
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -19,6 +19,7 @@ def blocks(page, language):
 def test_the_examples_run_and_the_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
     (tmp_path / "configs").symlink_to(ROOT / "configs")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "100")
     assert doctest.testfile(str(page), module_relative=False, encoding="utf-8").failed == 0
     for text in blocks(page, "yaml"):
         (tmp_path / "a.yaml").write_text(text)
@@ -26,7 +27,8 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, tmp_path, monkeypat
     for session in "".join(blocks(page, "console")).split("$ ")[1:]:
         line, _, shown = session.partition("\n")
         arguments = shlex.split(line)[1:]
-        (tmp_path / arguments[1]).write_text(blocks(page, "yaml")[0])
+        if arguments[1].endswith(".yaml"):
+            (tmp_path / arguments[1]).write_text(blocks(page, "yaml")[0])
         status, output, _ = command(capsys, *arguments)
         assert status == 0
         assert " ".join(shown.split()) in " ".join(output.split())
@@ -42,4 +44,13 @@ def test_what_is_written_from_the_records_is_up_to_date():
 @pytest.mark.parametrize("name", ["berkeley", "crime", "hiv-latent", "hepatitis-lists"])
 def test_the_small_ready_analyses_run(name, tmp_path, capsys):
     assert command(capsys, "run", ROOT / f"configs/{name}.yaml", "--direct", "--output", tmp_path)[0] == 0
+    assert "Findings" in (tmp_path / "report.html").read_text()
+
+
+@needs_shared
+@pytest.mark.parametrize("name", ["adult-gaussian", "adult-nested", "adult-risk", "mobility"])
+def test_the_ready_analyses_of_real_files_run(name, tmp_path, capsys):
+    config = ROOT / f"configs/{name}.yaml"
+    data = EXTERNAL / re.search(r"--input (\S+)", config.read_text())[1]
+    assert command(capsys, "run", config, "--input", data, "--direct", "--output", tmp_path)[0] == 0
     assert "Findings" in (tmp_path / "report.html").read_text()

@@ -8,9 +8,11 @@ from typing import Literal, get_args, get_origin
 
 from pydantic import BaseModel
 
+import hugetab
 import verbs
 from hugetab import notices, options
 from hugetab.fitting.options import EngineOptions, Nugget, Zeros
+from hugetab.results import Key
 from hugetab.steps.catalogue import STEPS
 from hugetab_flows import analysis
 
@@ -33,6 +35,16 @@ SECTIONS: list[tuple[str, type[BaseModel], type[BaseModel] | None]] = [
     ("`schedule`", analysis.Schedule, None),
     ("`report`", analysis.Report, None),
 ]
+# The public attributes of each class, beyond its keys.
+FURTHER = {
+    "Table": ["rows", "total", "occupied", "log10_cells", "levels", "summary", "population", "margin"],
+    "Result": ["summary", "frames", "datasets", "notices", "warnings", "table"],
+    "Fit": ["covariance", "independent", "margin"],
+    "Posterior": ["samples"],
+    "Imputation": ["completed"],
+    "Dataset": ["to_pandas", "write"],
+    "Notice": ["code", "severity", "message", "fields"],
+}
 
 
 def options_page() -> str:
@@ -77,6 +89,26 @@ def notices_page() -> str:
     return "\n".join(lines) + "\n"
 
 
+def api_page() -> str:
+    lines = [
+        "# API reference",
+        "",
+        "The built site fills this page from the docstrings. See also [the Python API](python.md).",
+    ]
+    for title, is_kind in (("Functions", str.islower), ("Classes", lambda name: name[0].isupper())):
+        lines += ["", f"## {title}"]
+        for name in filter(is_kind, hugetab.__all__):
+            lines += ["", f"::: hugetab.{name}"]
+            if title == "Classes":
+                kind = getattr(hugetab, name)
+                keys = [key for key, value in vars(kind).items() if isinstance(value, Key)]
+                listed = f"[{', '.join(keys + FURTHER.get(name, []))}]"
+                lines += [
+                    f"    options: {{members: {listed}, show_if_no_docstring: true, show_attribute_values: false}}"
+                ]
+    return "\n".join(lines) + "\n"
+
+
 def tidied(path: str, source: str) -> str:
     for command in (["check", "--fix-only", "--select", "I,F401"], ["format"]):
         ruff = [sys.executable, "-m", "ruff", *command, "--quiet", "--stdin-filename", path]
@@ -90,7 +122,7 @@ def written() -> dict[str, str]:
         "pipeline/hugetab/api/verbs.py": verbs.verbs_source(),
         "pipeline/hugetab/api/settings.py": verbs.settings_source(),
     }
-    pages = {"docs/options.md": options_page(), "docs/notices.md": notices_page()}
+    pages = {"docs/options.md": options_page(), "docs/notices.md": notices_page(), "docs/api.md": api_page()}
     return {path: tidied(path, source) for path, source in sources.items()} | pages
 
 

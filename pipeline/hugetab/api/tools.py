@@ -115,7 +115,7 @@ def load(folder: Path, table: Table | None = None) -> Table | Result:
 
 
 def figures(result: Result) -> "dict[str, Figure]":
-    """Draw the report's figures of one result.
+    """Draw the figures of one result.
 
     Parameters
     ----------

@@ -4,6 +4,7 @@ import math
 import textwrap
 import unicodedata
 from collections.abc import Sequence
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,13 @@ def _distances(size: int, edges: Array, weights: Array) -> Array:
     lengths[edges[:, 0], edges[:, 1]] = 1 / (0.15 + weights)
     distances = shortest_path(lengths, directed=False)
     return np.minimum(distances, 1.1 * distances[np.isfinite(distances)].max() or 1.0)
+
+
+def _on_circle(size: int, edges: Array, weights: Array) -> Array:
+    """The angles at which the edges are shortest, and so seldom cross."""
+    angles = 2 * np.pi / size * np.array([(0, *others) for others in permutations(range(1, size))])
+    lengths = np.abs(np.sin((angles[:, edges[:, 0]] - angles[:, edges[:, 1]]) / 2)) @ (1 + weights)
+    return angles[np.argmin(lengths.round(9))]
 
 
 def _on_grid(distances: Array, columns: int, rows: int) -> Array:
@@ -116,7 +124,7 @@ def lay_out(nodes: Sequence[Variable], dependences: pd.DataFrame) -> Layout:
     legend = {group: FILLS[k % len(FILLS)] for k, group in enumerate(groups)}
     fills = [legend.get(node.group or "", PLAIN) for node in nodes]
     if size <= ON_A_CIRCLE:
-        angles = 2 * np.pi * np.arange(size) / size
+        angles = _on_circle(size, edges, weights)
         points = np.column_stack([np.sin(angles), -np.cos(angles)]) * [max(1.3 * box[0], 150), 50 + 12 * size]
     else:
         from scipy.cluster.hierarchy import leaves_list, linkage

@@ -87,7 +87,8 @@ def _contrasts(fit: Fit, edge: Scope, counts: Array, records: Array) -> list[Con
     for a, b in zip(*np.unravel_index(order[:CONTRASTS_AN_EDGE], counts.shape), strict=True):
         if deviances[a, b] > 0:
             ways = [table[:, 0] / table.sum(axis=1) for table in (four[..., a, b], four[..., a, b].T)]
-            given = is_given[1] if is_given[0] != is_given[1] else np.ptp(ways[1]) > 1.5 * np.ptp(ways[0])
+            # The earlier variable defines the group, unless that leaves only a few points of difference to show.
+            given = is_given[1] if is_given[0] != is_given[1] else np.ptp(ways[0]) < min(np.ptp(ways[1]), 0.1)
             contrasts.append(Contrast(int(given), (int(a), int(b)), float(fewest[a, b]), ways[int(given)].tolist()))
     return contrasts
 
