@@ -8,10 +8,11 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
 from hugetab import files, journal, notices
 from hugetab.bayes.result import Posterior
+from hugetab.collapsing.result import Collapse
 from hugetab.errors import InputError, redact
 from hugetab.fitting.result import Fit
 from hugetab.models.curvature import parameter_limit
@@ -217,7 +218,12 @@ class Run:
 
     @cached_property
     def labels(self) -> Labels:
-        return labels_of(self.sources[0], self.input.options)
+        """Once every step is done."""
+        numeric = [
+            name for result in self.results.values() if result.kind == "gaussian" for name in result.summary["of"]
+        ]
+        labels = labels_of(self.sources[0], self.input.options, numeric)
+        return reduce(Labels.after, (x for x in self.results.values() if isinstance(x, Collapse)), labels)
 
     @property
     def findings(self) -> dict[str, str]:

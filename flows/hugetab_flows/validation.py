@@ -86,7 +86,7 @@ def validate(analysis: Analysis) -> Checked:
         analysis, ((place, partial(s.column, name)) for place, names in own.items() for name in names for s in sources)
     )
     as_given, options = options, roles.resolve(options, sources)
-    has_table = bool(as_given.variables) or not own or len(own) < len(analysis.steps)
+    has_table = not own or len(own) < len(analysis.steps)
     if has_table and not as_given.variables:
         numeric = {fold(name) for names in own.values() for name in names}
         variables = {

@@ -92,3 +92,23 @@ def test_an_analysis_needs_no_table_of_the_numbers(tmp_path, capsys, steps):
     assert (facts["table"] and list(facts["table"]["levels"])) == (["big", "bigger"] if "search" in steps else None)
     assert hugetab.load(tmp_path / "results" / "gaussian").precision.loc["a", "c"] == 0
     assert (tmp_path / "results" / "gaussian" / "graph.graphml").exists()
+
+
+def test_a_missing_code_is_found_however_it_is_stored_or_declared(tmp_path, capsys):
+    rows = chain(300).round(2)
+    rows.loc[:19, "a"] = -99.9
+    rows.to_csv(tmp_path / "t.csv", index=False, sep=";", decimal=",")
+    for data, code in ((rows.astype("float32"), -99.9), (tmp_path / "t.csv", "-99,9"), (tmp_path / "t.csv", -99.9)):
+        assert hugetab.gaussian(data, penalty=0.1, missing="drop", missing_labels=[code]).rows == 280
+    rows.to_csv(tmp_path / "t.csv", index=False)
+    head = "input: t.csv\nmissing: drop\nsteps: [gaussian]\n"
+    (tmp_path / "a.yaml").write_text(head + "variables: {a: {recode: {(missing): [-99.9]}}, b: {label: Breadth}}")
+    assert "a and Breadth" in " ".join(command(capsys, "run", tmp_path / "a.yaml", "--direct")[1].split())
+    facts = summary(tmp_path / "results")
+    assert (facts["table"], facts["steps"]["gaussian"]["rows"], facts["steps"]["gaussian"]["of"]) == (
+        None,
+        280,
+        ["a", "b"],
+    )
+    (tmp_path / "a.yaml").write_text(head + "variables: {a: {recode: {0: [-99.9]}}, b: {}}")
+    assert "takes no `recode`" in command(capsys, "run", tmp_path / "a.yaml", "--direct")[2]

@@ -98,7 +98,9 @@ def test_labels_come_from_the_file_or_the_analysis_and_changing_them_redoes_noth
     page = report(tmp_path, settings | {"steps": steps})
     assert "Walks" in capsys.readouterr().out
     shown = re.sub(
-        '(?s)<details class="notices".*?</details>', "", page[page.index("<main>") : page.index('id="data"')]
+        '(?s)<(details|section) class="(notices|serious)".*?</ul>',
+        "",
+        page[page.index("<main>") : page.index('id="data"')],
     )
     assert "Health (q1)[Fair]:Walks[Often]" in shown and not re.search(
         r"(?<!\()\bq[12]\b", re.sub("<[^>]+>", " ", shown)
@@ -113,3 +115,33 @@ def test_a_share_is_never_rounded_to_none_or_all():
     shares = [0, 2e-5, 0.05, 0.617, 0.9996, 1]
     assert list(map(percent, shares)) == ["0%", "0.002%", "5.0%", "62%", "99.96%", "100%"]
     assert percent(0.1234, within=0.004) == "12.3%"
+
+
+def test_a_trend_that_misses_a_difference_does_not_explain_it_away(tmp_path):
+    rows = [(age, work, z, 80 if (age == 2) == work else 20) for age in (1, 2, 3) for work in (0, 1) for z in "uv"]
+    pd.DataFrame(rows, columns=["age", "work", "z", "n"]).to_csv(tmp_path / "t.csv", index=False)
+    steps = [{"fit": {"model": "age + linear(age)*work + z"}}]
+    text = opening(report(tmp_path, {"input": {"path": "t.csv", "count": "n"}, "steps": steps}))
+    assert "only a trend" in text and "held equal" not in text
+
+
+def test_a_heavy_weight_does_not_bring_one_record_past_min_count(tmp_path):
+    (tmp_path / "t.csv").write_text(
+        "a,b,w,n\nN,no,1,40\nN,yes,1,20\nS,no,1,10\nS,yes,1,50\nIsle,no,1,21\nIsle,yes,40,1\n"
+    )
+    settings = {"input": {"path": "t.csv", "count": "n", "weight": "w"}, "report": {"min_count": 5}}
+    page = report(
+        tmp_path, settings | {"steps": [{"fit": {"name": "apart", "model": "a + b"}}, {"fit": {"model": "a*b"}}]}
+    )
+    assert "<td>Isle</td>" not in page and page.count("hidden, to protect") == 2
+
+
+def test_awkward_labels_and_merged_levels(tmp_path):
+    counts = [30, 10, 10, 30, 31, 10, 20, 20]
+    pd.DataFrame({"a": np.repeat([1, 2, 3, 4], 2), "b": [0, 1] * 4, "n": counts}).to_csv(
+        tmp_path / "t.csv", index=False
+    )
+    variables = {"a": {"label": "se", "labels": {1: "Low", 2: "Same", 3: "High", 4: "Same"}}, "b": {"label": "fitted"}}
+    steps = [{"collapse": {"merges": 1}}, {"fit": {"model": "a*b"}}, {"estimate": {"of": "b | a"}}]
+    page = report(tmp_path, {"input": {"path": "t.csv", "count": "n"}, "variables": variables, "steps": steps})
+    assert "Low + High" in page and "Same (4)" in page and "1 + 3" not in page

@@ -97,6 +97,7 @@ def test_small_counts_can_be_hidden(tmp_path):
     assert [text in shown for text in giveaways] == [True] * 6
     assert [text in hidden for text in giveaways] == [False] * 6
     assert ">411<" in hidden
+    assert hidden.count("hidden, to protect") == 3  # rows y and z together have only 3 of u
     assert "“z”" not in hidden and "“y”" not in hidden
 
 

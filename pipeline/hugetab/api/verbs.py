@@ -821,7 +821,7 @@ def gaussian(
     missing_labels
         Texts and numbers that mean missing, beside the empty field.
     of
-        Numeric columns of the input. Default: all that have no other role.
+        Numeric columns of the input. Default: all of `variables`, or else of the file.
     penalty
         On the standardised columns. Default: chosen by BIC.
     name

@@ -1,7 +1,7 @@
-"""Choosing the model for risk. Too few terms overstate it, and too many understate it.
+"""Choosing the model for risk. One that is too simple overstates it, and one that is too rich understates it.
 
-Terms are added, the worst-fitted first, until the estimated bias of τ1 changes sign. The risks of the last two models
-are then averaged with the weights that cancel it.
+From independence, the worst-fitted margin is scaled a part of the way to the data's, again and again, until the
+estimated bias of τ1 changes sign. The risks of the last two models are averaged with the weights that cancel it.
 """
 
 import logging
@@ -17,9 +17,10 @@ from hugetab.cluster import tasks
 from hugetab.disclosure.measures import Assessment, Rates, Sampling, assess
 from hugetab.errors import InputError
 from hugetab.fitting.solvers import ipf
+from hugetab.kernels import Array
 from hugetab.models.drawing import annealing
-from hugetab.models.factor import Factor
-from hugetab.models.junction.beliefs import calibrate, margin_deviance, require_exact
+from hugetab.models.factor import Factor, ratio
+from hugetab.models.junction.beliefs import any_margin, calibrate, require_exact
 from hugetab.models.junction.tree import triangulate
 from hugetab.models.model import Model
 from hugetab.tables.domain import Scope
@@ -27,8 +28,10 @@ from hugetab.tables.margins import size
 from hugetab.tables.table import Table
 
 log = logging.getLogger("hugetab")
-MOST_KEYS, MOST_TERMS = 20, 200
-TREE_CELLS = 1 << 22
+MOST_KEYS, MOST_STEPS = 20, 300
+TREE_CELLS, MARGIN_CELLS = 1 << 22, 1 << 18
+# Whole steps fit a large term's empty cells at zero. With age in years as a key, they put τ1 a quarter too low.
+STEP = 1 / 3
 SWEEPS, TOLERANCE = 30, 0.1  # a risk needs nothing like the precision of a standard error
 
 
@@ -39,35 +42,44 @@ class Tried(NamedTuple):
     assessment: Assessment
 
 
-def _try(table: Table, added: Scope, model: Model, known: Sequence[Factor], sampling: Sampling, seed: int) -> Tried:
-    shape, generators = table.domain.shape, model.generators
-    tree = triangulate(shape, [*generators, *(factor.scope for factor in known)])
-    require_exact(tree, "`choose`", "Declare structural zeros over fewer variables.")
-    scaled = ipf.fit(tree, generators, table.margins(generators), known, tolerance=TOLERANCE, sweeps=SWEEPS)
-    factors = [*scaled.factors, *known]
-    rates = Rates(shape, factors, calibrate(tree, factors).log_total, sampling)
+def _try(table: Table, added: Scope, model: Model, factors: list[Factor], sampling: Sampling, seed: int) -> Tried:
+    shape = table.domain.shape
+    log_total = calibrate(triangulate(shape, [factor.scope for factor in factors]), factors).log_total
+    rates = Rates(shape, factors, log_total, sampling)
     return Tried(added, model, rates, assess(table, rates, annealing.exact(shape, factors), seed))
+
+
+def _independence(table: Table, known: Sequence[Factor]) -> list[Factor]:
+    singles = Model.of(len(table.domain)).generators
+    tree = triangulate(table.domain.shape, [*singles, *(factor.scope for factor in known)])
+    require_exact(tree, "`choose`", "Declare structural zeros over fewer variables.")
+    return [*ipf.fit(tree, singles, table.one_way, known, tolerance=TOLERANCE, sweeps=SWEEPS).factors, *known]
 
 
 def _candidates(model: Model, variables: Sequence[int]) -> Iterator[Scope]:
     for term in (*combinations(variables, 2), *combinations(variables, 3)):
-        if term not in model and all(face in model for face in combinations(term, len(term) - 1)):
+        if all(face in model for face in combinations(term, len(term) - 1)):
             yield term
 
 
-def _worst_fitted(table: Table, latest: Tried) -> Scope | None:
-    """By the deviance of its margin for each degree of freedom. None if no junction tree has room for another term."""
-    shape, levels = table.domain.shape, [int(np.count_nonzero(counts)) for counts in table.one_way]
+def _next_step(table: Table, latest: Tried, counts: dict[Scope, Array]) -> Factor | None:
+    """On the margin with most Pearson's χ² for each df. `counts` keeps the data's margins from step to step."""
+    shape, levels = table.domain.shape, [int(np.count_nonzero(n)) for n in table.one_way]
     terms = list(_candidates(latest.model, [v for v, used in enumerate(levels) if used > 1]))
-    terms = [term for term in terms if size(shape, term) <= TREE_CELLS]
-    job = partial(margin_deviance, shape, latest.rates.factors, TREE_CELLS)
-    deviances = tasks.run(partial(job, *margin) for margin in zip(terms, table.margins(terms), strict=True))
-    misfits = {
-        term: round(deviance / math.prod(levels[v] - 1 for v in term), 6)
-        for term, deviance in zip(terms, deviances, strict=True)
-        if deviance is not None
-    }
-    return max(misfits, key=misfits.__getitem__, default=None)
+    terms = [term for term in terms if size(shape, term) <= MARGIN_CELLS]
+    new = [term for term in terms if term not in counts]
+    counts.update(zip(new, table.margins(new), strict=True))
+    shares = tasks.run(partial(any_margin, shape, latest.rates.factors, TREE_CELLS, term) for term in terms)
+    means = {term: table.total * fitted for term, fitted in zip(terms, shares, strict=True) if fitted is not None}
+
+    def misfit(term: Scope) -> float:
+        pearson = ratio((counts[term] - means[term]) ** 2, means[term]).sum()
+        return round(float(pearson) / math.prod(levels[v] - 1 for v in term), 6)
+
+    if not means:
+        return None
+    worst = max(means, key=misfit)
+    return Factor(worst, np.log(1 - STEP + STEP * ratio(counts[worst], means[worst])))
 
 
 def forward_path(table: Table, known: Sequence[Factor], sampling: Sampling, seed: int) -> list[Tried]:
@@ -76,10 +88,15 @@ def forward_path(table: Table, known: Sequence[Factor], sampling: Sampling, seed
             f"`choose` takes up to {MOST_KEYS} key variables, and the fit has {len(table.domain)}. "
             "Fit only those that an intruder could know."
         )
-    path = [_try(table, (), Model.of(len(table.domain)), known, sampling, seed)]
-    while path[-1].assessment.bias[0] > 0 and len(path) <= MOST_TERMS and (term := _worst_fitted(table, path[-1])):
-        path.append(_try(table, term, path[-1].model.add([term]), known, sampling, seed))
-        log.info("Risk: with %d terms the bias statistic is %.1f", len(path) - 1, path[-1].assessment.statistics[0])
+    model, counts = Model.of(len(table.domain)), dict[Scope, Array]()
+    path = [_try(table, (), model, _independence(table, known), sampling, seed)]
+    while path[-1].assessment.bias[0] > 0 and len(path) <= MOST_STEPS and (step := _next_step(table, path[-1], counts)):
+        factors = path[-1].rates.factors
+        values = sum((factor.values for factor in factors if factor.scope == step.scope), step.values)
+        factors = [*(factor for factor in factors if factor.scope != step.scope), Factor(step.scope, values)]
+        path.append(_try(table, step.scope, path[-1].model.add([step.scope]), factors, sampling, seed))
+        if len(path) % 10 == 0:
+            log.info("Risk: after %d steps the bias statistic is %.1f", len(path), path[-1].assessment.statistics[0])
     return path
 
 

@@ -16,7 +16,7 @@ class Risk(Result):
 
     keys = Key[list[str]]()
     model = Key[list[list[str]]]()
-    """With `choose`, the larger of the two that are averaged."""
+    """With `choose`, its terms are fitted only in part."""
     records = Key[int]()
     population = Key[float]()
     sample_uniques = Key[int]()

@@ -57,7 +57,7 @@ def _doubts(table: Table, assessment: Assessment, is_chosen: bool) -> Iterator[N
 
 def _row(table: Table, tried: choice.Tried, weight: float) -> dict[str, object]:
     (tau1, tau2), added = tried.assessment.risks, "*".join(table.domain.named(tried.added))
-    return {"added": added, "tau1": tau1, "tau2": tau2, "bias_z": tried.assessment.statistics[0], "weight": weight}
+    return {"scaled": added, "tau1": tau1, "tau2": tau2, "bias_z": tried.assessment.statistics[0], "weight": weight}
 
 
 def risk(fit: Fit, population: float | None, is_chosen: bool, submit: Submit, seed: int) -> Risk:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from hugetab.cluster import tasks
 from hugetab.errors import InputError
@@ -21,6 +22,7 @@ from hugetab.reading.parts import open_rows
 from hugetab.reading.pieces import Part
 from hugetab.reading.roles import named_columns, resolve
 from hugetab.reading.source import Source, Spec, fold
+from hugetab.tables.domain import MISSING
 from hugetab.tables.matching import Matcher
 from hugetab.tables.moments import Moments, pooled
 
@@ -36,7 +38,13 @@ class Numbers(NamedTuple):
 
 def _missing_labels(options: TableOptions, name: str) -> list[str]:
     declared = {fold(key): variable for key, variable in (options.variables or {}).items()}
-    return [*options.input.missing, *declared.get(fold(name), VariableOptions()).missing]
+    variable = declared.get(fold(name), VariableOptions())
+    recode = {} if variable.bins else variable.recode  # bands are for the table
+    if set(recode) - {MISSING}:
+        raise InputError(
+            f"`gaussian` takes the numbers of {name} as they are, so it takes no `recode`. Leave that out."
+        )
+    return [*options.input.missing, *variable.missing, *recode.get(MISSING, ())]
 
 
 def _numbers(coder: Coder, name: str, missing: Sequence[str], may_be_missing: bool) -> Array:
@@ -44,18 +52,22 @@ def _numbers(coder: Coder, name: str, missing: Sequence[str], may_be_missing: bo
     spelt, source = coder.source.column(name), coder.source
     meanings = {**source.special_codes.get(spelt, {}), **source.value_labels.get(spelt, {})}
     listed = [*missing, *(code for code, text in meanings.items() if text in missing or is_no_amount(code, text))]
+    texts = pa.array(listed, pa.string())
+    codes = np.concatenate([values.parse_numbers(texts, "."), values.parse_numbers(texts, coder.given.decimal or ".")])
     if values.is_numeric((column := coder.table[spelt]).type):
         numbers = column.cast(pa.float64(), safe=False).to_numpy()
         is_gap = np.isnan(numbers)
+        codes = codes.astype(column.type.to_pandas_dtype()) if pa.types.is_floating(column.type) else codes
     else:
         encoded, matcher = values.encode(column, source.about(name)), Matcher(listed, coder.given.exact_labels)
         parsed, is_blank = coder.amounts.parse(name, encoded, whole=False), values.is_blank(encoded.distinct).copy()
+        is_blank |= pc.is_in(pc.utf8_trim_whitespace(encoded.distinct), texts).to_numpy(zero_copy_only=False)
         for k in np.flatnonzero(np.isnan(parsed) & ~is_blank):
             is_blank[k] = matcher.find(encoded.distinct[k].as_py()) is not None
             if not is_blank[k] and k in encoded.indices:  # it is an error, and there may be very many
                 break
         numbers, is_gap = parsed[encoded.indices], is_blank[encoded.indices]
-    is_gap = is_gap | np.isin(numbers, values.parse_numbers(pa.array(listed, pa.string()), "."))
+    is_gap = is_gap | np.isin(numbers, codes)
     if (is_bad := ~np.isfinite(numbers) & ~is_gap).any():
         text = str(column[row := int(np.argmax(is_bad))].as_py())
         cure = "If it means missing, list it under input.missing; or leave the column out of `of`."
@@ -111,8 +123,9 @@ def _numeric_columns(parts: Sequence[Part], options: TableOptions, doubts: list[
 
 
 def read_moments(data: object, options: TableOptions, names: Sequence[str]) -> Numbers:
-    """Of a list of files or a frame. Without `names`, of every numeric column."""
-    wanted = options.model_copy(update={"variables": dict.fromkeys(names, VariableOptions()) or None})
+    """Of a list of files or a frame. Without `names`, of the numeric ones among the variables or all columns."""
+    declared = [name for name, variable in (options.variables or {}).items() if not variable.latent]
+    wanted = options.model_copy(update={"variables": dict.fromkeys(names or declared, VariableOptions()) or None})
     sources, parts = open_rows(data, options.input, named_columns(wanted))
     wanted, doubts = resolve(wanted, sources), list[Notice]()
     columns = list(wanted.variables or ()) if names else _numeric_columns(parts, wanted, doubts)

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from hugetab.fitting.result import Fit
+from hugetab.kernels import Array
 from hugetab.queries.results import Estimate
+from hugetab.reporting.pairs import Contrast, Pair
 from hugetab.results import Result
 
 
@@ -21,13 +23,32 @@ def _safe_probabilities(result: Estimate, least: int) -> pd.DataFrame:
     return frame[~small.groupby([frame[name] for name in result.given]).transform("any")]
 
 
+def hidden_rows(pair: Pair, least: int) -> Array:
+    """Of an edge's table. A row's shares add up to 100%, so one small cell hides it. The margins give away the sum of
+    the hidden rows, so the smallest others are hidden too until no cell of that sum is small."""
+    records = np.moveaxis(np.array(pair.records), pair.down, 0)
+    is_hidden = records.min(axis=1) < least
+    for row in np.argsort(records.sum(axis=1), kind="stable"):
+        is_hidden[row] |= is_hidden.any() and records[is_hidden].sum(axis=0).min() < least
+    return is_hidden
+
+
+def safe_contrasts(pair: Pair, least: int) -> list[Contrast]:
+    """One about a hidden row would take that row out of their sum."""
+    is_hidden, shown = hidden_rows(pair, least), list(pair.levels[pair.down])
+    hidden = {level for level, hides in zip(shown, is_hidden, strict=False) if hides}
+    return [c for c in pair.contrasts if c.fewest >= least and c.levels[pair.down] not in hidden]
+
+
 def censor(result: Result, least: int) -> Result:
     frames = dict(result.frames)
     if isinstance(result, Fit):
         if "residuals" in frames:
             residuals = frames["residuals"]
             counts = residuals.select_dtypes(np.number).iloc[:, 0]
-            frames["residuals"] = residuals[counts >= least]
+            frames["residuals"] = residuals[
+                (counts >= least) & ("design_effect" not in result.summary)
+            ]  # weights hide how few
         # A coefficient's standard error is, near enough, a function of its rarest cell's count.
         # And an empty block is a count of 0.
         for name in {"coefficients", "logistic", "empty_blocks"} & set(frames):

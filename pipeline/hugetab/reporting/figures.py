@@ -132,7 +132,7 @@ def draw_risk_path(risk: Risk) -> Figure:
     for axes, (column, level, label) in zip(grid, lines, strict=True):
         axes.plot(risk.path[column], ".-", color=BLUE)
         axes.axhline(level, color=ORANGE, ls="--", lw=1)
-        axes.set(xlabel="terms added", ylabel=label)
+        axes.set(xlabel="steps", ylabel=label)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 

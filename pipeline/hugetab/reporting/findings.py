@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from hugetab.continuous.result import Gaussian
 from hugetab.fitting.result import Fit
+from hugetab.reporting.disclosure import safe_contrasts
 from hugetab.reporting.pairs import Contrast, Pair
 
 MOST, A_VARIABLE = 5, 2  # findings; and of those, the most about any one variable while there are others
@@ -51,6 +52,8 @@ def _worded(fit: Fit, pair: Pair, contrast: Contrast) -> Finding:
     basis = " Among those who answered both." * any(domain[v].coarse for v in pair.edge)
     basis += " Among the cells that are not suppressed." * bool(domain.suppressed)
     adjusted = _all_else_equal(contrast.adjusted) if len(domain) > 2 or fit.fitted.known else ""
+    if not any(set(pair.edge) <= set(scope) for scope in fit.fitted.model.matched):
+        adjusted = "The model gives this pair only a trend or symmetry, which need not follow this difference."
     return Finding(
         f"{group} and {outcome}",
         f"Where {group} is “{level}”, {outcome} is “{answer}” for {inside}, against {rest} of the rest.",
@@ -61,7 +64,7 @@ def _worded(fit: Fit, pair: Pair, contrast: Contrast) -> Finding:
 
 def of_fit(fit: Fit, pairs: Sequence[Pair], least: int) -> list[Finding]:
     """The strongest dependences that do not hold by definition, and that show no count under `least`."""
-    safe = [(pair, shown[0]) for pair in pairs if (shown := [c for c in pair.contrasts if c.fewest >= least])]
+    safe = [(pair, shown[0]) for pair in pairs if (shown := safe_contrasts(pair, least))]
     varied, uses = [], Counter[int]()
     for number, (pair, _) in enumerate(safe):
         if all(uses[v] < A_VARIABLE for v in pair.edge):

@@ -7,6 +7,7 @@ import numpy as np
 from hugetab.continuous.result import Gaussian
 from hugetab.fitting.result import Fit, findings_of
 from hugetab.plain import Json
+from hugetab.reporting.disclosure import hidden_rows
 from hugetab.reporting.layout import LINE, PAGE_WIDTH, lay_out, text_width
 from hugetab.reporting.pairs import Pair
 from hugetab.tables.domain import Domain
@@ -17,21 +18,21 @@ SHADES = np.log([1 / 3, 1 / 1.5, 1 / 1.15, 1.15, 1.5, 3])  # of a share over tha
 
 
 def _table(domain: Domain, pair: Pair, least: int) -> dict[str, Json]:
-    """Each row in percent. Those add up to 100, so one small cell hides its row."""
+    """Each row in percent."""
     counts, records, ends = (
         np.array(pair.counts),
         np.array(pair.records),
         list(zip(pair.edge, pair.levels, strict=True)),
     )
-    if counts.shape[1] > counts.shape[0]:
+    if pair.down:
         counts, records, ends = counts.T, records.T, ends[::-1]
     down, across = ([*(domain[v].levels[code] for code in codes), "all others"] for v, codes in ends)
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
     shades = np.searchsorted(SHADES, np.log((shares + 1e-9) / (counts.sum(axis=0) / counts.sum() + 1e-9)))
-    rows = []
-    for label, row, row_shades, row_records in zip(down, shares, shades, records, strict=False):
+    rows, hidden = [], hidden_rows(pair, least)
+    for label, row, row_shades, row_records, is_hidden in zip(down, shares, shades, records, hidden, strict=False):
         texts = ["<1" if 0 < share < 0.005 else f"{100 * share:.0f}" for share in row]
-        cells = list(zip(texts, row_shades.tolist(), strict=True)) if row_records.min() >= least else None
+        cells = None if is_hidden else list(zip(texts, row_shades.tolist(), strict=True))
         rows.append({"label": label, "cells": cells, "records": f"{row_records.sum():,.0f}"})
     names = [domain.names[v] for v, _ in ends]
     return {"down": names[0], "across": names[1], "columns": across[: counts.shape[1]], "rows": rows}

@@ -1,18 +1,19 @@
 """What people call the variables and their levels. A result is relabelled whole, just before it is shown."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import pandas as pd
 
 from hugetab.bayes.result import Posterior
+from hugetab.collapsing.result import Collapse
 from hugetab.fitting.fitted import Fitted
 from hugetab.fitting.result import Fit
 from hugetab.models.design import basis_of
 from hugetab.models.structured_coding import coding_of
-from hugetab.options import TableOptions
+from hugetab.options import TableOptions, VariableOptions
 from hugetab.plain import Json
 from hugetab.reading.source import Source
 from hugetab.results import Result
@@ -46,6 +47,14 @@ class Labels:
     def all_levels(self, name: str, levels: Sequence[str]) -> tuple[str, ...]:
         return tuple(_distinct({level: self.level(name, level) for level in levels}).values())
 
+    def after(self, collapse: Collapse) -> "Labels":
+        """With labels for the levels that it made."""
+        levels = {name: dict(called) for name, called in self.levels.items()}
+        for (name, merged), parts in collapse.recoding.groupby(["variable", "merged_level"], sort=False)["level"]:
+            if name in levels and len(parts) > 1:
+                levels[name].setdefault(canonical(merged), " + ".join(self.level(name, part) for part in parts))
+        return replace(self, levels=levels)
+
     def domain(self, domain: Domain) -> Domain:
         variables = [
             replace(v, name=self.name(v.name), levels=self.all_levels(v.name, v.levels)) for v in domain.variables
@@ -56,7 +65,9 @@ class Labels:
         """A frame of cells has a column for each of the `variables`; any other names them in its rows."""
         if variables:
             named = {name: [self.level(name, x) for x in frame[name]] for name in variables if name in frame}
-            return frame.assign(**named).rename(columns={name: self.name(name) for name in named})
+            headings = {name: self.name(name) for name in named if self.name(name) != name}
+            headings = {name: f"{text} ({name})" if text in frame else text for name, text in headings.items()}
+            return frame.assign(**named).rename(columns=headings)
         columns: dict[str, list[Json]] = {}
         for owner in (key for key in ("variable", "item") if key in frame):
             columns |= {key: list(map(self.level, frame[owner], frame[key])) for key in LEVEL_COLUMNS if key in frame}
@@ -88,15 +99,15 @@ class Labels:
         return replace(result, **changes)
 
 
-def labels_of(source: Source, options: TableOptions) -> Labels:
-    """The analysis file's, and otherwise those of the data or its codebook."""
+def labels_of(source: Source, options: TableOptions, numeric: Iterable[str] = ()) -> Labels:
+    """The analysis file's, and otherwise those of the data or its codebook. `numeric` are further columns."""
     names, levels = dict[str, str](), {}
-    for name, variable in (options.variables or {}).items():
+    for name, variable in (dict.fromkeys(numeric, VariableOptions()) | (options.variables or {})).items():
         column = source.find(name) or name
         names[name] = " ".join((variable.label or source.titles.get(column, "")).split()) or name
         is_coded = not (options.input.value_labels or variable.bins or variable.recode)
         given = {**(source.value_labels.get(column, {}) if is_coded else {}), **variable.labels}
-        levels[name] = {canonical(code): text for code, text in given.items() if text.strip()}
+        levels[name] = _distinct({canonical(code): text for code, text in given.items() if text.strip()})
     return Labels(
         {name: text for name, text in _distinct(names).items() if text != name},
         {name: called for name, called in levels.items() if called},

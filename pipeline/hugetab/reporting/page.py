@@ -34,7 +34,7 @@ CAPTIONS = {
     "probabilities": "Estimates with their intervals.",
     "traces": "The draws of the coefficients that mixed most slowly, a colour for each chain. They should overlap.",
     "risk": "The sample uniques, by the chance that a match on their keys is the right person.",
-    "risk_path": "The estimate falls as terms are added. It is read off where its bias statistic crosses zero.",
+    "risk_path": "The estimate falls as the model nears the data. It is read off where its bias statistic is zero.",
     "scores": "Each fit's score of a row; further right is better. Compare only scores of the same rows and variables.",
 }
 SEVERITIES = ("serious", "caution", "note")
@@ -146,9 +146,12 @@ def _text(name: str) -> str:
 
 def render(page: Page) -> str:
     least, run, table = page.min_count, page.summary["run"], page.summary["table"]
-    shown = [chapter._replace(result=page.labels.apply(chapter.result)) for chapter in page.chapters]
-    if least:
-        shown = [chapter._replace(result=disclosure.censor(chapter.result, least)) for chapter in shown]
+    shown = [
+        chapter._replace(
+            result=page.labels.apply(disclosure.censor(chapter.result, least) if least else chapter.result)
+        )
+        for chapter in page.chapters
+    ]
     page, leading, script = replace(page, chapters=shown), _leading(shown), _text("page.js")
     notices = {
         severity: [placed.text(is_censored=least > 0) for placed in page.notices if placed.notice.severity == severity]

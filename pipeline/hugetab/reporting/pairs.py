@@ -50,6 +50,11 @@ class Pair(NamedTuple):
     records: Sequence[Sequence[float]]
     contrasts: Sequence[Contrast]
 
+    @property
+    def down(self) -> int:
+        """The end whose levels are the rows of its table: the one with more."""
+        return int(len(self.counts[0]) > len(self.counts))
+
     @staticmethod
     def from_json(stored: Sequence[Json]) -> "Pair":
         edge, levels, counts, records, contrasts = stored

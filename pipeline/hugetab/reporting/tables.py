@@ -181,7 +181,8 @@ def account_of(table: Mapping[str, Json], called: Labels, least: int) -> dict[st
         ("Cells with one record", f"{table['singletons']:,}"),
     ]
     share = math.log10(table["occupied"]) - table["log10_cells"]
-    facts.append(("Share of cells occupied", f"{10**share:.2%}" if share > -4 else f"10^{share:.0f}"))
+    if share < 1e-9:  # or else the table has gaps, whose patterns are no cells
+        facts.append(("Share of cells occupied", f"{10**share:.2%}" if share > -4 else f"10^{share:.0f}"))
     rows = []
     for name, levels in table["levels"].items():
         labels = called.all_levels(name, levels)

@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 
 
 class GaussianOptions(StepOptions):
-    of: Labels = Field([], description="Numeric columns of the input. Default: all that have no other role.")
+    of: Labels = Field(
+        [], description="Numeric columns of the input. Default: all of `variables`, or else of the file."
+    )
     penalty: float | None = Field(None, ge=0, description="On the standardised columns. Default: chosen by BIC.")
 
 

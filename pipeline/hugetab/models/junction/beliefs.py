@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import rel_entr
 
 from hugetab.errors import InputError
 from hugetab.kernels import Array, kernel
@@ -147,11 +146,7 @@ def _normalise(table: Array) -> float:
     return float(log(total))
 
 
-def margin_deviance(
-    shape: Sequence[int], factors: Sequence[Factor], most_cells: float, scope: Scope, counts: Array
-) -> float | None:
-    """Of a margin's counts from the model's; None if no tree of that size holds both."""
+def any_margin(shape: Sequence[int], factors: Sequence[Factor], most_cells: float, scope: Scope) -> Array | None:
+    """The probabilities of variables that need lie in no factor; None if no tree of that size holds them too."""
     tree = triangulate(shape, [*(factor.scope for factor in factors), scope])
-    if tree.cells > most_cells:
-        return None
-    return 2 * float(rel_entr(counts, counts.sum() * calibrate(tree, factors).margin(scope)).sum())
+    return calibrate(tree, factors).margin(scope) if tree.cells <= most_cells else None

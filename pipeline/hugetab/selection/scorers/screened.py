@@ -18,7 +18,7 @@ from hugetab.fitting.solvers import ipf
 from hugetab.kernels import Array
 from hugetab.models.conditionals import Conditionals
 from hugetab.models.factor import Factor
-from hugetab.models.junction.beliefs import Beliefs, calibrate, margin_deviance
+from hugetab.models.junction.beliefs import Beliefs, any_margin, calibrate
 from hugetab.models.junction.tree import triangulate
 from hugetab.models.model import Model
 from hugetab.plain import Json
@@ -104,8 +104,11 @@ class ByScreenedRefits(ByRefits):
         scopes = list(dict.fromkeys(scope for move in additions for scope in move.generators))
         counts = self.likelihoods.counts(scopes)
         if has_costly_passes(self.problem.table.occupied, len(self.space.variables)):  # any draws would be too few
-            job = partial(margin_deviance, shape, factors, limits.OVERSHOOT * limits.SCREENED_WORK)
-            deviances = tasks.run(partial(job, *margin) for margin in zip(scopes, counts, strict=True))
+            job = partial(any_margin, shape, factors, limits.OVERSHOOT * limits.SCREENED_WORK)
+            deviances = [
+                None if shares is None else 2 * float(rel_entr(observed, observed.sum() * shares).sum())
+                for observed, shares in zip(counts, tasks.run(partial(job, scope) for scope in scopes), strict=True)
+            ]
         else:
             deviances = self._drawn_deviances(Conditionals.chain(beliefs), Stack(shape, scopes), join(counts))
         screens = {scope: deviance for scope, deviance in zip(scopes, deviances, strict=True) if deviance is not None}
