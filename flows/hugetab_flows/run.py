@@ -12,6 +12,7 @@ from functools import cached_property, partial, reduce
 
 from hugetab import files, journal, notices
 from hugetab.bayes.result import Posterior
+from hugetab.cluster.threads import blas_threads
 from hugetab.collapsing.result import Collapse
 from hugetab.errors import InputError, redact
 from hugetab.fitting.result import Fit
@@ -211,7 +212,8 @@ class Run:
         def write(result: Result, folder: str) -> None:
             stored_results.save(result, folder)
             if isinstance(result, Fit):  # while the table is at hand, which it is not when the step is reused
-                files.write_json(files.join(folder, PAIRS), plain({"pairs": pairs_of(result)}), indent=None)
+                with blas_threads(1):
+                    files.write_json(files.join(folder, PAIRS), plain({"pairs": pairs_of(result)}), indent=None)
 
         if self._once(step.name, work):
             self.results[step.name] = self._saved_result(step.name)

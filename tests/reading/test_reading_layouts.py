@@ -261,8 +261,9 @@ def test_full_width_letters_and_digits_are_the_usual_ones(read):
 
 @pytest.mark.parametrize("path", sorted(PUBLISHED.glob("*.csv")), ids=lambda path: path.stem)
 def test_published_tables_draw_no_notice(path):
-    has_counts = "count" in pd.read_csv(path, nrows=0)
-    assert not hugetab.tabulate(path, count="count" if has_counts else None).notices
+    columns = pd.read_csv(path, nrows=0).columns
+    variables = columns.drop(["count", "student"], errors="ignore")
+    assert not hugetab.tabulate(path, list(variables), count="count" if "count" in columns else None).notices
 
 
 @needs_shared

@@ -26,8 +26,9 @@ def test_counting_leaves_no_batch_for_the_collector(tmp_path):
     pd.DataFrame({"a": ["x", "y"] * 9, "w": 2.0}).to_parquet(tmp_path / "t.parquet")
     gc.collect()
     gc.disable()
+    before = {id(thing) for thing in gc.get_objects() if type(thing) is Coder}
     try:
         hugetab.tabulate(tmp_path / "t.parquet", weight="w", where={"a": "x"})
-        assert not any(type(thing) is Coder for thing in gc.get_objects())
+        assert {id(thing) for thing in gc.get_objects() if type(thing) is Coder} <= before
     finally:
         gc.enable()

@@ -785,7 +785,7 @@ def risk(
     >>> table = hugetab.tabulate(np.array([[1, 4], [3, 12]]))
     >>> risk = hugetab.risk(hugetab.fit(table, "."), population=40)
     >>> risk.sample_uniques, round(risk.tau1, 3)
-    (1, 0.449)
+    (1, 0.368)
     """
     return call(risk_step.STEP, locals())
 

@@ -30,8 +30,7 @@ from hugetab.tables.table import Table
 log = logging.getLogger("hugetab")
 MOST_KEYS, MOST_STEPS = 20, 300
 TREE_CELLS, MARGIN_CELLS = 1 << 22, 1 << 18
-# Whole steps fit a large term's empty cells at zero. With age in years as a key, they put τ1 a quarter too low.
-STEP = 1 / 3
+LEAST_STEP = 1 / 4
 SWEEPS, TOLERANCE = 30, 0.1  # a risk needs nothing like the precision of a standard error
 
 
@@ -79,7 +78,10 @@ def _next_step(table: Table, latest: Tried, counts: dict[Scope, Array]) -> Facto
     if not means:
         return None
     worst = max(means, key=misfit)
-    return Factor(worst, np.log(1 - STEP + STEP * ratio(counts[worst], means[worst])))
+    # 1 − df / χ² is the share of the misfit that is no noise. A whole step on a noisy margin would fit its empty cells
+    # at zero, and a short one on a sure margin would leave its rare cells too common. Both put τ1 too low.
+    step = max((1 - 1 / max(misfit(worst), 1)) ** 2, LEAST_STEP)
+    return Factor(worst, np.log(1 - step + step * ratio(counts[worst], means[worst])))
 
 
 def forward_path(table: Table, known: Sequence[Factor], sampling: Sampling, seed: int) -> list[Tried]:

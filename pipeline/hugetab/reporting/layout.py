@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from hugetab.cluster.threads import blas_threads
 from hugetab.kernels import Array
 from hugetab.tables.domain import Variable
 from hugetab.wording import printable
@@ -132,7 +133,8 @@ def lay_out(nodes: Sequence[Variable], dependences: pd.DataFrame) -> Layout:
         step, distances = box + np.array([14, 18 + min(9 * len(edges) / size, 30)]), _distances(size, edges, weights)
         step[0] = max(step[0], PAGE_WIDTH / 1.7 / math.sqrt(size))
         columns = max(int(PAGE_WIDTH / step[0] - 0.5), round(math.sqrt(PLACES_A_NODE * size * step[1] / step[0])))
-        points = _on_grid(distances, columns, max(math.ceil(PLACES_A_NODE * size / columns), 5)) * step
+        with blas_threads(1):
+            points = _on_grid(distances, columns, max(math.ceil(PLACES_A_NODE * size / columns), 5)) * step
         order = leaves_list(linkage(distances[np.triu_indices(size, 1)], "average", optimal_ordering=True))
         fills = fills if legend else _communities(size, edges, weights)
     margin = box / 2 + 12

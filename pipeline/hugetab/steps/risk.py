@@ -48,7 +48,7 @@ def arguments(fit: Fit) -> Given:
     >>> table = hugetab.tabulate(np.array([[1, 4], [3, 12]]))
     >>> risk = hugetab.risk(hugetab.fit(table, "."), population=40)
     >>> risk.sample_uniques, round(risk.tau1, 3)
-    (1, 0.449)
+    (1, 0.368)
     """
     return Given(earlier={"fit": fit})
 
