@@ -13,11 +13,12 @@ demo: $(VENV)/installed
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
-# The same tests, with every dependency at its lower bound.
+# The same tests, with every dependency at its lower bound. uv finds test tools to match in seconds, and pip may never.
 test-lowest:
 	$(PYTHON) -m venv --clear $(VENV)-lowest
 	$(PYTHON) tools/lowest.py > $(VENV)-lowest/constraints.txt
-	$(VENV)-lowest/bin/python -m pip install --quiet --constraint $(VENV)-lowest/constraints.txt --editable ".[test]"
+	$(VENV)-lowest/bin/python -m pip install --quiet uv
+	$(VENV)-lowest/bin/uv pip install --quiet --python $(VENV)-lowest --constraint $(VENV)-lowest/constraints.txt --editable ".[test]"
 	$(VENV)-lowest/bin/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/installed-test
