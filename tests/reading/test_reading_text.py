@@ -147,7 +147,8 @@ GOOD = "a,b,n\n" + "x,u,1\n" * 100
         ("a;w\nx;1.234\n", {"weight": "w"}, "line 2.*'1.234'.*input.decimal"),
         ("a,b\nKöln,x\n".encode() + "Köln,y\n".encode("cp1252"), {}, "mixes UTF-8"),
         (b"a,b\n\x81\xff,x\n", {}, "line 2.*input.encoding"),
-        *((compress(GOOD.encode())[:-9], {}, "truncated") for compress in COMPRESSORS),
+        # These bytes hold the time, and workers must agree on the tests' names.
+        *(pytest.param(pack(GOOD.encode())[:-9], {}, "truncated", id=f"cut{k}") for k, pack in enumerate(COMPRESSORS)),
     ],
 )
 def test_faults_name_the_file_the_row_and_the_value(read, tiny_chunks, content, options, words):
