@@ -88,7 +88,8 @@ def _write(truth: Truth, path: str, count: int, seeds: tuple[int, ...]) -> None:
         write_part(path, None, rows)
         return
     with files.replacing(path) as file:
-        pyarrow.csv.write_csv(rows, file, pyarrow.csv.WriteOptions(quoting_style="none", quoting_header="none"))
+        file.write(f"{','.join(rows.column_names)}\n".encode())  # Arrow would quote the header
+        pyarrow.csv.write_csv(rows, file, pyarrow.csv.WriteOptions(include_header=False, quoting_style="none"))
 
 
 def part_names(truth: Truth, folder: str, rows: int, suffix: str) -> dict[int, str]:

@@ -171,6 +171,7 @@ def test_persons_take_their_households_fields(tmp_path, tiny_chunks):
 
 
 @needs_shared
+@pytest.mark.skipif(pd.__version__ < "3", reason="older pandas cannot read this Stata file, to compare with")
 def test_real_files_match_pandas():
     stata = pd.read_stata(EXTERNAL / "labelled/gss_teaching.dta", columns=["sex"])["sex"].value_counts()
     assert cells(hugetab.tabulate(EXTERNAL / "labelled/gss_teaching.dta", ["sex"], missing="drop")) == {
