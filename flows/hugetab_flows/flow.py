@@ -154,7 +154,7 @@ def run_as_flow(run: Run) -> None:
 
 
 @flow(name="hugetab", persist_result=False)
-def analyse(analysis: str, output: str | None = None) -> State[None] | None:
+def analyse(analysis: str, output: str | None = None) -> State | None:  # State[None] may not unpickle in a runner
     """The flow that deployments run. Each run gets a dated folder below the output."""
     request, faults = Request(analysis, output=output, dated=True), list[Exception]()
     state: dict[str, Any] = {}
