@@ -358,8 +358,11 @@ def test_with_nowhere_to_write_a_cache_it_works_and_says_how_to_keep_one(project
     environment = {
         name: value for name, value in os.environ.items() if not name.startswith(("NUMBA", "XDG", "PREFECT"))
     }
-    environment |= {"HOME": str(home), "NUMBA_CACHE_LOCATOR_CLASSES": "UserWideCacheLocator"}
-    script = "from hugetab_flows import cli, orchestrator; orchestrator.prepare_environment(); cli.main()"
+    environment |= {"HOME": str(home)}
+    # As if the installation were read-only, which to root it never is.
+    script = "from numba.core.caching import CacheImpl as C\n"
+    script += "C._locator_classes = [place for place in C._locator_classes if 'UserWide' in place.__name__]\n"
+    script += "from hugetab_flows import cli, orchestrator; orchestrator.prepare_environment(); cli.main()"
     done = subprocess.run(
         [sys.executable, "-c", script, "init", project / "data"], env=environment, capture_output=True, text=True
     )
