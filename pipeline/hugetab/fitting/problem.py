@@ -40,8 +40,8 @@ def level_counts(table: Table) -> list[Array]:
     return margins
 
 
-def unused_levels(table: Table) -> list[Factor]:
-    return [forbid((v,), counts == 0) for v, counts in enumerate(level_counts(table)) if not counts.all()]
+def unused_levels(one_way: Sequence[Array]) -> list[Factor]:
+    return [forbid((v,), counts == 0) for v, counts in enumerate(one_way) if not counts.all()]
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Problem:
 
     @property
     def unused(self) -> list[Factor]:
-        return [forbid((v,), counts == 0) for v, counts in enumerate(self.one_way) if not counts.all()]
+        return unused_levels(self.one_way)
 
     @cached_property
     def fixed(self) -> list[Factor]:

@@ -12,10 +12,10 @@ from hugetab.fitting.fitted import Fitted
 from hugetab.fitting.inference import support
 from hugetab.fitting.inference.freedom import free_parameters_of, information_criteria
 from hugetab.fitting.inference.sparseness import WORST_SIZE, deviance_excess, true_size
+from hugetab.fitting.problem import unused_levels
 from hugetab.fitting.result import Fit
 from hugetab.models.curvature import has_room
 from hugetab.models.design import Design, basis_of
-from hugetab.models.factor import forbid
 from hugetab.models.model import Model
 from hugetab.models.structured_design import StructuredDesign, design_of
 from hugetab.notices import Notice
@@ -79,7 +79,7 @@ def _df(small: Fit, large: Fit, doubts: list[Notice]) -> int | None:
         return small.df
     zeros = first.zeros
     if not first.domain.complete:  # a boundary reached by EM gives no such rule, so the count is nominal
-        zeros = [forbid((v,), counts == 0) for v, counts in enumerate(first.one_way)]
+        zeros = unused_levels(first.one_way)
     basis = basis_of(first.one_way)
     df = support.added_rank(first.domain.shape, basis, first.model, second.model, first.known + zeros)
     if df is None:

@@ -9,9 +9,10 @@ from scipy import special
 
 from hugetab.errors import InputError
 from hugetab.fitting.inference import probabilities
+from hugetab.fitting.problem import unused_levels
 from hugetab.fitting.result import Fit
 from hugetab.kernels import Array
-from hugetab.models.factor import Factor, Sum, forbid, structural_zeros
+from hugetab.models.factor import Factor, Sum, structural_zeros
 from hugetab.models.formula import Query
 from hugetab.models.junction.beliefs import calibrate, require_exact
 from hugetab.notices import Notice
@@ -51,10 +52,9 @@ def _with_errors(fit: Fit, counts: Array, gradients: Array, level: float) -> dic
 def unseen(fit: Fit, query: Query, level: float) -> tuple[pd.DataFrame, dict[str, Json], list[Notice]]:
     _refuse_unsuited(fit, query)
     fitted, domain, order = fit.fitted, fit.fitted.domain, query.given + query.asked
-    unused = [forbid((v,), counts == 0) for v, counts in enumerate(fitted.one_way)]
     # Where the data has no say, the effects may be anything. A count that depends on those is found out by its error.
     effects = [Factor(effect.scope, effect.finite) for effect in fitted.effects]
-    extended = replace(fitted, effects=effects, known=[], zeros=unused)
+    extended = replace(fitted, effects=effects, known=[], zeros=unused_levels(fitted.one_way))
     margin = probabilities.margin(replace(fit, fitted=extended), order)
     assert margin.gradients is not None
     cells = grid(tuple(domain.shape[v] for v in order))

@@ -85,10 +85,8 @@ def _contrasts(fit: Fit, edge: Scope, counts: Array, records: Array) -> list[Con
     deviances = special.rel_entr(four, expected).sum(axis=(0, 1)) * (counts > expected[0, 0] * (1 + 1e-9))
     is_gap = np.logical_or.outer(*(np.array(fit.fitted.domain[v].levels) == MISSING for v in edge))
     is_given = [fit.fitted.domain.names[v] in fit.summary.get("given", ()) for v in edge]
-    order, contrasts = (
-        np.lexsort([-deviances.ravel().round(6), (is_gap | _is_bound(records)).ravel(), deviances.ravel() <= 0]),
-        [],
-    )
+    order = np.lexsort([-deviances.ravel().round(6), (is_gap | _is_bound(records)).ravel(), deviances.ravel() <= 0])
+    contrasts = []
     for a, b in zip(*np.unravel_index(order[:CONTRASTS_AN_EDGE], counts.shape), strict=True):
         if deviances[a, b] > 0:
             ways = [table[:, 0] / table.sum(axis=1) for table in (four[..., a, b], four[..., a, b].T)]
@@ -110,10 +108,10 @@ def _indicators(shape: Sequence[int], asked: Sequence[tuple[Scope, Contrast]], c
 
 
 def _totals(shape: Sequence[int], asked: Sequence[tuple[Scope, Contrast]], cells: Cells) -> Array:
-    totals = np.zeros((3, 2 * len(asked)))
+    totals = np.zeros((2, 2 * len(asked)))
     for block in cells.blocks():
         counted, outcomes = _indicators(shape, asked, block.codes())
-        totals += [block.counts @ counted, block.counts @ (counted * outcomes), block.units @ counted]
+        totals += [block.counts @ counted, block.counts @ (counted * outcomes)]
     return totals
 
 
@@ -123,11 +121,11 @@ def _linearised(shape: Sequence[int], asked: Sequence[tuple[Scope, Contrast]], t
 
 
 def _shares(asked: Sequence[tuple[Scope, Contrast]], table: Table) -> Array:
-    """Rows: the shares, their standard errors under the design, and the records behind them."""
+    """Rows: the shares, and their standard errors under the design."""
     totals = table.reduce(partial(_totals, table.domain.shape, asked))
     rows = partial(_linearised, table.domain.shape, asked, totals)
     variances = score_covariance(table, rows, totals.shape[1]).matrix.diagonal()
-    return np.array([ratio(totals[1], totals[0]), np.sqrt(np.maximum(variances, 0)), totals[2]])
+    return np.array([ratio(totals[1], totals[0]), np.sqrt(np.maximum(variances, 0))])
 
 
 def _intervals(table: Table, asked: Sequence[tuple[Scope, Contrast]], shares: Array, records: Array) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hugetab.errors import InputError
-from hugetab.fitting.problem import unused_levels
+from hugetab.fitting.problem import level_counts, unused_levels
 from hugetab.models.factor import Factor, Sum, structural_zeros
 from hugetab.options import InputOptions
 from hugetab.reading.offsets import read_grouped, read_lookup
@@ -47,4 +47,4 @@ def known_terms(table: Table, offset_rows: object = None, whole: Table | None = 
         logs = read_lookup(source, parts, whole, whole.domain.scope(domain.named(scope)))
     unit = table.survey.unit if table.survey else None  # the counts were divided by this
     offset, (counts,) = Factor(scope, logs - np.log(unit or 1.0)), table.margins([scope])
-    return [*zeros, _completed(offset, zeros + unused_levels(table), domain, counts, source.name)]
+    return [*zeros, _completed(offset, zeros + unused_levels(level_counts(table)), domain, counts, source.name)]
