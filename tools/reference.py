@@ -37,7 +37,18 @@ SECTIONS: list[tuple[str, type[BaseModel], type[BaseModel] | None]] = [
 ]
 # The public attributes of each class, beyond its keys.
 FURTHER = {
-    "Table": ["rows", "total", "occupied", "log10_cells", "levels", "summary", "population", "margin"],
+    "Table": [
+        "rows",
+        "total",
+        "occupied",
+        "log10_cells",
+        "levels",
+        "summary",
+        "population",
+        "margin",
+        "to_pandas",
+        "failures",
+    ],
     "Result": ["summary", "frames", "datasets", "notices", "warnings", "table"],
     "Fit": ["covariance", "independent", "margin"],
     "Posterior": ["samples"],

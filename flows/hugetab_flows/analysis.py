@@ -3,7 +3,7 @@
 import os
 import re
 from dataclasses import dataclass
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationError, create_model, model_validator
 
@@ -49,6 +49,10 @@ class Schedule(Options):
     name: str | None = Field(
         None, pattern=r"^[\w.-]{1,100}$", description="Of the deployment. Default: made from the analysis file's path."
     )
+    newest: bool = Field(False, description="A scheduled run reads only the input file that was changed last.")
+    drift: float = Field(
+        0.1, gt=0, le=1, description="Warn if this share of a variable's records has moved since the last good run."
+    )
 
 
 class Report(Options):
@@ -75,6 +79,9 @@ class Settings(TableOptions):
     cluster: Cluster | None = Field(None, description="Default: worker processes on this machine.")
     schedule: Schedule | None = Field(None, description="For `hugetab schedule`.")
     report: Report = Field(default_factory=Report, description="The page.")
+    export: Literal["csv", "stata", "spss"] | None = Field(
+        None, description="Also write the rows that steps make in this format, with their labels."
+    )
     seed: int = Field(0, ge=0, description="One seed gives one result, on any cluster.")
     output: str = Field("results", description="A folder, or the URL of one in object storage.")
 

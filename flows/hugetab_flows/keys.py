@@ -24,7 +24,7 @@ class Keys(dict[str, str]):
     def __init__(self, analysis: Analysis, options: TableOptions, sources: list[FileSource]) -> None:
         self.steps, self.of_sources = analysis.steps, [source_key(source, options) for source in sources]
         self.own_files = {step.name: _own_files(step, options) for step in self.steps}
-        self["table"] = key_of(self.of_sources, options.structural_zeros)
+        self["table"] = key_of(self.of_sources, options.structural_zeros, options.impossible)
         for step in self.steps:
             marks = [source.stored.identity for source in self.own_files[step.name]]
             given = [self[name] for name in (step.table or "table", *step.needs)]

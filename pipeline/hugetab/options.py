@@ -6,7 +6,17 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Annotated, Literal, Self, TypeVar, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PositiveFloat, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    PositiveFloat,
+    Tag,
+    ValidationError,
+    model_validator,
+)
 
 from hugetab.errors import InputError, suggest
 
@@ -46,7 +56,13 @@ OneFile = Annotated[Label, InFiles(read_like_input=False), Accepts("Data")]
 RowFiles = Annotated[Labels, InFiles(read_like_input=True), Accepts("Data")]
 Edge = Annotated[list[Label], Field(min_length=2, max_length=2)]
 ModelText = str | list[Labels]
+Range = Annotated[dict[Literal["from", "below"], float], Field(min_length=1)]
+LevelsOrRange = Annotated[
+    Annotated[Labels, Tag("[levels]")] | Annotated[Range, Tag("[range]")],
+    Discriminator(lambda given: "[range]" if isinstance(given, dict) else "[levels]"),
+]
 Block = Annotated[dict[Label, Labels], Field(min_length=1)]
+Rule = Annotated[dict[Label, LevelsOrRange], Field(min_length=1)]
 Missing = Literal["level", "drop", "model"]
 Format = Literal["delimited", "fixed", "parquet", "arrow", "spss", "stata", "sas", "excel"]
 
@@ -265,7 +281,12 @@ class TableOptions(Options):
         BeforeValidator(_as_mapping, json_schema_input_type=dict[str, VariableOptions | None] | list[str]),
     ] = Field(None, min_length=1, description="Names, or names with options. Default: every other column.")
     missing: Missing = Field("level", description="A level `(missing)`; drop the row; or model the gap by EM.")
-    structural_zeros: list[Block] = Field([], description="Each entry forbids a block of cells.")
+    structural_zeros: list[Rule] = Field(
+        [], description="Edit rules. Each forbids a block of cells, by levels or by a range: `{from: 15, below: 65}`."
+    )
+    impossible: Literal["error", "drop", "blank"] = Field(
+        "error", description="For a record that breaks one: stop; leave it out; or blank the fewest of its answers."
+    )
 
 
 class StepOptions(Options):

@@ -79,6 +79,14 @@ class Score(Result):
     """The normaliser's error; 0 if it is exact."""
     mean_pseudo_loglik = Key[float | None]()
 
+    # With `records`
+    records = Key[Dataset]()
+    """The rows, each with its `loglik`, its `suspect` variable and that answer's `suspect_probability`."""
+    suspects = Key[pd.DataFrame]()
+    """The most suspect answers, the least likely first."""
+    suspect_variables = Key[pd.DataFrame]()
+    """For each variable, the rows whose most suspect answer it holds, by how unlikely that is."""
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Synthesis(Result):
@@ -92,3 +100,19 @@ class Synthesis(Result):
     largest_margin_error = Key[float]()
     """Of Gibbs draws, against the data's one-way margins."""
     synthetic = Key[Dataset]()
+    given = Key[list[str]]()
+    """The variables that were held fixed, if any."""
+    ties_kept = Key[int]()
+    """The pairs of variables whose ties by definition, or large empty blocks, the rows keep."""
+
+    # Against the fitted data, if the fit has its table
+    pair_distance = Key[float | None]()
+    """The total variation from the fitted data, as a mean over all two-way tables."""
+    pair_distances = Key[pd.DataFrame]()
+    """That of each table, the worst first."""
+    uniques = Key[int]()
+    """The records that are alone in their cell."""
+    uniques_copied = Key[float | None]()
+    """The share of those that appear among the rows."""
+    holdout_pair_distance = Key[float | None]()
+    holdout_uniques_copied = Key[float | None]()

@@ -170,6 +170,7 @@ def account_of(table: Mapping[str, Json], called: Labels, least: int) -> dict[st
         "exclude": "Excluded, as no records",
         "no_weight": "With no weight",
         "suppressed": "With a suppressed count",
+        "impossible": "Left out for breaking an edit rule",
     }
     facts = [
         ("Rows read", f"{table['rows']:,}"),

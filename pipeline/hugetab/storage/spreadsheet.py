@@ -3,22 +3,9 @@
 import pandas as pd
 
 from hugetab import files
-
-# Text that a spreadsheet would run as a formula. A plain number, such as the label -1, is harmless.
-FORMULA = r"^(?![+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?\Z)(?=[\t\r\n]|\s*[=+\-@＝＋－＠])"
-
-
-def _defuse(texts: pd.Series) -> pd.Series:
-    codes, distinct = pd.factorize(texts, use_na_sentinel=False)
-    safe = pd.Series(distinct, dtype=object).replace(FORMULA, "'", regex=True)
-    return pd.Series(safe.to_numpy()[codes], index=texts.index)
+from hugetab.tables.spreadsheet import csv_text
 
 
 def write_csv(path: str, frame: pd.DataFrame) -> None:
-    """Such text gets a leading apostrophe. The Parquet copy of each table keeps it exact."""
-    safe = frame.copy()
-    for name, column in frame.items():
-        if not pd.api.types.is_numeric_dtype(column):
-            safe[name] = _defuse(column)
-    safe.columns = list(_defuse(pd.Series(frame.columns, dtype=object)))
-    files.write(path, safe.to_csv(index=False, lineterminator="\r\n"))
+    """The Parquet copy of each table keeps its text exact."""
+    files.write(path, csv_text(frame))

@@ -20,6 +20,7 @@ from hugetab.tables.domain import Domain, Variable
 from hugetab.tables.table import Survey, Table, assemble, average
 
 MANIFEST = "_table.json"
+FAILURES = "_failures.csv"
 
 
 def _with_clusters(domain: Domain, clusters: int) -> Domain:
@@ -66,6 +67,12 @@ def save(table: Table, folder: str) -> None:
     parts = Dataset((split or table).chunks).write(folder, job)
     for k, copy in enumerate(table.copies):
         save(copy, files.join(folder, "_copies", str(k + 1)))
+    failures = table.failures.write(files.join(folder, "_failures")) if table.failures else []
+    if table.failures:
+        table.failures.write(files.join(folder, FAILURES))
+    else:
+        files.remove(files.join(folder, FAILURES))
+        files.remove(files.join(folder, "_failures"))
     manifest = {
         "domain": domain.to_json(),
         "total": table.total,
@@ -75,6 +82,7 @@ def save(table: Table, folder: str) -> None:
         "survey": survey and {key: value for key, value in vars(survey).items() if key != "split"},
         "copies": len(table.copies),
         "parts": parts,
+        "failures": failures,
         "notes": table.notes,
         "reading": rules_to_json(table.records),
         **notices.to_json(table.notices),
@@ -104,4 +112,6 @@ def load(folder: str) -> Table:
             f"{redact(folder)} holds {table.total:g} units, not the {stored['total']:g} that were saved. "
             "Run the analysis again."
         )
+    if listed := stored.get("failures"):
+        table = replace(table, failures=Dataset([files.below(folder, f"_failures/{name}") for name in listed]))
     return replace(table, records=records, notes=stored["notes"], notices=notices.from_json(stored))

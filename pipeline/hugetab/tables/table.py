@@ -27,7 +27,10 @@ from hugetab.tables.rows import RowSource
 from hugetab.wording import some
 
 if TYPE_CHECKING:
+    import pandas as pd
     import sparse
+
+    from hugetab.tables.dataset import Dataset
 
 Item = TypeVar("Item")
 Made = TypeVar("Made")
@@ -81,6 +84,8 @@ class Table:
     copies: tuple["Table", ...] = ()  # after multiple imputation: the completed tables, of which this is the mean
     notes: Mapping[str, Json] = field(default_factory=dict)  # the account of the rows read, and the guesses made
     notices: tuple[Notice, ...] = ()
+    failures: "Dataset | None" = None
+    """After `impossible: drop` or `blank`: a row for each record and each rule that it broke."""
 
     @staticmethod
     def count(domain: Domain, pieces: Sequence[Handle], rows: int, survey: Survey | None = None) -> "Table":
@@ -288,6 +293,20 @@ class Table:
         scope = tuple(sorted(set(order)))
         cells = self.project(scope).collect()
         return sparse.COO(cells.codes([scope.index(v) for v in order]).astype(np.int64), cells.counts, shape=shape)
+
+    def to_pandas(self, variables: Sequence[str] | None = None) -> "pd.DataFrame":
+        """The occupied cells over some variables (default: all), with their labels and their `count`."""
+        from hugetab.tables.frames import cell_frame
+
+        names = self.domain.names if variables is None else [variables] if isinstance(variables, str) else variables
+        order = list(dict.fromkeys(map(self.domain.index, names)))
+        if not order:
+            raise InputError("to_pandas needs at least one variable. For the sum of all cells, use `total`.")
+        scope = tuple(sorted(order))
+        cells = self.project(scope).collect()
+        codes = cells.codes([scope.index(v) for v in order])
+        rows = np.lexsort(codes[::-1])
+        return cell_frame(self.domain, tuple(order), codes[:, rows], count=cells.counts[rows])
 
     def collect(self) -> Cells:
         """The cells of a table that is no larger than a margin."""

@@ -69,7 +69,7 @@ def open_frame(frame: Any, wanted: Sequence[str]) -> tuple[Frame, list[Spec], li
 
 def with_index(frame: pd.DataFrame, levels: Sequence[Hashable]) -> pd.DataFrame:
     levels = [name for name in levels if name is not None and name not in frame.columns]
-    return frame.reset_index(levels) if levels else frame
+    return frame.reset_index(levels).set_axis(frame.index) if levels else frame
 
 
 def is_array(data: object) -> bool:
