@@ -64,7 +64,7 @@ LevelsOrRange = Annotated[
 Block = Annotated[dict[Label, Labels], Field(min_length=1)]
 Rule = Annotated[dict[Label, LevelsOrRange], Field(min_length=1)]
 Missing = Literal["level", "drop", "model"]
-Format = Literal["delimited", "fixed", "parquet", "arrow", "spss", "stata", "sas", "excel"]
+Format = Literal["delimited", "fixed", "parquet", "arrow", "spss", "stata", "sas", "excel", "px", "jsonstat"]
 
 
 class Options(BaseModel):
@@ -140,6 +140,9 @@ def parse(kind: type[Chosen], given: Mapping[str, object]) -> Chosen:
 class Wide(Options):
     name: Label = Field(description="Of the variable whose levels head the columns.")
     columns: Labels = Field(min_length=1, description="Each holds the counts of the level that it is named after.")
+    outer: Labels = Field(
+        [], description="For a header of several rows: the variables of the upper ones. A column is then `Men | Car`."
+    )
 
     @property
     def count(self) -> str:
@@ -177,6 +180,10 @@ class InputOptions(Options):
     delimiter: str | None = Field(None, pattern=r"^([\x00-\x7f]|tab|\\t)$", description="Default: guessed.")
     encoding: str | None = Field(None, description="Default: from the byte-order mark, else UTF-8, else cp1252.")
     skip: int | None = Field(None, ge=0, description="Lines above the header. Default: guessed.")
+    header_rows: int | None = Field(None, ge=1, le=4, description="Rows of headings. Default: guessed.")
+    table: int | None = Field(
+        None, ge=1, description="Of several tables in one file or sheet, the one to read. Default: all, if alike."
+    )
     description_rows: int | None = Field(
         None, ge=0, le=100, description="Rows under the header that describe the columns. Default: guessed."
     )
@@ -189,11 +196,11 @@ class InputOptions(Options):
     )
     decimal: Literal[".", ","] | None = Field(None, description="Decimal mark; the other mark groups thousands.")
     codebook: Annotated[Label, Accepts("Path")] | None = Field(
-        None, description="The DDI file or Stata dictionary that describes the data."
+        None, description="The DDI file, Stata dictionary or SPSS set-up file that describes the data."
     )
     positions: dict[Label, tuple[int, int]] = Field({}, description="Fixed width: first and last position, from 1.")
     record_type: Label | None = Field(None, description="Hierarchical data: the records to count. Default: persons.")
-    sheet: Label | None = Field(None, description="The sheet, or the data set of a SAS transport file, if several.")
+    sheet: Label | None = Field(None, description="The sheet, or the data set of a SAS or JSON-stat file, if several.")
     value_labels: bool = Field(True, description="Use the value labels of SPSS, Stata and IPUMS files, not codes.")
 
     @property

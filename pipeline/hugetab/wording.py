@@ -7,12 +7,14 @@ from collections.abc import Iterable
 
 CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")  # XML cannot hold these
 OTHER_WIDTH = re.compile("[\u3000\uff01-\uffee]+")  # full-width Latin letters and half-width kana
+NO_BREAK_SPACE = re.compile("[\u00a0\u2007\u202f]")
 
 
 def usual_form(text: str) -> str:
-    """Composed, and in the usual width. Full compatibility folding would also make m2 of m²."""
+    """Composed, in the usual width, with plain spaces. Full compatibility folding would also make m2 of m²."""
     if text.isascii():
         return text
+    text = NO_BREAK_SPACE.sub(" ", text)
     return unicodedata.normalize("NFC", OTHER_WIDTH.sub(lambda run: unicodedata.normalize("NFKC", run[0]), text))
 
 

@@ -43,6 +43,8 @@ class Wide(TypedDict, total=False):
     """Of the variable whose levels head the columns."""
     columns: Required[Labels]
     """Each holds the counts of the level that it is named after."""
+    outer: Labels
+    """For a header of several rows: the variables of the upper ones. A column is then `Men | Car`."""
 
 
 class Zeros(TypedDict, total=False):

@@ -55,10 +55,13 @@ def tabulate(
     fill_down: Labels | None = None,
     wide: Wide | None = None,
     exact_labels: bool = False,
-    format: Literal["delimited", "fixed", "parquet", "arrow", "spss", "stata", "sas", "excel"] | None = None,
+    format: Literal["delimited", "fixed", "parquet", "arrow", "spss", "stata", "sas", "excel", "px", "jsonstat"]
+    | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
     skip: int | None = None,
+    header_rows: int | None = None,
+    table: int | None = None,
     description_rows: int | None = None,
     footer_rows: int | None = None,
     columns: Labels | None = None,
@@ -123,6 +126,10 @@ def tabulate(
         Default: from the byte-order mark, else UTF-8, else cp1252.
     skip
         Lines above the header. Default: guessed.
+    header_rows
+        Rows of headings. Default: guessed.
+    table
+        Of several tables in one file or sheet, the one to read. Default: all, if alike.
     description_rows
         Rows under the header that describe the columns. Default: guessed.
     footer_rows
@@ -134,13 +141,13 @@ def tabulate(
     decimal
         Decimal mark; the other mark groups thousands.
     codebook
-        The DDI file or Stata dictionary that describes the data.
+        The DDI file, Stata dictionary or SPSS set-up file that describes the data.
     positions
         Fixed width: first and last position, from 1.
     record_type
         Hierarchical data: the records to count. Default: persons.
     sheet
-        The sheet, or the data set of a SAS transport file, if several.
+        The sheet, or the data set of a SAS or JSON-stat file, if several.
     value_labels
         Use the value labels of SPSS, Stata and IPUMS files, not codes.
 
