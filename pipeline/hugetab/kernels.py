@@ -1,15 +1,21 @@
 """How inner loops are compiled."""
 
+import hashlib
 import logging
+import pickle
+import sys
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numba
 import numba.extending
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import caching, cgutils
 from numpy.typing import NDArray
+
+from hugetab.version import VERSION
 
 Array = NDArray[Any]
 SparseMatrix: TypeAlias = Any  # of scipy.sparse, which is untyped
@@ -25,14 +31,48 @@ def _say_no_cache() -> None:
     )
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, cache on disk, and run without the GIL so that threads share the cores."""
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+@cache
+def _sources_called(module: str) -> frozenset[str]:
+    """Digests of a module's source, and of every module whose kernels or intrinsics it has imported."""
+    loaded = sys.modules[module]
+    compiled = (x for x in vars(loaded).values() if type(x).__module__.startswith("numba."))
+    homes = {x.__module__ for x in compiled if x.__module__.startswith("hugetab.")} - {module}
+    own = hashlib.sha256(Path(loaded.__file__ or "").read_bytes()).hexdigest()
+    return frozenset({own}.union(*map(_sources_called, homes)))
+
+
+class _Cache(caching.FunctionCache):
+    """Numba notices a change only in a kernel's own file, and takes a damaged cache for a fault of the program."""
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        sources = sorted(_sources_called(self._py_func.__module__))
+        return super()._index_key(signature, codegen), VERSION, *sources
+
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(signature, target_context)
+        except (EOFError, pickle.UnpicklingError, AttributeError, ImportError, ValueError):
+            self.flush()
+            return None
+
+
+def _compiled(function: Callable[..., Any], **options: Any) -> Any:
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
     try:
-        compiled.enable_caching()
+        compiled._cache = _Cache(function)
     except RuntimeError:  # a shared temporary folder is no way out, since the cache holds code
         _say_no_cache()
     return compiled
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use, cache on disk, and run without the GIL so that threads share the cores."""
+    return _compiled(function)
+
+
+def inner_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that makes no array. It need not count references, which can cost more than a short call's work."""
+    return _compiled(function, _nrt=False)
 
 
 @kernel

@@ -12,9 +12,9 @@ import pyarrow.csv
 from hugetab import files
 from hugetab.cluster import tasks
 from hugetab.errors import InputError, redact
-from hugetab.models.conditionals import Conditionals
 from hugetab.models.factor import Factor, shifted
 from hugetab.models.junction.beliefs import Beliefs, calibrate
+from hugetab.models.junction.forward import Forward
 from hugetab.models.junction.tree import triangulate
 from hugetab.tables.columns import labelled
 from hugetab.tables.dataset import write_part
@@ -46,7 +46,7 @@ class Truth:
         return shifted(self.factors, math.log(rows) - self.beliefs().log_total)
 
     def rows(self, count: int, *seeds: int) -> pa.Table:
-        return pa.table(labelled(self.domain, Conditionals.chain(self.beliefs()).draw(count, generator(*seeds))[0]))
+        return pa.table(labelled(self.domain, Forward(self.beliefs()).codes(count, generator(*seeds))))
 
 
 def _domain(levels: dict[str, int]) -> Domain:

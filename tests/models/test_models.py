@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 import brute
 from hugetab import InputError
 from hugetab.models import formula
-from hugetab.models.conditionals import Conditionals
 from hugetab.models.design import Design, symmetric
 from hugetab.models.factor import Factor
 from hugetab.models.junction.beliefs import calibrate
 from hugetab.models.junction.evidence import Evidence, TreeFeatures
 from hugetab.models.junction.extremes import best_cells, max_marginals
+from hugetab.models.junction.forward import Forward
 from hugetab.models.junction.tree import triangulate
 from hugetab.models.model import Model
 from hugetab.tables.domain import Domain, Variable
@@ -92,7 +92,7 @@ def test_messages_give_the_normaliser_margins_and_maxima(problem, seed):
 @given(brute.problems(), st.integers(0, 99))
 def test_draws_follow_the_model(problem, seed):
     rng, _, _, dense, beliefs = random_model(problem, seed)
-    chain, shares = Conditionals.chain(beliefs), dense / dense.sum()
+    chain, shares = Forward(beliefs), dense / dense.sum()
     codes, logs = chain.draw(20_000, rng)
     assert np.allclose(np.exp(logs), shares[tuple(codes)])
     completed = Evidence(beliefs, None).complete(np.zeros_like(codes), rng)[0]

@@ -5,7 +5,7 @@ import numpy as np
 from hugetab.kernels import Array, kernel, popcount
 from hugetab.models.design import Features
 from hugetab.tables.cells import Cells
-from hugetab.tables.margins import locate
+from hugetab.tables.margins import Layout, locate
 
 BIN = 256  # cells that share a weight: four words
 BLOCK = 16 * BIN
@@ -43,10 +43,10 @@ def rough_gram(features: Features, cells: Cells, weights: Array) -> Array:
 
 
 @kernel
-def _bits(codes: Array, stack: tuple[Array, ...], slots: Array, size: int) -> Array:
+def _bits(codes: Array, stack: Layout, slots: Array, size: int) -> Array:
     """Each column of the design matrix, a bit a cell."""
     bits, places = np.zeros((size, codes.shape[1] // 64), np.uint64), np.empty(codes.shape[1], np.uint32)
-    offsets = stack[3]
+    offsets = stack.offsets
     words = np.zeros(np.diff(offsets).max(), np.uint64)
     for term in range(len(offsets) - 1):
         locate(codes, stack, term, places)

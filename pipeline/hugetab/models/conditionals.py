@@ -1,39 +1,77 @@
-"""Distributions of one variable given others, each a normalised product of small tables.
+"""Distributions of one variable given others, each the softmax of a sum of small tables.
 
-In an order where every variable depends on earlier ones they are a joint distribution that can be drawn from and
-evaluated exactly. As the full conditionals of a model they give Gibbs sampling and the pseudo-likelihood.
+As the full conditionals of a model they give Gibbs sampling and the pseudo-likelihood. One alone is a multinomial
+logit, and in an order where each depends on earlier ones they are a joint distribution.
 """
 
-from collections.abc import Iterator, Sequence
+import copy
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from hugetab.kernels import Array, kernel
-from hugetab.models.factor import Factor, log, sum_out
-from hugetab.models.junction.beliefs import Beliefs
-from hugetab.tables.margins import Stack, join, locate
+from hugetab.kernels import Array, inner_kernel, kernel
+from hugetab.lanes import LANES, cast, is_below, is_equal, load, repeated, store
+from hugetab.models import tiling as tiles
+from hugetab.models.factor import Factor
+from hugetab.models.tiling import (
+    IMPOSSIBLE,
+    Scratch,
+    Tiling,
+    add_to_rows,
+    exponentiate,
+    find_rows,
+    node_logits,
+    sum_rows,
+)
+from hugetab.tables.margins import Stack, join
 
 Node = tuple[int, Sequence[Factor]]  # a variable, and factors that all hold it
+KNOWN, FREE = -1, -2  # in `Answers.rows`
+TOTALS_A_LOGARITHM = 32  # their product cannot overflow, as each is at most the number of levels
+
+
+class Answers(NamedTuple):
+    """What each cell's record says. With no rows, every variable is free."""
+
+    rows: Array  # variables x cells: KNOWN, FREE, or a row of `allowed`
+    allowed: Array  # for each coarse answer, the levels that it allows
+
+
+NO_ANSWERS = Answers(np.zeros((0, 0), np.int32), np.zeros((0, 0), bool))
+
+
+def _full_tiling(stack: Stack) -> Tiling:
+    held: list[list[int]] = [[] for _ in stack.shape]
+    for table, scope in enumerate(stack.scopes):
+        for v in scope:
+            held[v].append(table)
+    return tiles.tiling_of(stack.shape, tuple(stack.scopes), tuple(enumerate(map(tuple, held))))
 
 
 class Conditionals:
-    def __init__(self, shape: Sequence[int], nodes: Sequence[Node]) -> None:
-        self.shape, self.variables = tuple(shape), [v for v, _ in nodes]
-        contexts, tables = [], []
-        for v, factors in nodes:
-            for factor in factors:
-                contexts.append(tuple(u for u in factor.scope if u != v))
-                values = np.moveaxis(factor.values, factor.scope.index(v), 0)
-                top = values.max(axis=0)
-                tables.append(np.exp(values - np.where(top == -np.inf, 0, top)))
-        self.arrays = (
-            np.array(self.variables, np.int64),
-            np.array([shape[v] for v in self.variables], np.int64),
-            np.cumsum([0, *(len(factors) for _, factors in nodes)]),
-            np.cumsum([0, *(table.size for table in tables)]),
-            join(tables),
-        )
-        self.contexts = Stack(shape, contexts).arrays
+    """Codes are variables x cells. `values` holds the tables of `stack`: the nodes' factors, in turn.
+
+    Single precision is twice as quick, and right to about 1e-6. Sums over cells are in double precision with either.
+    """
+
+    def __init__(self, shape: Sequence[int], nodes: Sequence[Node], precision: DTypeLike = np.float64) -> None:
+        factors = [factor for _, held in nodes for factor in held]
+        numbers = iter(range(len(factors)))
+        numbered = tuple((v, tuple(next(numbers) for _ in held)) for v, held in nodes)
+        self.stack = Stack(shape, [factor.scope for factor in factors])
+        self.tiling = tiles.tiling_of(self.stack.shape, tuple(self.stack.scopes), numbered)
+        self.values, self.precision = join([factor.values for factor in factors]), precision
+
+    @staticmethod
+    def full(shape: Sequence[int], factors: Sequence[Factor], precision: DTypeLike = np.float64) -> "Conditionals":
+        """Each variable given all the others. A factor stands once in `values`, and serves all its variables."""
+        full = Conditionals(shape, [], precision)
+        full.stack = Stack(shape, [factor.scope for factor in factors])
+        full.tiling = _full_tiling(full.stack)
+        return full.at(join([factor.values for factor in factors]))
 
     @staticmethod
     def holding(variables: int, factors: Sequence[Factor]) -> list[Node]:
@@ -43,235 +81,217 @@ class Conditionals:
                 held[v].append(factor)
         return list(enumerate(held))
 
-    @staticmethod
-    def full(shape: Sequence[int], factors: Sequence[Factor]) -> "Conditionals":
-        """Each variable given all the others."""
-        return Conditionals(shape, Conditionals.holding(len(shape), factors))
+    def at(self, values: Array) -> "Conditionals":
+        """With other values in the same tables, which is far quicker than making it anew."""
+        other = copy.copy(self)
+        other.values = values
+        return other
 
-    @staticmethod
-    def chain(beliefs: Beliefs) -> "Conditionals":
-        """The joint distribution of a calibrated junction tree."""
-        tree, nodes = beliefs.tree, list[Node]()
-        for clique, separator, flat in zip(tree.cliques, tree.separators, beliefs.tables, strict=True):
-            scope, table, nodes_here = clique, flat.reshape([tree.shape[v] for v in clique]), []
-            for v in (v for v in clique if v not in separator):
-                nodes_here.append((v, [Factor(scope, log(table))]))
-                rest = tuple(u for u in scope if u != v)
-                scope, table = rest, sum_out(table, scope, rest)
-            nodes += reversed(nodes_here)
-        return Conditionals(tree.shape, nodes)
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "entries"}
 
     @property
-    def _rows_a_block(self) -> int:
-        return max(min(2048, (1 << 20) // max(self.shape)), 1)
+    def shape(self) -> tuple[int, ...]:
+        return self.stack.shape
 
-    def _blocks(self, cells: int) -> Iterator[slice]:
-        rows = self._rows_a_block
-        return (slice(start, start + rows) for start in range(0, cells, rows))
+    @cached_property
+    def entries(self) -> Array:
+        entries = tiles.no_entries(self.tiling, self.precision)
+        tiles.spread(self.tiling, self.values, entries)
+        return entries
+
+    def _on(self, codes: Array) -> tuple[Tiling, Array, Array, Scratch]:
+        scratch = tiles.scratch_for(self.tiling, self.precision)
+        return self.tiling, self.entries, np.ascontiguousarray(codes, np.int32), scratch
 
     def probabilities(self, node: int, codes: Array) -> Array:
-        """Levels x cells."""
-        weights = _weights(codes, self.contexts, self.arrays, node)
-        return weights / np.maximum(weights.sum(axis=0), np.finfo(float).tiny)
+        """Levels x cells. They are all 0 for a cell in which no level is possible."""
+        return _probabilities(*self._on(codes), node)
 
     def log_density(self, codes: Array) -> Array:
         """The sum over the nodes of the log probability of each cell's own level."""
-        none = np.zeros((len(self.shape), 0), bool)
-        blocks = (np.ascontiguousarray(codes[:, rows]) for rows in self._blocks(codes.shape[1]))
-        return join([_sweep(block, none, self.contexts, self.arrays, _UNUSED) for block in blocks])
+        logs = _log_density(*self._on(codes), np.zeros(0), np.zeros(0, self.precision))
+        return np.where(logs > IMPOSSIBLE / 2, logs, -np.inf)
 
-    def score(self, codes: Array, counts: Array, flat: Array) -> float:
-        """Σ counts × log density. Its gradient by the log of each table entry is added to `flat`."""
-        total = 0.0
-        for rows in self._blocks(codes.shape[1]):
-            total += _score(np.ascontiguousarray(codes[:, rows]), counts[rows].copy(), self.contexts, self.arrays, flat)
-        return total
-
-    def add_products(self, codes: Array, counts: Array, places: Array, directions: Array, products: Array) -> None:
-        """Add the information of `score` times each column of `directions`, whose row for entry k is places[k]."""
-        rows = self._rows_a_block
-        _products(codes, np.ascontiguousarray(counts), rows, self.contexts, self.arrays, places, directions, products)
+    def score(self, codes: Array, counts: Array, gradient: Array) -> float:
+        """Σ counts × log density, of possible cells. Its gradient by `values` is added to `gradient`."""
+        by_entry, padded = tiles.no_entries(self.tiling, self.precision), np.append(counts, np.zeros(LANES))
+        logs = _log_density(*self._on(codes), padded, by_entry)
+        tiles.collect(self.tiling, by_entry, gradient)
+        return float((counts * logs).sum())
 
     def add_residuals(self, codes: Array, counts: Array, terms: Stack, sums: Array) -> None:
         """For full conditionals: to each cell of the terms, add Σ n (y − p) and Σ n p (1 − p) over its variables."""
-        variables = terms.arrays[1]
-        order = np.argsort(variables, kind="stable")
-        tables = np.repeat(np.arange(len(terms.scopes)), np.diff(terms.arrays[0]))[order]
-        holding = np.searchsorted(variables[order], np.arange(len(self.shape) + 1)), tables, terms.arrays[2][order]
-        for rows in self._blocks(codes.shape[1]):
-            block = np.ascontiguousarray(codes[:, rows])
-            _residuals(block, counts[rows].copy(), self.contexts, self.arrays, terms.arrays, holding, sums)
+        onto = _full_tiling(terms)
+        by_entry = tiles.no_entries(onto, self.precision), tiles.no_entries(onto, self.precision)
+        scratches = tiles.scratch_for(onto, self.precision), tiles.scratch_for(onto, self.precision)
+        _residuals(*self._on(codes), np.append(counts, np.zeros(LANES)), onto, scratches, by_entry)
+        for column, entries in enumerate(by_entry):
+            tiles.collect(onto, entries, sums[:, column])
 
-    def sweep(self, codes: Array, rng: np.random.Generator, free: Array | None = None, times: int = 1) -> Array:
-        """Redraw each node in turn, in place, where it is `free` (default: everywhere). Returns the log density."""
-        drawn_logs = np.empty(codes.shape[1])
-        for rows in self._blocks(codes.shape[1]):
-            block = np.ascontiguousarray(codes[:, rows])
-            chosen = np.ones(block.shape, bool) if free is None else np.ascontiguousarray(free[:, rows])
-            for _ in range(times):
-                drawn_logs[rows] = _sweep(block, chosen, self.contexts, self.arrays, rng)
-            codes[:, rows] = block
-        return drawn_logs
+    def sweep(self, codes: Array, rng: np.random.Generator, free: Array | Answers = NO_ANSWERS, times: int = 1) -> None:
+        """Redraw each node in turn, in place, where it is `free` (Geman and Geman, 1984)."""
+        if not isinstance(free, Answers):
+            free = NO_ANSWERS._replace(rows=np.where(free, FREE, KNOWN).astype(np.int32, order="C"))
+        tiling, entries, swept, scratch = self._on(codes)
+        _sweep(tiling, entries, swept, scratch, free, times, rng)
+        if swept is not codes:
+            codes[:] = swept
 
     def draw(self, cells: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Codes and their log density, when the nodes are a chain."""
+        """Codes and their log density, when each node depends on earlier ones alone."""
         codes = np.zeros((len(self.shape), cells), np.int32)
-        return codes, self.sweep(codes, rng)
-
-
-_UNUSED = np.random.default_rng(0)  # nothing is drawn when no variable is free
-
-
-@kernel
-def _weights(codes: Array, contexts: tuple[Array, ...], nodes: tuple[Array, ...], node: int) -> Array:
-    _, levels, firsts, offsets, tables = nodes
-    weights, places = np.ones((levels[node], codes.shape[1])), np.empty(codes.shape[1], np.uint32)
-    for table in range(firsts[node], firsts[node + 1]):
-        locate(codes, contexts, table, places)
-        size = contexts[3][table + 1] - contexts[3][table]
-        for level in range(levels[node]):
-            entries, row = tables[offsets[table] + level * size :], weights[level]
-            for i in range(len(places)):
-                row[i] *= entries[places[i]]
-    return weights
+        self.sweep(codes, rng)
+        return codes, self.log_density(codes)
 
 
 @kernel
-def _sweep(
-    codes: Array, free: Array, contexts: tuple[Array, ...], nodes: tuple[Array, ...], rng: np.random.Generator
+def _probabilities(tiling: Tiling, entries: Array, codes: Array, scratch: Scratch, node: int) -> Array:
+    probabilities = np.empty((tiling.levels[node], codes.shape[1]))
+    for first in range(0, codes.shape[1], tiling.block):
+        count = min(tiling.block, codes.shape[1] - first)
+        node_logits(tiling, node, entries, codes, first, count, scratch)
+        exponentiate(tiling, node, count, scratch)
+        for level in range(len(probabilities)):
+            weights, row = (
+                scratch.logits[(tiling.first_lanes[node] + level) * tiling.block :],
+                probabilities[level, first:],
+            )
+            for i in range(count):
+                row[i] = weights[i] / scratch.totals[i] * (scratch.tops[i] > IMPOSSIBLE / 2)
+    return probabilities
+
+
+@inner_kernel
+def _to_residuals(tiling: Tiling, node: int, counts: Array, first: int, count: int, scratch: Scratch) -> None:
+    """Replace a node's weights by n (y − p)."""
+    weights, start = scratch.logits, tiling.first_lanes[node] * tiling.block
+    for i in range(0, count, LANES):
+        n, responses = cast(load(counts, first + i), weights), cast(load(scratch.responses, i), weights)
+        expected = n / cast(load(scratch.totals, i), weights)
+        for level in range(tiling.levels[node]):
+            place = start + level * tiling.block + i
+            store(weights, place, n * is_equal(responses, repeated(level, n)) - expected * load(weights, place))
+
+
+@kernel
+def _log_density(
+    tiling: Tiling, entries: Array, codes: Array, scratch: Scratch, counts: Array, gradient: Array
 ) -> Array:
-    cells = codes.shape[1]
-    logs, products = np.zeros(cells), np.ones(cells)
-    for node, v in enumerate(nodes[0]):
-        weights = _weights(codes, contexts, nodes, node)
-        totals, responses = weights.sum(axis=0), codes[v]
-        for i in range(free.shape[1]):
-            if free[v, i] and totals[i] > 0:
-                left, level = (1.0 - rng.random()) * totals[i], 0
-                for k in range(len(weights) - 1):
-                    left -= weights[k, i]
-                    level += left > 0
-                while weights[level, i] == 0:  # rounding carried the draw past the last possible level
-                    level -= 1
-                responses[i] = level
-        for i in range(cells):
-            products[i] *= weights[np.uint32(responses[i]), i] / totals[i] if totals[i] > 0 else 0.0
-            if products[i] < 1e-100:  # a logarithm now and then, not one for each variable
-                logs[i] += np.log(products[i])
-                products[i] = 1.0
-    return logs + np.log(products)
-
-
-@kernel
-def _score(codes: Array, counts: Array, contexts: tuple[Array, ...], nodes: tuple[Array, ...], flat: Array) -> float:
-    variables, levels, firsts, offsets, _ = nodes
-    places, logs, products = np.empty(len(counts), np.uint32), np.zeros(len(counts)), np.ones(len(counts))
-    for node, v in enumerate(variables):
-        residuals, responses = _weights(codes, contexts, nodes, node), codes[v]
-        totals = residuals.sum(axis=0)
-        for i in range(len(counts)):
-            products[i] *= residuals[np.uint32(responses[i]), i] / totals[i]
-            if products[i] < 1e-100:
-                logs[i] += np.log(products[i])
-                products[i] = 1.0
-        for level in range(levels[node]):
-            for i in range(len(counts)):
-                residuals[level, i] = counts[i] * ((responses[i] == level) - residuals[level, i] / totals[i])
-        for table in range(firsts[node], firsts[node + 1]):
-            locate(codes, contexts, table, places)
-            size = contexts[3][table + 1] - contexts[3][table]
-            for level in range(levels[node]):
-                sums, row = flat[offsets[table] + level * size :], residuals[level]
-                for i in range(len(places)):
-                    sums[places[i]] += row[i]
-    return (counts * (logs + np.log(products))).sum()
+    """Of each cell. With `counts`, the gradient of their weighted sum by the entries is added up too."""
+    logs, products, block = np.zeros(codes.shape[1]), np.ones(tiling.block), tiling.block
+    every_tile, logits, responses = np.arange(tiling.first_tiles[-1]), scratch.logits, scratch.responses
+    tops, totals = scratch.tops, scratch.totals
+    for first in range(0, codes.shape[1], block):
+        count, own_logs = min(block, codes.shape[1] - first), logs[first:]
+        for group in range(len(tiling.row_lengths)):
+            group_tiles = every_tile[tiling.first_tiles[group] : tiling.first_tiles[group + 1]]
+            find_rows(tiling, group, group_tiles, codes, first, count, scratch.places)
+            sum_rows(tiling, group, len(group_tiles), entries, count, scratch)
+            for node in range(tiling.first_nodes[group], tiling.first_nodes[group + 1]):
+                v, lane = tiling.variables[node], tiling.first_lanes[node]
+                for i in range(count):
+                    responses[i] = codes[v, np.uint64(first + i)]
+                    own_logs[i] += logits[np.uint64((lane + responses[i]) * block + i)]
+                exponentiate(tiling, node, count, scratch)
+                for i in range(count):
+                    own_logs[i] -= tops[i] * (tops[i] > IMPOSSIBLE / 2)
+                    products[i] *= totals[i]
+                if (node + 1) % TOTALS_A_LOGARITHM == 0 or node + 1 == len(tiling.variables):
+                    for i in range(count):
+                        own_logs[i] -= np.log(products[i])
+                        products[i] = 1.0
+                if len(counts):
+                    _to_residuals(tiling, node, counts, first, count, scratch)
+            if len(counts):
+                add_to_rows(tiling, group, logits, count, scratch, gradient)
+    return logs
 
 
 @kernel
 def _residuals(
+    tiling: Tiling,
+    entries: Array,
     codes: Array,
+    scratch: Scratch,
     counts: Array,
-    contexts: tuple[Array, ...],
-    nodes: tuple[Array, ...],
-    terms: tuple[Array, ...],
-    holding: tuple[Array, ...],
-    sums: Array,
+    onto: Tiling,
+    scratches: tuple[Scratch, Scratch],
+    sums: tuple[Array, Array],
 ) -> None:
-    firsts, tables, strides = holding
-    places = np.empty(len(counts), np.uint32)
-    for v in range(len(firsts) - 1):
-        if firsts[v] == firsts[v + 1]:
-            continue
-        chances, responses = _weights(codes, contexts, nodes, v), codes[v]
-        chances /= chances.sum(axis=0)
-        moments = np.empty((len(counts), len(chances), 2))
-        for i in range(len(counts)):
-            for level in range(len(chances)):
-                chance = chances[level, i]
-                moments[i, level, 0] = counts[i] * ((responses[i] == level) - chance)
-                moments[i, level, 1] = counts[i] * chance * (1 - chance)
-        for k in range(firsts[v], firsts[v + 1]):
-            locate(codes, terms, tables[k], places)
-            table, stride = sums[terms[3][tables[k]] :], np.uint64(strides[k])
-            for i in range(len(counts)):
-                place = np.uint64(places[i]) - np.uint64(responses[i]) * stride
-                for level in range(len(chances)):
-                    table[place, 0] += moments[i, level, 0]
-                    table[place, 1] += moments[i, level, 1]
-                    place += stride
+    """Both tilings have a node for each variable, and so the same block."""
+    residuals, variances = scratches[0].logits, scratches[1].logits
+    every_tile, block, one = np.arange(onto.first_tiles[-1]), tiling.block, repeated(1.0, entries)
+    for first in range(0, codes.shape[1], block):
+        count = min(block, codes.shape[1] - first)
+        for group in range(len(onto.row_lengths)):
+            group_tiles = every_tile[onto.first_tiles[group] : onto.first_tiles[group + 1]]
+            if not len(group_tiles):
+                continue
+            for v in range(onto.first_nodes[group], onto.first_nodes[group + 1]):
+                node_logits(tiling, v, entries, codes, first, count, scratch)
+                exponentiate(tiling, v, count, scratch)
+                for i in range(count):
+                    scratch.responses[i] = codes[v, first + i]
+                for i in range(0, count, LANES):
+                    n, responses = cast(load(counts, first + i), one), cast(load(scratch.responses, i), one)
+                    share = one / cast(load(scratch.totals, i), one)
+                    for level in range(tiling.levels[v]):
+                        p = share * load(scratch.logits, (tiling.first_lanes[v] + level) * block + i)
+                        place = (onto.first_lanes[v] + level) * block + i
+                        store(residuals, place, n * (is_equal(responses, repeated(level, n)) - p))
+                        store(variances, place, n * p * (one - p))
+            find_rows(onto, group, group_tiles, codes, first, count, scratches[0].places)
+            add_to_rows(onto, group, residuals, count, scratches[0], sums[0])
+            add_to_rows(onto, group, variances, count, scratches[0], sums[1])
 
 
-@kernel
-def _products(
+@inner_kernel
+def _rule_out(tiling: Tiling, node: int, told: Array, allowed: Array, logits: Array) -> None:
+    """The levels that a coarse answer does not allow."""
+    for i, row in enumerate(told):
+        for level in range(tiling.levels[node] if row >= 0 else 0):
+            if not allowed[row, level]:
+                logits[(tiling.first_lanes[node] + level) * tiling.block + i] = -np.inf
+
+
+@inner_kernel
+def _draw_levels(tiling: Tiling, node: int, count: int, scratch: Scratch, rng: np.random.Generator) -> None:
+    """Into `responses`. The running sums are in double precision, or a level of 1 in 10^7 could not be drawn fairly."""
+    weights, thresholds, block = scratch.logits, scratch.totals, tiling.block
+    start, stop = tiling.first_lanes[node] * block, (tiling.first_lanes[node] + tiling.levels[node] - 1) * block
+    for i in range(count):
+        thresholds[i] *= 1.0 - rng.random()
+    for i in range(0, count, LANES):
+        threshold = load(thresholds, i)
+        running = level = repeated(0.0, threshold)
+        for place in range(start + i, stop, block):
+            running = running + cast(load(weights, place), running)
+            level = level + is_below(running, threshold)
+        store(scratch.responses, i, level)
+
+
+@inner_kernel
+def _sweep(
+    tiling: Tiling,
+    entries: Array,
     codes: Array,
-    counts: Array,
-    rows: int,
-    contexts: tuple[Array, ...],
-    nodes: tuple[Array, ...],
-    places: Array,
-    directions: Array,
-    products: Array,
+    scratch: Scratch,
+    answers: Answers,
+    times: int,
+    rng: np.random.Generator,
 ) -> None:
-    """A context's entries, for every level and direction, are put side by side, so that the inner loops are vectors."""
-    _, levels, firsts, offsets, _ = nodes
-    lanes = directions.shape[1]
-    for node in range(len(levels)):
-        first, count, width = firsts[node], firsts[node + 1] - firsts[node], levels[node] * lanes
-        starts = contexts[3][first : first + count + 1] - contexts[3][first]
-        entries = np.empty((starts[-1], levels[node]), np.int32)
-        for t in range(count):
-            entries[starts[t] : starts[t + 1]] = (
-                places[offsets[first + t] : offsets[first + t + 1]].reshape((levels[node], -1)).T
-            )
-        moved = directions[entries.ravel()].reshape((-1, width))
-        sums, change, mean = np.zeros_like(moved), np.empty(width, np.float32), np.empty(lanes, np.float32)
-        for start in range(0, len(counts), rows):
-            block = np.ascontiguousarray(codes[:, start : start + rows])
-            chances = _weights(block, contexts, nodes, node)
-            chances /= chances.sum(axis=0)
-            located = np.empty((count, block.shape[1]), np.uint32)
-            for t in range(count):
-                locate(block, contexts, first + t, located[t])
-                located[t] += np.uint32(starts[t])
-            for i in range(block.shape[1]):
-                change[:], mean[:] = 0.0, 0.0
-                for t in range(count):
-                    row = moved[located[t, i]]
-                    for j in range(width):
-                        change[j] += row[j]
-                for level in range(levels[node]):
-                    chance, part = np.float32(chances[level, i]), change[level * lanes :]
-                    for j in range(lanes):
-                        mean[j] += chance * part[j]
-                for level in range(levels[node]):
-                    expected, part = np.float32(counts[start + i] * chances[level, i]), change[level * lanes :]
-                    for j in range(lanes):
-                        part[j] = expected * (part[j] - mean[j])
-                for t in range(count):
-                    row = sums[located[t, i]]
-                    for j in range(width):
-                        row[j] += change[j]
-        by_entry = sums.reshape((-1, lanes))
-        for k, place in enumerate(entries.ravel()):
-            for j in range(lanes):
-                products[place, j] += by_entry[k, j]
+    responses, is_told = scratch.responses, len(answers.rows) > 0
+    for first in range(0, codes.shape[1], tiling.block):
+        count = min(tiling.block, codes.shape[1] - first)
+        for _ in range(times):
+            for node, v in enumerate(tiling.variables):
+                node_logits(tiling, node, entries, codes, first, count, scratch)
+                if is_told:
+                    _rule_out(tiling, node, answers.rows[v, first : first + count], answers.allowed, scratch.logits)
+                exponentiate(tiling, node, count, scratch)
+                _draw_levels(tiling, node, count, scratch, rng)
+                own = codes[v, first:]
+                for i in range(count):
+                    if not is_told or answers.rows[v, first + i] != KNOWN:
+                        own[i] = responses[i]

@@ -17,7 +17,7 @@ from hugetab.models.model import Model
 from hugetab.models.terms import subsets
 from hugetab.tables.cells import Cells
 from hugetab.tables.domain import Scope
-from hugetab.tables.margins import Stack, join, locate
+from hugetab.tables.margins import Layout, Stack, join, locate
 from hugetab.tables.table import Table
 
 Basis = Sequence[Sequence[int]]  # for each variable, its levels in use, the reference first
@@ -195,9 +195,9 @@ def symmetric(upper: Array) -> Array:
 
 
 @kernel
-def active(codes: Array, stack: tuple[Array, ...], slots: Array) -> tuple[Array, Array]:
+def active(codes: Array, stack: Layout, slots: Array) -> tuple[Array, Array]:
     """The columns that are 1 in each row, in increasing order, as CSR starts and indices."""
-    cells, offsets = codes.shape[1], stack[3]
+    cells, offsets = codes.shape[1], stack.offsets
     terms = len(offsets) - 1
     starts, indices = np.zeros(cells + 1, np.int32), np.empty(cells * terms + 1, np.int32)
     columns, places, filled = np.empty((terms, 256), np.int32), np.empty(256, np.uint32), 0

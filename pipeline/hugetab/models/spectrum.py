@@ -19,7 +19,7 @@ from hugetab.models.factor import Factor, factors_of
 from hugetab.models.model import Model
 from hugetab.models.terms import subsets
 from hugetab.tables.domain import MISSING, Domain, Variable
-from hugetab.tables.margins import Stack, join
+from hugetab.tables.margins import Layout, Stack, join
 
 MOST_ORDERED = 2000  # levels, since an ordered variable's basis is a dense matrix
 
@@ -86,7 +86,7 @@ def _multiply(fibres: Array, matrix: Array) -> None:
 
 
 @kernel
-def _transform(flat: Array, lanes: int, stack: tuple[Array, ...], shape: Array, firsts: Array, bases: Array) -> None:
+def _transform(flat: Array, lanes: int, stack: Layout, shape: Array, firsts: Array, bases: Array) -> None:
     starts, variables, strides, offsets = stack
     for table in range(len(offsets) - 1):
         values = flat[offsets[table] * lanes : offsets[table + 1] * lanes]

@@ -2,11 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from hugetab.kernels import Array, kernel
 from hugetab.tables.domain import Scope
+
+
+class Layout(NamedTuple):
+    """A `Stack` as kernels take it. Table t has variables[starts[t]:starts[t + 1]], with those strides."""
+
+    starts: Array
+    variables: Array
+    strides: Array
+    offsets: Array
 
 
 class Stack:
@@ -25,7 +35,7 @@ class Stack:
             offsets.append(offsets[-1] + size)
         self.size, self.offsets = offsets[-1], np.array(offsets, np.int64)
         variables = np.array([v for scope in self.scopes for v in scope], np.int64)
-        self.arrays = np.array(starts, np.int64), variables, np.array(strides, np.int32), self.offsets
+        self.arrays = Layout(np.array(starts, np.int64), variables, np.array(strides, np.int32), self.offsets)
 
     def split(self, flat: Array) -> list[Array]:
         bounds, further = self.offsets.tolist(), list(flat.shape[1:])
@@ -52,7 +62,7 @@ def size(shape: Sequence[int], scope: Sequence[int]) -> int:
 
 
 @kernel
-def locate(codes: Array, stack: tuple[Array, ...], table: int, places: Array) -> None:
+def locate(codes: Array, stack: Layout, table: int, places: Array) -> None:
     """Each cell's place within one table."""
     starts, variables, strides, _ = stack
     first, stop = starts[table], starts[table + 1]
@@ -69,8 +79,8 @@ def locate(codes: Array, stack: tuple[Array, ...], table: int, places: Array) ->
 
 
 @kernel
-def _scatter(codes: Array, weights: Array, stack: tuple[Array, ...], flat: Array) -> None:
-    offsets, places = stack[3], np.empty(codes.shape[1], np.uint32)
+def _scatter(codes: Array, weights: Array, stack: Layout, flat: Array) -> None:
+    offsets, places = stack.offsets, np.empty(codes.shape[1], np.uint32)
     for table in range(len(offsets) - 1):
         locate(codes, stack, table, places)
         sums = flat[offsets[table] : offsets[table + 1]]
@@ -79,8 +89,8 @@ def _scatter(codes: Array, weights: Array, stack: tuple[Array, ...], flat: Array
 
 
 @kernel
-def _lookup(codes: Array, stack: tuple[Array, ...], flat: Array) -> Array:
-    offsets, places, sums = stack[3], np.empty(codes.shape[1], np.uint32), np.zeros(codes.shape[1])
+def _lookup(codes: Array, stack: Layout, flat: Array) -> Array:
+    offsets, places, sums = stack.offsets, np.empty(codes.shape[1], np.uint32), np.zeros(codes.shape[1])
     for table in range(len(offsets) - 1):
         locate(codes, stack, table, places)
         entries = flat[offsets[table] : offsets[table + 1]]

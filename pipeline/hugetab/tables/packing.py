@@ -11,7 +11,7 @@ import numpy as np
 from hugetab.kernels import Array, kernel
 from hugetab.tables.cells import Cells
 from hugetab.tables.domain import Scope
-from hugetab.tables.margins import Stack, locate
+from hugetab.tables.margins import Layout, Stack, locate
 
 PACK_CELLS = 512
 WORTHWHILE = 32 * PACK_CELLS  # cells in a chunk
@@ -80,8 +80,8 @@ class Packing:
 
 @kernel
 def _move(
-    inner: tuple[Array, ...],
-    outer: tuple[Array, ...],
+    inner: Layout,
+    outer: Layout,
     homes: Array,
     variables: int,
     flat: Array,
@@ -93,7 +93,7 @@ def _move(
     codes, listed = np.empty((variables, np.diff(offsets).max()), np.int32), -1
     for table in np.argsort(homes, kind="mergesort"):
         home = homes[table]
-        cells, table_values = packed[offsets[home] : offsets[home + 1]], flat[inner[3][table] :]
+        cells, table_values = packed[offsets[home] : offsets[home + 1]], flat[inner.offsets[table] :]
         if home != listed:
             listed, span = home, len(cells)
             for k in range(starts[home], starts[home + 1]):

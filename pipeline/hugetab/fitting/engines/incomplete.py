@@ -19,9 +19,9 @@ from hugetab.fitting.inference.strength import RECORDS
 from hugetab.fitting.problem import Choice, Problem, Solution
 from hugetab.fitting.solvers.em import EM, Climbed
 from hugetab.fitting.solvers.starts import starting_effects
-from hugetab.models.conditionals import Conditionals
 from hugetab.models.factor import Factor, shifted, zeros_of
 from hugetab.models.junction.beliefs import Beliefs, require_exact
+from hugetab.models.junction.forward import Forward
 from hugetab.models.junction.tree import TREE_CELLS
 from hugetab.notices import Notice
 from hugetab.tables.cells import Cells
@@ -90,7 +90,7 @@ def solve(problem: Problem, start: list[Factor], errors: bool = True) -> tuple[S
 
 
 def _typical_records(beliefs: Beliefs, domain: Domain) -> Cells:
-    return Cells.from_codes(Conditionals.chain(beliefs).draw(RECORDS, generator(0))[0], np.ones(RECORDS), domain.layout)
+    return Cells.from_codes(Forward(beliefs).codes(RECORDS, generator(0)), np.ones(RECORDS), domain.layout)
 
 
 class Solved(NamedTuple):

@@ -10,12 +10,12 @@ from hugetab.fitting.likelihoods.empty_cells import draw_sample
 from hugetab.fitting.likelihoods.sample import SampleLikelihood
 from hugetab.fitting.problem import Problem
 from hugetab.kernels import Array
-from hugetab.models.conditionals import Conditionals
 from hugetab.models.curvature import Curvature
 from hugetab.models.design import Design
 from hugetab.models.factor import Factor
 from hugetab.models.junction.beliefs import calibrate
 from hugetab.models.junction.evidence import TreeFeatures, has_moments, second_moments
+from hugetab.models.junction.forward import Forward
 from hugetab.models.junction.tree import JunctionTree
 
 INFORMATION_DRAWS = 5e5  # when the information has to be sampled
@@ -65,7 +65,7 @@ class DrawnInformation(TreeLikelihood):
 
     def estimate(self, beta: Array) -> Array:
         problem = self.problem
-        chain = Conditionals.chain(calibrate(self.tree, self.design.factors(beta) + self.fixed))
+        chain = Forward(calibrate(self.tree, self.design.factors(beta) + self.fixed))
         ratio, seeds = INFORMATION_DRAWS / problem.table.occupied, [problem.options.seed or 0]
         sample = draw_sample(problem.table, chain, self.fixed, ratio, cellwise.CONDITIONAL, seeds)
         return SampleLikelihood(sample, self.design, problem.offsets).full_information(beta)

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hugetab.fitting.problem import Problem
 from hugetab.kernels import Array
@@ -21,6 +22,7 @@ from hugetab.tables.margins import Stack, join
 from hugetab.tables.sampling import in_order
 from hugetab.tables.table import Table
 
+PASS_CELLS = 1 << 14  # whose sums may be left in single precision
 DIFFERENCE = 1e-5  # the most that any entry moves, when a product is taken as a difference of gradients
 
 
@@ -129,20 +131,15 @@ class Residuals(NamedTuple):
 
 
 def _score(conditionals: Conditionals, cells: Cells) -> tuple[float, Array]:
-    flat = np.zeros(len(conditionals.arrays[-1]))
-    return sum(conditionals.score(block.codes(), block.counts, flat) for block in cells.blocks()), flat
-
-
-def _products(conditionals: Conditionals, places: Array, directions: Array, cells: Cells) -> Array:
-    products = np.zeros(directions.shape, np.float32)
-    for block in cells.blocks():
-        conditionals.add_products(block.codes(), block.counts, places, directions, products)
-    return products
+    gradient = np.zeros(conditionals.stack.size)
+    return sum(
+        conditionals.score(block.codes(), block.counts, gradient) for block in cells.blocks(PASS_CELLS)
+    ), gradient
 
 
 def _residuals(conditionals: Conditionals, terms: Stack, cells: Cells) -> Array:
     sums = np.zeros((terms.size, 2))
-    for block in cells.blocks():
+    for block in cells.blocks(PASS_CELLS):
         conditionals.add_residuals(block.codes(), block.counts, terms, sums)
     return sums
 
@@ -150,30 +147,18 @@ def _residuals(conditionals: Conditionals, terms: Stack, cells: Cells) -> Array:
 class Conditional:
     """The pseudo-likelihood, Σ n Σ_v log P(x_v | the rest) (Besag, 1975)."""
 
-    def __init__(self, table: Table, stack: Stack, fixed: list[Factor]) -> None:
+    def __init__(self, table: Table, stack: Stack, fixed: list[Factor], precision: DTypeLike = np.float64) -> None:
         self.table, self.stack, self.fixed = table, stack, fixed
+        self._full = Conditionals.full(stack.shape, factors_of(stack, np.zeros(stack.size)) + fixed, precision)
 
     def conditionals(self, tables: Array) -> Conditionals:
-        return Conditionals.full(self.stack.shape, factors_of(self.stack, tables) + self.fixed)
-
-    @cached_property
-    def _places(self) -> Array:
-        """For each entry of the conditionals' tables, its place in the generators' tables, or just past their end."""
-        stack = self.stack
-        places = factors_of(stack, np.arange(stack.size))
-        places += [Factor(factor.scope, np.full(factor.values.shape, stack.size)) for factor in self.fixed]
-        nodes = Conditionals.holding(len(stack.shape), places)
-        return join([np.moveaxis(f.values, f.scope.index(v), 0) for v, factors in nodes for f in factors]).astype(
-            np.int32
-        )
+        return self._full.at(np.concatenate([tables, self._full.values[self.stack.size :]]))
 
     def evaluate(self, tables: Array) -> tuple[float, Array]:
-        value, flat = self.table.reduce(partial(_score, self.conditionals(tables)))
-        return value, np.bincount(self._places, flat, self.stack.size + 1)[:-1]
+        value, gradient = self.table.reduce(partial(_score, self.conditionals(tables)))
+        return value, gradient[: self.stack.size]
 
-    def products(self, tables: Array, directions: Array) -> Array:
-        padded = np.vstack([directions, np.zeros(directions.shape[1])], dtype=np.float32)
-        return self.table.reduce(partial(_products, self.conditionals(tables), self._places, padded))[:-1]
+    products = Joint.products
 
     def residuals(self, tables: Array, terms: Stack) -> Residuals:
         """The terms need not be in the model."""
@@ -187,7 +172,7 @@ class Conditional:
         return len(term)
 
     def on(self, table: Table) -> "Conditional":
-        return Conditional(table, self.stack, self.fixed)
+        return Conditional(table, self.stack, self.fixed, self._full.precision)
 
 
 def apportion_chunk(evidence: Evidence, seeds: Sequence[int] | None, cells: Cells) -> tuple[Array, float]:

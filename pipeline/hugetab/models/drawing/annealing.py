@@ -15,12 +15,12 @@ from scipy.special import logsumexp
 
 from hugetab.kernels import Array
 from hugetab.models import graph as graphs
-from hugetab.models.conditionals import Conditionals
 from hugetab.models.drawing import gibbs
 from hugetab.models.drawing.blocks import choose_blocks, no_blocks
 from hugetab.models.drawing.gibbs import IMPOSSIBLE, NO_ANSWERS, Answers, Blocks
 from hugetab.models.factor import Factor
 from hugetab.models.junction.beliefs import Beliefs, calibrate
+from hugetab.models.junction.forward import Forward
 from hugetab.models.junction.tree import triangulate
 from hugetab.tables.margins import Stack, join
 from hugetab.tables.packing import Packing
@@ -88,7 +88,7 @@ class Sampler:
     """With no steps the reference is the target, and the draws are exact and independent."""
 
     reference: list[Factor]
-    chain: Conditionals  # of the reference
+    chain: Forward  # of the reference
     log_reference: float  # its total
     path: Path
     blocks: Blocks
@@ -100,7 +100,7 @@ class Sampler:
         """The reference may rule out only cells that the target does."""
         beliefs = _calibrated(shape, reference)
         path = Path(shape, reference, target)
-        return Sampler(list(reference), Conditionals.chain(beliefs), beliefs.log_total, path, no_blocks(shape), steps)
+        return Sampler(list(reference), Forward(beliefs), beliefs.log_total, path, no_blocks(shape), steps)
 
     @property
     def is_exact(self) -> bool:

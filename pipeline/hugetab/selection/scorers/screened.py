@@ -16,9 +16,9 @@ from hugetab.cluster import tasks
 from hugetab.fitting.inference.strength import RECORDS, strengths
 from hugetab.fitting.solvers import ipf
 from hugetab.kernels import Array
-from hugetab.models.conditionals import Conditionals
 from hugetab.models.factor import Factor
 from hugetab.models.junction.beliefs import Beliefs, any_margin, calibrate
+from hugetab.models.junction.forward import Forward
 from hugetab.models.junction.tree import triangulate
 from hugetab.models.model import Model
 from hugetab.plain import Json
@@ -35,7 +35,7 @@ STREAM = 101  # of random numbers
 PARTS = 4
 
 
-def _drawn_margins(chain: Conditionals, stack: Stack, draws: int, seeds: Sequence[int]) -> Array:
+def _drawn_margins(chain: Forward, stack: Stack, draws: int, seeds: Sequence[int]) -> Array:
     margins = np.zeros(stack.size)
     stack.scatter(chain.draw(draws, generator(*seeds))[0], np.ones(draws), margins)
     return margins
@@ -110,7 +110,7 @@ class ByScreenedRefits(ByRefits):
                 for observed, shares in zip(counts, tasks.run(partial(job, scope) for scope in scopes), strict=True)
             ]
         else:
-            deviances = self._drawn_deviances(Conditionals.chain(beliefs), Stack(shape, scopes), join(counts))
+            deviances = self._drawn_deviances(Forward(beliefs), Stack(shape, scopes), join(counts))
         screens = {scope: deviance for scope, deviance in zip(scopes, deviances, strict=True) if deviance is not None}
         self.is_held_back |= len(screens) < len(scopes)
         return {
@@ -119,7 +119,7 @@ class ByScreenedRefits(ByRefits):
             if all(scope in screens for scope in move.generators)
         }
 
-    def _drawn_deviances(self, chain: Conditionals, stack: Stack, observed: Array) -> list[float | None]:
+    def _drawn_deviances(self, chain: Forward, stack: Stack, observed: Array) -> list[float | None]:
         table = self.problem.table
         seeds = [(self.problem.options.seed or 0, STREAM, self.path.rounds, part) for part in range(PARTS)]
         drawn = tasks.total(

@@ -14,6 +14,7 @@ from hugetab.models import graph as graphs
 from hugetab.models.conditionals import Conditionals
 from hugetab.models.factor import Factor
 from hugetab.models.junction.beliefs import calibrate
+from hugetab.models.junction.forward import Forward
 from hugetab.models.junction.tree import eliminate
 from hugetab.models.model import Model
 from hugetab.models.terms import maximal
@@ -30,7 +31,7 @@ TASKS = 8
 
 @dataclass(frozen=True)
 class Adapted:
-    chain: Conditionals
+    chain: Conditionals | Forward
     start: list[Factor]  # near the model's own factors, up to a constant
 
 
@@ -39,7 +40,7 @@ def adapt(setting: Setting, seed: int) -> Adapted:
     problem = setting.problem
     if not is_drawable(problem):
         return chain_of_logits(problem.table, problem.model, seed)
-    return Adapted(Conditionals.chain(calibrate(problem.tree, setting.reference.factors)), setting.reference.effects)
+    return Adapted(Forward(calibrate(problem.tree, setting.reference.factors)), setting.reference.effects)
 
 
 def chain_of_logits(table: Table, model: Model, seed: int, anywhere: bool = False) -> Adapted:
