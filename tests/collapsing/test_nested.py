@@ -33,3 +33,32 @@ def test_a_level_under_two_parents_is_named():
     table = hugetab.tabulate(ROWS.assign(county=ROWS["county"].replace("b1", "a1")), count="n")
     with pytest.raises(hugetab.InputError, match="'a1' of county is found under state 'A', 'B'"):
         hugetab.collapse(table, nested_in={"county": "state"})
+
+
+def deviance(table):
+    return chi2_contingency(table.margin(["county", "job"]).todense(), lambda_="log-likelihood").statistic
+
+
+@pytest.mark.parametrize("model", [None, "county*state + county*job"])
+def test_the_nesting_is_no_information(model):
+    table = hugetab.tabulate(ROWS, count="n")
+    within = {"fit": hugetab.fit(table, model), "within": "neighbours"} if model else {}
+    found = hugetab.collapse(table, nested_in={"county": "state"}, fixed=["job", "state"], merges=2, **within)
+    assert found.share_lost == pytest.approx(1 - deviance(found.table) / deviance(table))
+    assert not found.notices
+
+
+def test_nor_are_structural_zeros():
+    zeros = [{"state": ["A"], "county": ["b1", "b2"]}, {"state": ["B"], "county": ["a1", "a2", "a3"]}]
+    table = hugetab.tabulate(ROWS, count="n", structural_zeros=zeros)
+    found = hugetab.collapse(table, fixed=["job", "state"], merges=1)
+    assert found.share_lost == pytest.approx(found.loss / deviance(table))
+    blurred = hugetab.collapse(table, fixed=["job", "state"], merges=4)
+    assert blurred.share_lost == 1 and [notice.code for notice in blurred.notices] == ["merges-blur-zeros"]
+
+
+def test_a_nesting_that_was_not_declared_is_pointed_out():
+    table = hugetab.tabulate(ROWS, count="n")
+    found = hugetab.collapse(table, merges=1)
+    (notice,) = found.notices
+    assert notice.fields["share"] == pytest.approx(1 - deviance(table) / found.independence_deviance)

@@ -11,6 +11,7 @@ from hugetab.cluster import tasks
 from hugetab.collapsing import notices, outputs
 from hugetab.collapsing.exhaustive import Every, every_partition
 from hugetab.collapsing.greedy import Merge
+from hugetab.collapsing.information import information_of, undeclared_ties
 from hugetab.collapsing.merging import apply, renaming_of
 from hugetab.collapsing.names import variables_block
 from hugetab.collapsing.options import CollapseOptions
@@ -76,10 +77,10 @@ def _doubts(table: Table, options: CollapseOptions, followed: Followed, small: i
 def collapse(table: Table, options: CollapseOptions, fit: Fit | None, hierarchical: pd.DataFrame | None) -> Collapse:
     """With a `fit`, each variable is scored on its neighbours there. `hierarchical` is a path to compare with."""
     domain = table.domain
-    deviance = information = max(2 * (table.saturated_loglik - independence_loglik(table.one_way)), 0.0)
+    deviance = max(2 * (table.saturated_loglik - independence_loglik(table.one_way)), 0.0)
     scopes = _neighbourhoods(table, fit) if fit else None
-    if fit:  # the deviance of a blind table is mostly noise, so losses are set against what the graph explains
-        information = max(2 * (fit.loglik - independence_loglik(fit.fitted.one_way)), 0.0)
+    merged = Partition(table, options)
+    information = information_of(table, options, fit)
     every = every_partition(table, Partition(table, options)) if options.method == "exhaustive" else None
     to_end = not options.has_rule or table.occupied * len(domain) <= WHOLE_PATH_WORK
     job = partial(follow, options, scopes, information, to_end)
@@ -96,11 +97,13 @@ def collapse(table: Table, options: CollapseOptions, fit: Fit | None, hierarchic
         facts["greedy_gap"] = max((path["deviance"] - path["best_deviance"]).max(), 0.0)
         if options.has_rule:
             taken = route_to(table, options, every.grouping(best_partition(every, options, information)))
-    facts["concentration"] = _concentration(table, path if to_end and not scopes else None, deviance)
+    facts["concentration"] = _concentration(table, path if to_end and not scopes else None, information)
     facts["hierarchical_concentration"] = _concentration(table, hierarchical, deviance)
 
-    merged = Partition(table, options)
-    merges = [_make(merged, table, merge) for merge in taken]
+    merges, blurred = [], set[str]()
+    for merge in taken:
+        blurred.update([domain.names[merge.variable]] if merged.blurs_zeros(merge.variable, merge.pair) else [])
+        merges.append(_make(merged, table, merge))
     handed_on = merged if options.has_rule else Partition(table, options)
     census = taken[-1].census if taken and options.has_rule else followed.census
     codes = handed_on.every_level()
@@ -119,13 +122,16 @@ def collapse(table: Table, options: CollapseOptions, fit: Fit | None, hierarchic
     doubts = list(_doubts(table, options, followed, census.too_small, merged.cells()))
     if scopes and (isolated := [domain.names[v] for v in merged.free if len(scopes[v]) == 1]):
         doubts.append(notices.no_neighbours(isolated))
+    if options.has_rule and blurred:
+        doubts.append(notices.merges_blur_zeros(sorted(blurred)))
+    doubts += undeclared_ties(table, options, information)
     loss = sum(merge.loss for merge in taken)
     summary = {
         "merges": merges,
         "groups": groups,
         "loss": loss,
         "independence_deviance": deviance,
-        "share_lost": loss / information if information else 0.0,
+        "share_lost": min(loss / information, 1.0) if information else 0.0,
         "stopped_by": followed.stopped_by if options.has_rule else None,
         "cells": handed_on.cells(),
         "occupied": census.occupied,

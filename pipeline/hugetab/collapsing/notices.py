@@ -35,3 +35,20 @@ def max_cells_not_met(max_cells: int, stopped_by: str) -> str:
 @notice("note")
 def no_neighbours(variables: Sequence[str]) -> str:
     return f"{some(variables)} has no neighbour in the graph, so nothing tells its levels apart; it was left alone."
+
+
+@notice("note")
+def merges_blur_zeros(variables: Sequence[str]) -> str:
+    return (
+        f"Some merges of {some(variables)} join levels whose impossible cells differ. Blurring that line counts as "
+        "loss, though it is no information, so the share lost is an upper bound."
+    )
+
+
+@notice("caution", confidential="detail")
+def tie_counts_as_information(detail: str, share: float) -> str:
+    return (
+        f"A tie that seems to hold by definition{f' ({detail})' if detail else ''} is {share:.0%} of the information, "
+        "so real losses look smaller than they are. Declare it with `nested_in` or structural_zeros, or leave one of "
+        "its variables out."
+    )

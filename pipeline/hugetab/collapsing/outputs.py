@@ -77,7 +77,7 @@ def path_frame(
                 "variable": table.domain.names[merge.variable],
                 "key": " ".join(str(key[code]) for code in sorted(key)),
             }
-        share = lost / information if information > 0 else 0.0
+        share = min(lost / information, 1.0) if information > 0 else 0.0
         row |= {"shape": " ".join(map(str, partition.shape)), "cells": as_float(partition.cells())}
         row |= {
             "loss": merge.loss if merge else 0.0,
@@ -110,7 +110,7 @@ def concentration(parameters: Array, deviances: Array, least: float, information
     x, y = np.append(parameters, min(least, parameters[-1])), np.append(deviances, information)
     if not (information > 0 and np.isfinite(x).all() and x[0] > x[-1]):
         return None
-    return float(2 * np.trapezoid(y / information, (x[0] - x) / (x[0] - x[-1])))
+    return float(2 * np.trapezoid(np.minimum(y / information, 1), (x[0] - x) / (x[0] - x[-1])))
 
 
 def _occupied_ratios(domain: Domain, independence: Sum, cells: Cells) -> pa.Table:

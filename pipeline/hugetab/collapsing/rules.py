@@ -1,7 +1,7 @@
 """Which levels may be merged, and the degrees of freedom of merging them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from hugetab.collapsing.options import CollapseOptions
 from hugetab.errors import InputError
 from hugetab.kernels import Array
-from hugetab.models.factor import forbid, structural_zeros
+from hugetab.models.factor import Factor, forbid, structural_zeros
 from hugetab.tables.domain import MISSING
 from hugetab.tables.margins import size
 from hugetab.tables.table import MARGIN_CELLS, Table
@@ -44,6 +44,16 @@ def nesting(table: Table, child: int, parent: int) -> Array:
     return within
 
 
+def nesting_zeros(table: Table, nested_in: Mapping[str, str]) -> list[Factor]:
+    """A county's cells in other states are impossible: they are neither degrees of freedom nor information."""
+    zeros = []
+    for names in nested_in.items():
+        child, parent = map(table.domain.index, names)
+        within = nesting(table, child, parent)
+        zeros.append(forbid(table.domain.scope(names), ~within if child < parent else ~within.T))
+    return zeros
+
+
 class Partition:
     """The current groups of each variable's levels in use. A group is known by its lowest code."""
 
@@ -66,14 +76,11 @@ class Partition:
                 if v in self.apart:  # a level named alone stays apart from all others
                     self.apart[v][np.ix_(codes, codes if len(codes) > 1 else range(domain.shape[v]))] = True
                     self.apart[v] |= self.apart[v].T
-        zeros = structural_zeros(domain)
-        for names in options.nested_in.items():
-            child, parent = map(domain.index, names)
-            within = nesting(table, child, parent)
-            # A county's cells in other states are impossible, and so are no degrees of freedom.
-            zeros.append(forbid(domain.scope(names), ~within if child < parent else ~within.T))
+        for child, parent in (map(domain.index, names) for names in options.nested_in.items()):
             if child in self.apart:
+                within = nesting(table, child, parent)
                 self.apart[child] |= ~(within @ within.T)
+        zeros = structural_zeros(domain) + nesting_zeros(table, options.nested_in)
         self.limited = tuple(sorted({v for zero in zeros for v in zero.scope}))
         if size(domain.shape, self.limited) > MARGIN_CELLS:
             raise InputError(
@@ -113,6 +120,12 @@ class Partition:
         slices = np.moveaxis(self.possible, self.limited.index(v), 0).reshape(self.domain.shape[v], -1).astype(float)
         either = slices.sum(axis=1)[:, None] + slices.sum(axis=1) - slices @ slices.T
         return SliceCells(self._unlimited(), either.astype(int))
+
+    def blurs_zeros(self, v: int, pair: Sequence[int]) -> bool:
+        """Whether a cell is possible for one of the two levels and not for the other."""
+        return v in self.limited and not np.array_equal(
+            *np.moveaxis(self.possible, self.limited.index(v), 0)[list(pair)]
+        )
 
     def merge(self, v: int, pair: Sequence[int]) -> None:
         into, other = pair
