@@ -4,6 +4,8 @@ import json
 
 import numpy as np
 import pandas as pd
+import pytest
+from scipy.stats import chi2_contingency
 
 import hugetab
 from helpers import from_counts
@@ -54,3 +56,33 @@ def test_sparseness_alone_is_no_tie():
         shares = np.outer(*(rng.dirichlet(np.ones(n)) for n in shape))
         fit = hugetab.fit(from_counts(rng.multinomial(units, shares.ravel()).reshape(shape)), "A*B")
         assert not {"definitions", "empty_blocks"} & set(fit.frames)
+
+
+@pytest.mark.parametrize("weight", [1, 20])
+def test_one_household_makes_no_definition(weight):
+    rows = people()[["married", "income"]].query("married != 'N'").assign(w=1.0)
+    household = pd.DataFrame({"married": "odd", "income": "odd", "w": [weight] * 13})
+    assert "definitions" not in hugetab.fit(hugetab.tabulate(pd.concat([rows, household]), weight="w"), ".^2").frames
+
+
+@pytest.mark.parametrize("strays", [0, 5])
+def test_a_shared_code_does_not_hide_the_rest_of_the_table(strays):
+    rng, rows = np.random.default_rng(1), people()
+    is_like = (rng.random(len(rows)) < 0.3) & (rows["married"] != "N")
+    rows["income"] = rows["income"].mask(is_like, rows["married"]).mask(rows.index < strays, "N")
+    fit = hugetab.fit(hugetab.tabulate(rows), "married*income")
+    (tie,) = fit.definitions.itertuples()
+    rest = pd.crosstab(rows["married"], rows["income"]).drop(index="N", columns="N")
+    deviance = chi2_contingency(rest, lambda_="log-likelihood").statistic
+    assert tie.share > 0.5 and tie.relation == "nearly " * bool(strays) + "share a code"
+    assert tie.rest == pytest.approx((deviance - 3) / 2 / len(rows))
+    assert "between married and income." in finding(fit)
+
+
+@pytest.mark.parametrize(("miscoded", "relations"), [(30, ["nearly coarsens", "nearly repeats"]), (800, [])])
+def test_a_near_recode_is_no_finding_but_a_strong_association_is(miscoded, relations):
+    rows = people()
+    rows.loc[:miscoded, "area"] = np.random.default_rng(1).integers(6, size=miscoded + 1)
+    fit = hugetab.fit(hugetab.tabulate(rows), "area*density + area*region + area*car")
+    assert sorted(fit.frames.get("definitions", {"relation": []})["relation"]) == relations
+    assert ("between area and car." in finding(fit)) == bool(relations)

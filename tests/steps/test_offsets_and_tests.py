@@ -64,15 +64,6 @@ def test_a_prior_leaves_no_test_of_fit(prior):
     assert fit.p_value is None and [notice.code for notice in fit.notices] == ["no-test-under-prior"]
 
 
-@pytest.mark.parametrize(("mean", "is_tested"), [(1.5, False), (4, False), (12, False), (200, True)])
-def test_a_p_value_is_given_only_where_it_holds_its_size(mean, is_tested):
-    table = from_counts(np.random.default_rng(0).poisson(mean, (4,) * 6))
-    small, large = hugetab.fit(table, "."), hugetab.fit(table, "A*B*C*D*E*F")
-    assert (small.p_value is not None, hugetab.compare(small, large).tests[0]["p_value"] is not None) == (
-        is_tested,
-    ) * 2
-
-
 def test_an_estimate_from_a_posterior_has_its_quantiles():
     found = hugetab.estimate(hugetab.posterior(hugetab.fit(from_counts([[1, 12], [9, 2]]), "A*B"), burn_in=0), "B | A")
     cell = found.probabilities.iloc[0]

@@ -147,29 +147,22 @@ def free_parameters_too_high() -> str:
 @notice("note")
 def too_sparse_to_test(units: float, cells: int) -> str:
     return (
-        f"The table is too sparse for a chi-square p-value ({units:,.0f} units in {brief(cells)} cells), "
+        f"The table is too sparse or too large for a reliable p-value ({units:,.0f} units in {brief(cells)} cells), "
         f"so none is given. {_TEST_TERMS}"
     )
 
 
 @notice("note")
-def test_would_mislead(size: float) -> str:
+def test_by_moments(df: int, expected: float) -> str:
     return (
-        f"No p-value is given: with so few units a cell, the chi-square test at 5% would reject a true model about "
-        f"{size:.0%} of the time. {_TEST_TERMS}"
+        f"The table is too sparse for chi-square on {df:,} df. The p-value sets the deviance against its own "
+        f"distribution under a true model, whose mean is about {expected:,.1f}."
     )
 
 
 @notice("note")
 def no_test_under_prior() -> str:
     return "No p-value is given, since the deviance includes the prior's shrinkage. To test the model, fit it without."
-
-
-@notice("caution")
-def sparse_table() -> str:
-    return (
-        f"The table is sparse: many cells expect fewer than 5 units, so the chi-square p-value is rough. {_TEST_TERMS}"
-    )
 
 
 # Sampling

@@ -55,6 +55,8 @@ class Fit(Result):
     df = Key[int | None]()
     df_nominal = Key[int]()
     p_value = Key[float | None]()
+    expected_deviance = Key[float]()
+    """Under a true model. Only if `p_value` allows for a design or a sparse table, and so is not χ² on `df`."""
     parameters = Key[int]()
     """The nominal count, without the intercept."""
     free_parameters = Key[float]()
@@ -171,9 +173,12 @@ class Fit(Result):
 
 
 def findings_of(fit: Fit) -> pd.DataFrame:
-    """The dependences, without those that a tie by definition mostly accounts for."""
+    """The dependences. A pair that is tied by definition counts only for what the rest of its table shows."""
     edges, ties = fit.dependences, fit.frames.get("definitions")
     if ties is None:
         return edges
-    tied = pd.MultiIndex.from_frame(ties.loc[ties["share"] > 0.5, ["from", "to"]])
-    return edges[~pd.MultiIndex.from_frame(edges[["from", "to"]]).isin(tied)]
+    # Earlier releases stored only the tie's share.
+    rest = ties["rest"] if "rest" in ties else np.where(ties["share"] > 0.5, 0.0, np.inf)
+    most = edges.merge(ties.assign(rest=rest), "left", ["from", "to"])["rest"].fillna(np.inf).to_numpy()
+    kept = edges.assign(strength=np.minimum(edges["strength"], most))[most > 0]
+    return kept.sort_values("strength", ascending=False, kind="stable", key=lambda x: x.round(12))

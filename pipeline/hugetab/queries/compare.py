@@ -9,9 +9,10 @@ import pandas as pd
 
 from hugetab.errors import InputError
 from hugetab.fitting.fitted import Fitted
-from hugetab.fitting.inference import support
+from hugetab.fitting.inference import answered, support
 from hugetab.fitting.inference.freedom import free_parameters_of, information_criteria
-from hugetab.fitting.inference.sparseness import WORST_SIZE, deviance_excess, true_size
+from hugetab.fitting.inference.significance import test_of_change
+from hugetab.fitting.notices import test_by_moments
 from hugetab.fitting.problem import unused_levels
 from hugetab.fitting.result import Fit
 from hugetab.models.curvature import has_room
@@ -23,7 +24,7 @@ from hugetab.plain import Json
 from hugetab.queries import notices
 from hugetab.queries.results import Comparison
 from hugetab.surveys.effects import Effect, pair_effects
-from hugetab.surveys.rao_scott import p_value, pooled_rao_scott
+from hugetab.surveys.rao_scott import pooled_rao_scott
 
 
 def _is_lack_of_fit(small: Fitted, large: Fitted) -> bool:
@@ -78,8 +79,9 @@ def _df(small: Fit, large: Fit, doubts: list[Notice]) -> int | None:
     if first.domain != second.domain:
         return small.df
     zeros = first.zeros
-    if not first.domain.complete:  # a boundary reached by EM gives no such rule, so the count is nominal
-        zeros = unused_levels(first.one_way)
+    if not first.domain.complete:
+        vanished = answered.vanished_margins(first, small.data("compare")) if small.table else []
+        zeros = unused_levels(first.one_way) + vanished
     basis = basis_of(first.one_way)
     df = support.added_rank(first.domain.shape, basis, first.model, second.model, first.known + zeros)
     if df is None:
@@ -88,8 +90,8 @@ def _df(small: Fit, large: Fit, doubts: list[Notice]) -> int | None:
     return df
 
 
-def _pooled_p_value(small: Fit, large: Fit, change: float, df: int, design: Effect) -> float:
-    """The test of Chan and Meng (2022) for m imputed copies, with G² from their mean table and Ḡ² the copies' mean.
+def _pooled_effect(small: Fit, large: Fit, change: float, df: int, design: Effect) -> Effect:
+    """For the test of Chan and Meng (2022) for m imputed copies, with G² from their mean table and Ḡ² the copies' mean.
 
     r = (m + 1) / (df (m − 1)) × (Ḡ² − G²),      F = G² / (df (1 + r))
     """
@@ -97,7 +99,7 @@ def _pooled_p_value(small: Fit, large: Fit, change: float, df: int, design: Effe
     increase = max((copies + 1) / (df * (copies - 1)) * (within - change) / design.mean, 1e-12)
     share = increase / (1 + increase)
     noise = share**2 / (copies - 1) + (1 - share) ** 2 / design.df
-    return p_value(change, df, Effect(design.mean * (1 + increase), design.spread, 1 / noise))
+    return Effect(design.mean * (1 + increase), design.spread, 1 / noise)
 
 
 def _test(small: Fit, large: Fit, names: Sequence[str], doubts: list[Notice]) -> dict[str, Json]:
@@ -108,7 +110,6 @@ def _test(small: Fit, large: Fit, names: Sequence[str], doubts: list[Notice]) ->
         return {"fits": list(names), "change": 2 * (large.loglik - small.loglik), "df": None, "p_value": None}
     change, df = 2 * (large.loglik - small.loglik), _df(small, large, doubts)
     test: dict[str, Json] = {"fits": list(names), "change": max(change, 0.0), "df": df, "p_value": None}
-    effect = small.summary.get("design_effect")
     noise = sum(2 * fit.summary.get("loglik_se", 0) + fit.summary.get("sampling_deviance", 0) for fit in (small, large))
     if change < -1e-3 - 3 * noise or not (small.converged and large.converged):
         doubts.append(notices.short_of_maximum(names))
@@ -123,18 +124,23 @@ def _test(small: Fit, large: Fit, names: Sequence[str], doubts: list[Notice]) ->
         doubts.append(notices.test_on_boundary(names))
     if not df or False in (small.summary.get("identified"), large.summary.get("identified")):
         return test
-    mean = small.fitted.total / (effect or 1) / df  # the units behind each parameter that is tested
-    is_misleading = mean < 1 or true_size(df * deviance_excess(np.array([mean])), df) > WORST_SIZE
-    if mean < 5 or is_misleading:
-        doubts.append(notices.sparse_test(names, df))
-    if is_misleading:
-        return test
-    correction = _correction(small, large, names, doubts)
-    if effect is not None:
-        test["design_effect"] = correction.mean
+    return test | _significance(small, large, names, df, doubts)
+
+
+def _significance(small: Fit, large: Fit, names: Sequence[str], df: int, doubts: list[Notice]) -> dict[str, Json]:
+    change, effect = max(2 * (large.loglik - small.loglik), 0.0), _correction(small, large, names, doubts)
+    keys: dict[str, Json] = {"design_effect": effect.mean} if "design_effect" in small.summary else {}
     if "copies" in small.summary:
-        return test | {"p_value": _pooled_p_value(small, large, test["change"], df, correction)}
-    return test | {"p_value": p_value(test["change"], df, correction)}
+        effect = _pooled_effect(small, large, change, df, effect)
+    larger = large.fitted.model
+    if small.fitted.domain != large.fitted.domain:  # the saturated model of the variables that are seen
+        larger = Model.of(len(small.fitted.domain), [small.fitted.domain.scope(large.fitted.domain.names)])
+    test = test_of_change(small.fitted, larger, small.data("compare") if small.table else None, change, df, effect)
+    if test.p_value is None:
+        doubts.append(notices.sparse_test(names, df))
+    elif test.is_sparse and test.expected:
+        doubts.append(test_by_moments(df, test.expected))
+    return keys | ({"expected_change": test.expected} if test.expected else {}) | {"p_value": test.p_value}
 
 
 def _correction(small: Fit, large: Fit, names: Sequence[str], doubts: list[Notice]) -> Effect:
@@ -169,7 +175,7 @@ def compare(fits: Sequence[Fit], names: Sequence[str]) -> Comparison:
     tests = [_test(*pair, labels, doubts) for pair, labels in zip(pairwise(fits), pairwise(names), strict=True)]
     rows = [_row(fit, name) for name, fit in zip(names, fits, strict=True)]
     for row, test in zip(rows[1:], tests, strict=True):
-        row |= {key: test[key] for key in ("change", "df", "p_value")}
+        row |= {key: test[key] for key in ("change", "df", "expected_change", "p_value") if key in test}
     return Comparison(
         summary={"tests": tests},
         frames={"analysis_of_deviance": pd.DataFrame(rows)},

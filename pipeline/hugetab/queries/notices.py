@@ -45,8 +45,7 @@ def test_on_boundary(fits: Sequence[str]) -> str:
 @notice("caution")
 def sparse_test(fits: Sequence[str], df: int) -> str:
     return (
-        f"{_against(fits)}: the table is too sparse for a chi-square test on {df:,} df. "
-        "Trust BIC more, or merge levels."
+        f"{_against(fits)}: the table is too sparse for a reliable test on {df:,} df. Trust BIC more, or merge levels."
     )
 
 

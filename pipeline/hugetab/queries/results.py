@@ -15,6 +15,7 @@ class NestedTest(TypedDict):
     df: int | None
     p_value: float | None
     design_effect: NotRequired[float]
+    expected_change: NotRequired[float]  # if the p-value is not that of χ² on `df`
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -64,16 +64,24 @@ def run(given: Given, options: CompareOptions) -> Comparison:
     return compare(list(given.fits.values()), options.fits)
 
 
+def worded_test(df: int | None, expected: float | None, p: float, has_design: bool) -> str:
+    """What follows a deviance in a sentence. A corrected p-value does not follow from the df, so its basis is given."""
+    if expected is None:
+        return f"on {brief(df)} df ({p_value(p)})"
+    cause = "under this design" if has_design else "in such a table"
+    return f"on {brief(df)} df, where chance {cause} would give about {brief(expected)} (corrected {p_value(p)})"
+
+
 def finding(result: Comparison) -> str:
     sentences = []
     for test in result.tests:
-        (small, large), p = test["fits"], test["p_value"]
-        change = f"change {brief(test['change'])} on {brief(test['df'])} df"
+        (small, large), p, change = test["fits"], test["p_value"], brief(test["change"])
         if p is None:
-            sentences.append(f"{large} cannot be tested against {small} ({change}).")
+            sentences.append(f"{large} cannot be tested against {small} (change {change} on {brief(test['df'])} df).")
         else:
             verdict = "fits" if p < 0.05 else "does not fit"
-            sentences.append(f"{large} {verdict} clearly better than {small} ({change}, {p_value(p)}).")
+            basis = worded_test(test["df"], test.get("expected_change"), p, "design_effect" in test)
+            sentences.append(f"{large} {verdict} clearly better than {small}, with a change of {change} {basis}.")
     return " ".join(sentences)
 
 

@@ -15,9 +15,10 @@ from hugetab.models import formula
 from hugetab.models.terms import dimension
 from hugetab.options import ModelText
 from hugetab.steps import notices
+from hugetab.steps.compare import worded_test
 from hugetab.steps.given import Given
 from hugetab.steps.step import Check, Outline, Sources, Step
-from hugetab.wording import brief, counted, magnitude, p_value, some
+from hugetab.wording import brief, counted, magnitude, some
 
 if TYPE_CHECKING:
     from hugetab.bayes.result import Posterior
@@ -171,7 +172,8 @@ def finding(fit: Fit) -> str:
         text += f" Ties that seem to hold by definition are listed apart, for {counted(len(ties), 'pair')}."
     if fit.p_value is not None:
         verdict = "the data departs from it" if fit.p_value < 0.05 else "the data shows no clear departure from it"
-        text += f" With a deviance of {brief(fit.deviance)} on {brief(fit.df)} df ({p_value(fit.p_value)}), {verdict}."
+        test = worded_test(fit.df, fit.summary.get("expected_deviance"), fit.p_value, "design_effect" in fit.summary)
+        text += f" With a deviance of {brief(fit.deviance)} {test}, {verdict}."
     if "copies" in fit.summary:
         text += f" It is pooled over {fit.copies} imputed copies."
     return text + ("" if fit.converged else " It did not converge.")

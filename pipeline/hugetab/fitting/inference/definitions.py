@@ -1,7 +1,7 @@
-"""What the two-way margins hold without exception: ties by definition, and large blocks that are empty.
+"""What the two-way margins hold by definition: ties, and large blocks that are empty.
 
-A pair is tied if its occupied cells fall into groups that share no level. The variables then carry a common code, such
-as "not applicable", or one is a function of the other.
+A pair is tied if its records fall, with few exceptions or none, into groups that share no level. The variables then
+carry a common code, such as "not applicable", or one is a recode of the other.
 """
 
 import json
@@ -13,18 +13,22 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.special import entr
+from scipy.special import chdtri, entr
 
+from hugetab.fitting.inference.answered import answered_margins
 from hugetab.fitting.inference.support import possible_in
 from hugetab.fitting.problem import Problem
 from hugetab.kernels import Array
 from hugetab.models.factor import zeros_of
 from hugetab.models.model import summed_margins
 from hugetab.surveys.effects import design_effect
+from hugetab.tables.cells import UNITS
 from hugetab.tables.domain import Variable
 from hugetab.wording import some
 
 SURPRISE = 20.0  # minus the log of the chance that independent variables would fall into such groups
+FEWEST_RECORDS = 50.0  # effective ones, behind a tie: more than a household, and enough for exceptions to show
+MOST_EXCEPTIONS = 0.05  # of a near tie, as a share of the records outside its largest group
 LARGE_BLOCK = 50.0  # effective units expected in it under independence
 MOST_BLOCKS = 3  # for one pair
 MOST_SEEDS = 50  # levels of each variable from which a block is grown, the commonest first
@@ -34,6 +38,7 @@ class Tie(NamedTuple):
     relation: str
     detail: str
     share: float  # of the pair's mutual information
+    rest: float  # the mutual information within its groups, less chance's part; 0 unless that is clearly exceeded
 
 
 def _levels(variable: Variable, chosen: Array) -> list[str]:
@@ -44,28 +49,71 @@ def _entropy(counts: Array) -> float:
     return float(entr(counts / counts.sum()).sum())
 
 
-def find_tie(counts: Array, first: Variable, second: Variable) -> Tie | None:
-    cells = scipy.sparse.csr_array(counts > 0)
+def _information(counts: Array) -> float:
+    return _entropy(counts.sum(axis=1)) + _entropy(counts.sum(axis=0)) - _entropy(counts)
+
+
+def _groups(links: Array) -> tuple[Array, Array]:
+    """Of the rows and of the columns, which the cells marked in `links` join."""
+    cells = scipy.sparse.csr_array(links)
     _, groups = connected_components(scipy.sparse.block_array([[None, cells], [cells.T, None]]), directed=False)
-    totals = np.concatenate([counts.sum(axis=1), counts.sum(axis=0)])
-    sizes = np.bincount(groups, totals) / 2
-    count, levels = np.count_nonzero(sizes), np.count_nonzero(totals)
-    if count < 2 or counts.sum() * _entropy(sizes) - levels * math.log(count) < SURPRISE:
+    return groups[: len(links)], groups[len(links) :]
+
+
+def _links(counts: Array) -> Iterator[Array]:
+    """Ways to tell the rule from its exceptions: each column's commonest row; the reverse; all but stray cells; all."""
+    is_occupied = counts > 0
+    yield is_occupied & (np.arange(len(counts))[:, None] == counts.argmax(axis=0))
+    yield is_occupied & (np.arange(counts.shape[1]) == counts.argmax(axis=1)[:, None])
+    yield is_occupied
+    yield counts > MOST_EXCEPTIONS * np.minimum.outer(counts.sum(axis=1), counts.sum(axis=0))
+
+
+def _rest(counts: Array, rows: Array, columns: Array) -> float:
+    blocks = [counts[np.ix_(rows == group, columns == group)] for group in np.unique(rows)]
+    blocks = [block for block in blocks if min(block.shape) > 1]
+    deviance = sum(2 * block.sum() * _information(block) for block in blocks)
+    df = sum((block.shape[0] - 1) * (block.shape[1] - 1) for block in blocks)
+    return float((deviance - df) / 2 / counts.sum()) if df and deviance > chdtri(df, 0.001) else 0.0
+
+
+def _tie(counts: Array, records: Array, rows: Array, columns: Array, first: Variable, second: Variable) -> Tie | None:
+    """The one that these groups of the rows and the columns make, if the data bears it out."""
+    inside = rows[:, None] == columns
+    sizes, held = (np.bincount(rows, (x * inside).sum(axis=1)) for x in (counts, records))
+    count, levels = np.count_nonzero(sizes), np.count_nonzero(counts.any(axis=0)) + np.count_nonzero(counts.any(axis=1))
+    telling, exceptions = held.sum() - held.max(), float(records[~inside].sum())
+    if telling < FEWEST_RECORDS or exceptions > MOST_EXCEPTIONS * telling:
         return None
-    rows, columns = np.split(totals, [len(counts)])
-    is_function = np.count_nonzero(rows) == count, np.count_nonzero(columns) == count
+    if held.sum() * _entropy(held) - levels * math.log(count) < SURPRISE:
+        return None
+    nearly = "nearly " * bool(exceptions)
+    is_function = np.count_nonzero(counts.any(axis=1)) == count, np.count_nonzero(counts.any(axis=0)) == count
     if all(is_function):
-        return Tie("repeats", f"{second.name} repeats {first.name} under other labels", 1.0)
+        return Tie(f"{nearly}repeats", f"{second.name} {nearly}repeats {first.name} under other labels", 1.0, 0.0)
     if any(is_function):
         coarse, fine = (first, second) if is_function[0] else (second, first)
-        return Tie("coarsens", f"{coarse.name} joins levels of {fine.name}", 1.0)
-    widest = np.argmax(np.bincount(groups) + sizes / (1 + sizes.sum()))
+        return Tie(f"{nearly}coarsens", f"{coarse.name} {nearly}joins levels of {fine.name}", 1.0, 0.0)
+    widest = np.argmax(np.bincount(np.concatenate([rows, columns]))[: len(sizes)] + sizes / (1 + sizes.sum()))
     sentences = []
-    for group in (g for g in np.argsort(-sizes, kind="stable") if g != widest and sizes[g] >= SURPRISE / 2):
-        sides = zip((first, second), np.split(groups == group, [len(counts)]), strict=True)
-        sentences.append(" exactly when ".join(f"{v.name} is {_either(_levels(v, chosen))}" for v, chosen in sides))
-    information = _entropy(rows) + _entropy(columns) - _entropy(counts)
-    return Tie("share a code", "; ".join(sentences), _entropy(sizes) / information) if sentences else None
+    for group in (g for g in np.argsort(-sizes, kind="stable") if g != widest and held[g] >= FEWEST_RECORDS):
+        if exceptions > MOST_EXCEPTIONS * held[group]:
+            continue
+        sides = (f"{v.name} is {_either(_levels(v, side == group))}" for v, side in ((first, rows), (second, columns)))
+        sentences.append(f" {'almost ' * bool(exceptions)}exactly when ".join(sides))
+    if not sentences:
+        return None
+    share = _entropy(sizes) / _information(counts * inside)
+    return Tie(f"{nearly}share a code", "; ".join(sentences), share, _rest(counts, rows, columns))
+
+
+def find_tie(counts: Array, first: Variable, second: Variable, records: Array | None = None) -> Tie | None:
+    """`records` are the unweighted counts, if those differ. A few heavy weights are no evidence."""
+    records = counts if records is None else records
+    if (counts > MOST_EXCEPTIONS * np.minimum.outer(counts.sum(axis=1), counts.sum(axis=0))).all():
+        return None
+    ties = (_tie(counts, records, *_groups(links), first, second) for links in _links(counts))
+    return next(filter(None, ties), None)
 
 
 def _either(labels: Sequence[str]) -> str:
@@ -103,34 +151,37 @@ def find_empty_blocks(counts: Array, possible: Array) -> Iterator[tuple[float, A
         expected[np.ix_(rows, columns)] = 0.0
 
 
-def _two_way(problem: Problem) -> list[Array]:
-    """Of the edges, among the records that answer both, in effective units."""
-    edges, shape = problem.model.edges, problem.shape
+def _two_way(problem: Problem) -> Iterator[tuple[Array, Array]]:
+    """Of the edges, among those who answer both: the counts and the unweighted records, each over the design effect."""
+    table, edges = problem.table, problem.model.edges
     if problem.has_gaps or problem.options.flatten:
-        margins = [n[: shape[u], : shape[v]] for n, (u, v) in zip(problem.table.margins(edges), edges, strict=True)]
+        margins = answered_margins(table, edges)
     else:
         margins = summed_margins(problem.model, problem.margins, edges)
-    return [counts / design_effect(problem.table) for counts in margins]
+    records, effect = answered_margins(table, edges, UNITS) if table.survey else margins, design_effect(table)
+    return ((counts / effect, units / effect) for counts, units in zip(margins, records, strict=True))
 
 
 def frames(problem: Problem) -> dict[str, pd.DataFrame]:
     domain, zeros, ties, blocks = problem.table.domain, zeros_of(problem.known), [], []
-    for edge, counts in zip(problem.model.edges, _two_way(problem), strict=True):
-        if counts.all() or not counts.any():
+    for edge, (counts, records) in zip(problem.model.edges, _two_way(problem), strict=True):
+        if not counts.any():
             continue
         first, second = (domain[v] for v in edge)
-        if tie := find_tie(counts, first, second):
+        if tie := find_tie(counts, first, second, records):
             ties.append((first.name, second.name, *tie))
-            if tie.relation != "share a code":  # the cure is to leave one out
+            if not tie.relation.endswith("share a code"):  # the cure is to leave one out
                 continue
+        if counts.all():
+            continue
         possible = possible_in(problem.shape, [zero for zero in zeros if set(zero.scope) <= set(edge)], edge)
         for mass, rows, columns in find_empty_blocks(counts, possible):
             block = {first.name: _levels(first, rows), second.name: _levels(second, columns)}
             blocks.append((first.name, second.name, mass, json.dumps(block, ensure_ascii=False)))
     found = {}
     if ties:
-        ties.sort(key=lambda tie: -round(tie[-1], 9))
-        found["definitions"] = pd.DataFrame(ties, columns=["from", "to", "relation", "detail", "share"])
+        ties.sort(key=lambda tie: -round(tie[-2], 9))
+        found["definitions"] = pd.DataFrame(ties, columns=["from", "to", *Tie._fields])
     if blocks:
         blocks.sort(key=lambda block: -round(block[2], 6))
         found["empty_blocks"] = pd.DataFrame(blocks, columns=["from", "to", "expected", "structural_zero"])

@@ -1,33 +1,25 @@
-"""How well a model fits: its deviance, degrees of freedom and test."""
+"""How well a model fits: its deviance and degrees of freedom."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from hugetab.cluster import tasks
-from hugetab.fitting import notices
 from hugetab.fitting.fitted import Fitted
-from hugetab.fitting.inference import residuals, support
-from hugetab.fitting.inference.sparseness import WORST_SIZE, deviance_excess, true_size
+from hugetab.fitting.inference import answered, residuals, support
 from hugetab.fitting.inference.strength import RECORDS
 from hugetab.fitting.options import EngineOptions
 from hugetab.fitting.problem import Problem, Solution
 from hugetab.fitting.solvers.em import EM
 from hugetab.fitting.solvers.starts import starting_effects
 from hugetab.kernels import Array
-from hugetab.models.factor import Factor, Sum, forbid, ratio, sum_out, zeros_of
+from hugetab.models.factor import Factor, Sum, ratio, sum_out, zeros_of
 from hugetab.models.model import Model
-from hugetab.notices import Notice
-from hugetab.surveys.effects import Effect
-from hugetab.surveys.rao_scott import p_value, rao_scott
-from hugetab.surveys.variance import design_df
 from hugetab.tables.frames import cell_frame, grid
 from hugetab.tables.sampling import thin
 
-RAO_SCOTT_CELLS = 2000
 LISTED_CELLS, SATURATED_CELLS = 20_000, 4096
 
 
@@ -60,34 +52,6 @@ def complete_goodness(problem: Problem, solution: Solution, fitted: Fitted) -> G
     return Goodness(loglik, deviance, pearson, frame, thin(table, RECORDS), df, cells)
 
 
-def test_of_fit(
-    problem: Problem, fitted: Fitted, goodness: Goodness, effect: float, doubts: list[Notice]
-) -> float | None:
-    table, df, cells = problem.table, goodness.df, goodness.cells
-    if not df or df < 0 or cells is None or goodness.deviance is None:
-        return None
-    if cells > table.total / effect:
-        doubts.append(notices.too_sparse_to_test(table.total, cells))
-        return None
-    if problem.options.has_proper_prior or problem.options.nuggets:
-        doubts.append(notices.no_test_under_prior())
-        return None
-    means, repeats = np.array([table.total / effect / cells]), float(cells)
-    if table.domain.cells <= 1 << 22 and table.domain.complete:
-        means, repeats = np.exp(Sum(problem.shape, fitted.factors)(grid(problem.shape))) / effect, 1.0
-    if (size := true_size(repeats * deviance_excess(means[means > 0]), df)) > WORST_SIZE:
-        doubts.append(notices.test_would_mislead(size))
-        return None
-    if table.total / effect < 5 * cells or np.mean(means[means > 0] < 5) > 0.2:
-        doubts.append(notices.sparse_table())
-    if table.survey is None:
-        return float(special.chdtrc(df, goodness.deviance))
-    correction = None
-    if table.domain.cells <= RAO_SCOTT_CELLS and table.domain.complete:
-        correction = rao_scott(table, problem.model, Model.of(len(problem.shape), [range(len(problem.shape))]))
-    return p_value(goodness.deviance, df, correction or Effect(effect, df=design_df(table) or np.inf))
-
-
 def _listing(problem: Problem, factors: Sequence[Factor], seen: tuple[int, ...]) -> tuple[Array, Array]:
     """Over the observed variables: the fitted probabilities, and the predicted true frequencies."""
     everything = tuple(range(len(problem.shape)))
@@ -114,6 +78,21 @@ def _saturated(problem: Problem, seen: tuple[int, ...]) -> tuple[float, Array | 
     return (climbed.expected.loglik, climbed.expected.beliefs.margin(everything)) if climbed.converged else None
 
 
+def _observed_df(problem: Problem, fitted: Fitted, seen: tuple[int, ...]) -> tuple[int | None, int | None]:
+    """The cells that the fit leaves possible; and what the records could determine of them, less the model's rank."""
+    domain, table = problem.table.domain, problem.table.project(seen)
+    fixed = problem.fixed + answered.vanished_margins(fitted, problem.table)
+    zeros = [Factor(tuple(map(seen.index, f.scope)), f.values) for f in zeros_of(fixed) if set(f.scope) <= set(seen)]
+    cells = determined = support.count_possible(table.domain.shape, zeros)
+    if table.domain.cells <= SATURATED_CELLS and not table.domain.complete:
+        possible = np.isfinite(Sum(table.domain.shape, zeros)(grid(table.domain.shape)))
+        determined = answered.saturated_rank(table, possible)
+    elif not answered.complete_records(table):
+        return cells, None
+    rank = support.added_rank(problem.shape, problem.basis, Model(len(domain), ((),)), problem.model, fixed)
+    return cells, determined - 1 - rank if determined and rank is not None and determined > rank else None
+
+
 def observed_goodness(
     problem: Problem, solution: Solution, fitted: Fitted, loglik: float, records: tasks.Handle, units: float
 ) -> Goodness:
@@ -133,10 +112,8 @@ def observed_goodness(
             if not any(domain[v].coarse for v in seen):
                 pearson = float((columns["quasi_pearson_residual"] ** 2).sum())
         frame = cell_frame(domain, seen, grid(shares.shape), **columns)
-    one_class = [forbid((v,), np.arange(domain.shape[v]) > 0) for v in range(len(domain)) if v not in seen]
-    cells = support.count_possible(problem.shape, [f for f in problem.fixed if set(f.scope) <= set(seen)] + one_class)
-    rank = support.added_rank(problem.shape, problem.basis, Model(len(domain), ((),)), problem.model, problem.fixed)
-    is_identified = dict(solution.facts)["identified"] is not False
-    df = cells - 1 - rank if cells and rank is not None and is_identified and cells > rank else None
+    cells, df = _observed_df(problem, fitted, seen)
+    if dict(solution.facts)["identified"] is False:
+        df = None
     deviance = None if saturated_loglik is None else max(2 * (saturated_loglik - loglik), 0.0)
     return Goodness(loglik, deviance, pearson, frame, records, df, cells)

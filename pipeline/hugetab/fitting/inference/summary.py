@@ -12,7 +12,8 @@ from hugetab.fitting import notices
 from hugetab.fitting.fitted import Fitted
 from hugetab.fitting.inference import coefficients, definitions, support
 from hugetab.fitting.inference.freedom import free_parameters_of, information_criteria
-from hugetab.fitting.inference.goodness import Goodness, test_of_fit
+from hugetab.fitting.inference.goodness import Goodness
+from hugetab.fitting.inference.significance import test_of_fit
 from hugetab.fitting.inference.strength import strengths
 from hugetab.fitting.problem import Choice, Problem, Solution
 from hugetab.fitting.result import Fit
@@ -133,7 +134,7 @@ def describe(
     testable = choice.engine != "pseudo" and not (
         choice.engine == "sampled" and facts["sampling_deviance"] > 0.1 * math.sqrt(min(goodness.df or 0, 10**30))
     )
-    p_value = test_of_fit(problem, fitted, goodness, effect, doubts)
+    test = test_of_fit(table, fitted, goodness, doubts, testable)
     summary = {
         "model": model.named(domain.names),
         "edges": [domain.named(edge) for edge in model.edges],
@@ -150,7 +151,8 @@ def describe(
         "pearson": goodness.pearson,
         "df": goodness.df,
         "df_nominal": math.prod(len(v.levels) for v in domain.variables if not v.latent) - 1 - parameters,
-        "p_value": p_value if testable else None,
+        "p_value": test.p_value,
+        **({"expected_deviance": test.expected} if test.expected else {}),
         "parameters": parameters,
         "free_parameters": free_parameters,
         **information_criteria(goodness.loglik, free_parameters, table.total, effect),
