@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,3 +114,24 @@ def test_a_missing_code_is_found_however_it_is_stored_or_declared(tmp_path, caps
     )
     (tmp_path / "a.yaml").write_text(head + "variables: {a: {recode: {0: [-99.9]}}, b: {}}")
     assert "takes no `recode`" in command(capsys, "run", tmp_path / "a.yaml", "--direct")[2]
+
+
+def test_many_alike_items_are_fitted_at_a_small_penalty_and_the_warning_filters_stay():
+    rng, filters = np.random.default_rng(0), list(warnings.filters)
+    items = pd.DataFrame(0.6**0.5 * rng.normal(size=(2000, 1)) + 0.4**0.5 * rng.normal(size=(2000, 60))).add_prefix("v")
+    assert hugetab.gaussian(items, penalty=0.01).converged
+    assert warnings.filters == filters
+
+
+def test_intervals_are_those_of_the_jackknife_under_informative_weights():
+    rows = chain(1500)[["a", "b", "c"]]
+    weights = np.exp(-0.6 * rows["a"].to_numpy())
+
+    def fisher(kept):
+        precision = np.linalg.inv(np.cov(rows[kept], rowvar=False, aweights=weights[kept]))
+        return np.arctanh(-precision[0, 1] / np.sqrt(precision[0, 0] * precision[1, 1]))
+
+    se = np.std([fisher(np.arange(1500) != k) for k in range(1500)]) * 1499**0.5
+    edge = hugetab.gaussian(rows.assign(w=weights), weight="w", penalty=0).partial_correlations
+    edge = edge.set_index(["from", "to"]).loc["a", "b"]
+    assert 1.96 * se < np.arctanh(edge["upper"]) - np.arctanh(edge["refitted"]) < 2.2 * se

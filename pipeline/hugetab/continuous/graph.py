@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from hugetab.cluster import tasks
 from hugetab.continuous import notices
+from hugetab.continuous.intervals import half_widths
 from hugetab.continuous.lasso import Point, solve
 from hugetab.continuous.result import Gaussian
 from hugetab.errors import InputError
@@ -17,11 +18,12 @@ from hugetab.kernels import Array
 from hugetab.models import graph as graphs
 from hugetab.models.curvature import Curvature
 from hugetab.notices import Notice
-from hugetab.tables.moments import Moments
+from hugetab.tables.moments import Moments, OfRows
 from hugetab.wording import some
 
 log = logging.getLogger("hugetab")
 SHRINK, POINTS_A_ROUND, MOST_ROUNDS = 0.85, 4, 20
+Total = Callable[[OfRows], Array]  # adds up a function over the rows
 PATIENCE = 4  # larger graphs with a worse BIC, after which the path ends
 
 
@@ -61,13 +63,13 @@ def _partial_correlations(precision: Array) -> Array:
     return -precision / np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
 
 
-def _frames(point: Point, names: Sequence[str], size: float | None) -> dict[str, pd.DataFrame]:
+def _frames(point: Point, names: Sequence[str], moments: Moments, total: Total | None) -> dict[str, pd.DataFrame]:
     first, second = np.nonzero(np.triu(point.precision, 1))
     shrunken = _partial_correlations(point.precision)[first, second]
     refitted = shrunken * np.nan if point.refitted is None else _partial_correlations(point.refitted)[first, second]
-    degrees = np.count_nonzero(point.precision, axis=0)
-    spare = (size or np.nan) - np.maximum(degrees[first], degrees[second]) - 1
-    half_width = 1.96 / np.sqrt(np.where(spare > 0, spare, np.nan))  # of Fisher's z
+    half_width = np.full(len(first), np.nan)  # of Fisher's z
+    if total and len(first) and point.refitted is not None:
+        half_width = half_widths(moments, point.refitted, np.array([first, second]), total)
     ends = {"from": np.array(names, object)[first], "to": np.array(names, object)[second]}
     lower, upper = (np.tanh(np.arctanh(refitted) + sign * half_width) for sign in (-1, 1))
     strength = -np.log1p(-(np.where(np.isnan(refitted), shrunken, refitted) ** 2)) / 2
@@ -83,8 +85,9 @@ def _frames(point: Point, names: Sequence[str], size: float | None) -> dict[str,
 
 
 def gaussian(
-    moments: Moments, names: Sequence[str], rows: int, penalty: float | None, is_clustered: bool, doubts: list[Notice]
+    moments: Moments, names: Sequence[str], rows: int, penalty: float | None, total: Total | None, doubts: list[Notice]
 ) -> Gaussian:
+    """Without `total` there are no intervals."""
     _refuse_degenerate(moments, names, rows)
     correlations, size, frames = moments.correlations, moments.effective_size, {}
     if penalty is None:
@@ -101,7 +104,7 @@ def gaussian(
     if point is None:
         raise InputError(f"The correlations are too near to singular for a penalty of {penalty:g}. Raise it.")
     doubts += [] if point.converged else [notices.gaussian_not_converged()]
-    frames |= _frames(point, names, None if is_clustered else size)
+    frames |= _frames(point, names, moments, total)
     summary = {
         "of": list(names),
         "rows": rows,

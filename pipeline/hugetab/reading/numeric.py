@@ -1,7 +1,7 @@
 """Reading columns as numbers, for their moments."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
@@ -24,7 +24,7 @@ from hugetab.reading.roles import named_columns, resolve
 from hugetab.reading.source import Source, Spec, fold
 from hugetab.tables.domain import MISSING
 from hugetab.tables.matching import Matcher
-from hugetab.tables.moments import Moments, pooled
+from hugetab.tables.moments import Moments, OfRows, pooled
 
 MOST_COLUMNS = 1000
 
@@ -34,6 +34,7 @@ class Numbers(NamedTuple):
     moments: Moments
     rows: int  # that were used
     notices: list[Notice]
+    total: Callable[[OfRows], Array]  # reads the rows again, and adds up a function of each batch
 
 
 def _missing_labels(options: TableOptions, name: str) -> list[str]:
@@ -78,10 +79,10 @@ def _numbers(coder: Coder, name: str, missing: Sequence[str], may_be_missing: bo
     return np.where(is_gap, np.nan, numbers)
 
 
-def _of_part(
-    options: TableOptions, missing: dict[str, list[str]], source: Source, specs: Sequence[Spec]
-) -> tuple[Moments | None, Counter[str]]:
-    coder, moments = Coder(source, options), None
+def _batches(
+    coder: Coder, options: TableOptions, missing: dict[str, list[str]], specs: Sequence[Spec]
+) -> Iterator[tuple[Array, Array, Array]]:
+    source = coder.source
     for batch in source.batches(specs, coder.columns):
         rows = len(coder.selected(batch))
         numbers = np.column_stack([_numbers(coder, *entry, options.missing == "drop") for entry in missing.items()])
@@ -92,10 +93,28 @@ def _of_part(
         is_complete = ~np.isnan(numbers).any(axis=1)
         if (kept := is_complete & (amounts[:, 0] > 0)).any():
             squares = amounts[kept, min(amounts.shape[1] - 1, 1)]
-            moments = pooled(moments, Moments.of(numbers[kept], amounts[kept, 0], squares))
+            yield numbers[kept], amounts[kept, 0], squares
         coder.tally.update(used=int(kept.sum()), missing=int(np.sum(~is_complete)))
     source.check_unchanged()
+
+
+def _of_part(
+    options: TableOptions, missing: dict[str, list[str]], source: Source, specs: Sequence[Spec]
+) -> tuple[Moments | None, Counter[str]]:
+    coder, moments = Coder(source, options), None
+    for batch in _batches(coder, options, missing, specs):
+        moments = pooled(moments, Moments.of(*batch))
     return moments, coder.tally
+
+
+def _sum_of_part(
+    options: TableOptions, missing: dict[str, list[str]], function: OfRows, source: Source, specs: Sequence[Spec]
+) -> Array:
+    return sum((function(*batch) for batch in _batches(Coder(source, options), options, missing, specs)), np.zeros(()))
+
+
+def _total(parts: Sequence[Part], options: TableOptions, missing: dict[str, list[str]], function: OfRows) -> Array:
+    return tasks.total(part.submit(partial(_sum_of_part, options, missing, function)) for part in parts)
 
 
 def _added(*parts: tuple[Moments | None, Counter[str]]) -> tuple[Moments | None, Counter[str]]:
@@ -134,11 +153,13 @@ def read_moments(data: object, options: TableOptions, names: Sequence[str]) -> N
             f"`gaussian` takes 2 to {MOST_COLUMNS:,} numeric columns, and has {len(columns):,}. List them in `of`."
         )
     wanted = wanted.model_copy(update={"variables": dict.fromkeys(columns, VariableOptions())})
-    job = partial(_of_part, wanted, {name: _missing_labels(options, name) for name in columns})
+    missing = {name: _missing_labels(options, name) for name in columns}
+    job = partial(_of_part, wanted, missing)
     moments, tally = tasks.total((part.submit(job) for part in parts), _added) if parts else (None, Counter[str]())
     if moments is None:
         raise InputError(f"{sources[0].name} has no complete row with a weight. Check `of` and input.where.")
     doubts += [notices.incomplete_rows_dropped(tally["missing"], tally["rows"])] if tally["missing"] else []
     if tally["no_weight"]:
         doubts.append(notices.rows_without_weight(options.input.weight or "", tally["no_weight"], tally["rows"]))
-    return Numbers(columns, moments, tally["used"], [*(one for s in sources[:20] for one in s.notices), *doubts])
+    doubts = [*(one for source in sources[:20] for one in source.notices), *doubts]
+    return Numbers(columns, moments, tally["used"], doubts, partial(_total, parts, wanted, missing))

@@ -85,8 +85,8 @@ def run(given: Given, options: GaussianOptions) -> Gaussian:
         raise InputError("BIC would take the records for independent, despite `psu` or `replicates`. Set `penalty`.")
     if len(set(options.of)) < len(options.of):
         raise InputError("of: a column is listed twice. Keep one.")
-    columns, moments, rows, doubts = read_moments(data, reading, options.of)
-    return gaussian(moments, columns, rows, options.penalty, is_clustered, doubts)
+    columns, moments, rows, doubts, total = read_moments(data, reading, options.of)
+    return gaussian(moments, columns, rows, options.penalty, None if is_clustered else total, doubts)
 
 
 def finding(result: Gaussian) -> str:

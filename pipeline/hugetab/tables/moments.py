@@ -1,10 +1,13 @@
 """The weighted means and cross-products of numeric columns, which add up over parts of the rows."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from hugetab.kernels import Array
+
+OfRows = Callable[[Array, Array, Array], Array]  # a function of the arguments of `Moments.of`
 
 
 class Moments(NamedTuple):
