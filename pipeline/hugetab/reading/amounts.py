@@ -10,6 +10,7 @@ from hugetab.errors import InputError
 from hugetab.kernels import Array
 from hugetab.options import InputOptions
 from hugetab.reading import values
+from hugetab.reading.design import replicate_tally
 from hugetab.reading.source import Source
 from hugetab.tables.domain import MISSING
 from hugetab.tables.matching import Matcher
@@ -125,10 +126,10 @@ class Amounts:
         self.tally["zero_weight"] += int(np.count_nonzero((weights == 0) & (units > 0)))
         replicates = [units * self.of(name, "replicate weight") for name in given.replicates]
         if replicates:
-            self._tally_replicates(units * weights, replicates)
+            self._tally_replicates(units * weights, units, replicates)
         return np.column_stack([units * weights, units * weights**2, units * (weights > 0), *replicates])
 
-    def _tally_replicates(self, weights: Array, replicates: list[Array]) -> None:
+    def _tally_replicates(self, weights: Array, units: Array, replicates: list[Array]) -> None:
         rows = np.flatnonzero(weights)[:REPLICATE_SAMPLE]
         sample = np.array([column[rows] for column in replicates])
         factors = sample / weights[rows]
@@ -137,4 +138,5 @@ class Amounts:
         is_like_weight = ~np.isin(sample, (0, 1)).all(axis=1) | (weights[rows].max(initial=0) <= 1)
         is_like_weight |= ~sample.any(axis=1)  # a small domain may lie wholly in what the replicate leaves out
         self.tally.update({f"flag\0{self.given.replicates[k]}": 1 for k in np.flatnonzero(~is_like_weight)})
+        self.tally.update(replicate_tally(weights[rows], units[rows], sample))
         self.tally["replicate_batches"] += bool(len(rows))

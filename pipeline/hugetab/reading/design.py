@@ -12,6 +12,42 @@ from hugetab.reading import notices
 from hugetab.tables.table import Survey
 
 PLAUSIBLE_SPREAD = 0.6, 2.0  # under the right scale, Σ scale × (replicate ÷ weight − 1)² is about 1 for a record
+PLAUSIBLE_LEVEL = 2 / 3, 3 / 2  # the replicates' mean total over the weight's
+MILLION = 10**6  # tallies are whole numbers, so that the order of adding them changes nothing
+
+
+def replicate_tally(weights: Array, units: Array, replicates: Array) -> dict[str, int]:
+    """What `survey_of` needs of some rows to judge their replicates, which are replicates x rows."""
+    means = replicates.mean(axis=0)
+    sums = {
+        "replicated_weight": weights.sum(),
+        "replicated_units": units.sum(),
+        "replicates_from_weight": np.abs(means - weights).sum(),
+        "replicates_from_one": np.abs(means - units).sum(),
+        **{f"replicate\0{k}": total for k, total in enumerate(replicates.sum(axis=1))},
+    }
+    return {key: round(total * MILLION) for key, total in sums.items()}
+
+
+def _check_level(given: InputOptions, tally: Mapping[str, float], doubts: list[Notice]) -> None:
+    """Under any scheme, a record's replicates average to about its weight."""
+    weight = tally["replicated_weight"] or 1
+    ratios = np.array([tally[f"replicate\0{k}"] / weight for k in range(len(given.replicates))])
+    spread = float(ratios.std())
+    error = spread / len(ratios) ** 0.5  # of their mean, which matters in a domain of few PSUs
+    from_one = tally["replicates_from_one"]
+    if from_one < min(tally["replicates_from_weight"], tally["replicated_units"]) / 2 and len(ratios) > 1:
+        raise InputError(
+            f"input.replicates: they average 1, and not {given.weight}, so they seem to be multipliers. Each replicate "
+            f"must be a whole weight. Multiply those columns by {given.weight}."
+        )
+    if not PLAUSIBLE_LEVEL[0] - 3 * error < ratios.mean() < PLAUSIBLE_LEVEL[1] + 3 * error:
+        raise InputError(
+            f"input.replicates: they add up to {ratios.mean():.3g} times {given.weight or 'the number of records'}. "
+            "Each must be a whole weight on the scale of input.weight. Name the weight that they replicate, or rescale."
+        )
+    if abs(ratios.mean() - 1) > max(4 * spread, 0.02):
+        doubts.append(notices.replicates_off_centre(float(ratios.mean())))
 
 
 def _replicate_scale(given: InputOptions) -> float | tuple[float, ...]:
@@ -55,6 +91,8 @@ def survey_of(
     if given.replicates:
         if flags := [name for name in given.replicates if tally[f"flag\0{name}"] == tally["replicate_batches"]]:
             doubts.append(notices.replicates_like_flags(flags))
+        else:
+            _check_level(given, tally, doubts)
         spread = 4 * tally["replicate_squares"] / tally["replicate_records"]
         if not (given.replicate_type or given.replicate_scale or PLAUSIBLE_SPREAD[0] < spread < PLAUSIBLE_SPREAD[1]):
             doubts.append(notices.replicate_scale_assumed(spread**0.5))

@@ -211,6 +211,14 @@ def replicates_mixed(pattern: str, columns: Sequence[str]) -> str:
 
 
 @notice("serious")
+def replicates_off_centre(ratio: float) -> str:
+    return (
+        f"The replicate weights add up to {ratio:.3g} times the weight, which is far more than they differ among "
+        "themselves. They may belong to another weight, and the errors of totals are then much too large."
+    )
+
+
+@notice("serious")
 def replicates_like_flags(columns: Sequence[str]) -> str:
     return (
         f"input.replicates: {some(columns)} hold(s) only 0 and 1, unlike the weight. Replicates must be whole weights, "
