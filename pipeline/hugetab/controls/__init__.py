@@ -1,0 +1,1 @@
+"""Fitting to known margins: calibrated weights, updated fits and synthetic populations."""

@@ -1,0 +1,157 @@
+"""Calibration: the weights nearest to a sample's own that meet known margins (Deville and Särndal, 1992)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from hugetab.cluster import tasks
+from hugetab.controls import diagnosis, dual, notices
+from hugetab.controls.bounds import Bounds, least_widening
+from hugetab.controls.distances import Distance
+from hugetab.controls.known import EXACTLY, Controls, goals_of, inflation_of
+from hugetab.controls.linearised import linearise
+from hugetab.controls.members import Columns, Incidence, Members, read_members
+from hugetab.controls.options import CalibrateOptions
+from hugetab.controls.results import Calibration
+from hugetab.controls.reweighting import reweighted
+from hugetab.controls.units import ChunkMoments, Units, Weighing
+from hugetab.controls.weights import Calibrated, weigh_rows
+from hugetab.errors import InputError
+from hugetab.kernels import Array
+from hugetab.notices import Notice
+from hugetab.surveys.variance import by_group
+from hugetab.tables.dataset import Dataset
+from hugetab.tables.table import Table, kish_effect
+
+GONE = -1000.0  # a multiplier whose exponential is 0
+
+
+@dataclass(frozen=True)
+class Seed:
+    """Units in chunks, and the controls that they are to meet."""
+
+    controls: Controls
+    chunks: Sequence[tasks.Handle[Units]]
+    powers: Array  # Σ d x, Σ d |x| and Σ d x²
+    inflation: float
+    goals: dual.Goals
+
+    @staticmethod
+    def of(
+        controls: Controls, chunks: Sequence[tasks.Handle[Units]], record_weight: float, may_inflate: bool
+    ) -> "Seed":
+        powers = tasks.total(tasks.submit(_powers, chunk) for chunk in chunks)
+        inflation = inflation_of(controls, powers[0]) if may_inflate else 1.0
+        return Seed(
+            controls, chunks, powers, inflation, goals_of(controls, inflation * powers, inflation * record_weight)
+        )
+
+    def solve(self, distance: Distance, start: Array | None = None, replicate: int = 0) -> dual.Multipliers:
+        if start is None:
+            # Newton's steps would only ever approach a target of 0.
+            is_zero = (self.goals.targets == 0) & (self.controls.se == 0) & self.controls.is_count
+            start = np.where(is_zero & (distance.method == "raking"), GONE, 0.0)
+        return dual.solve(ChunkMoments(self.chunks, Weighing(distance, self.inflation, replicate)), self.goals, start)
+
+    def outcome(self, after: Array) -> diagnosis.Outcome:
+        return diagnosis.Outcome(self.controls, self.powers[0], after, self.powers[1] > 0, EXACTLY * self.goals.size[0])
+
+    def is_reached(self, solved: dual.Multipliers) -> bool:
+        """Whether those controls are met that have records under them."""
+        outcome = self.outcome(solved.totals[0])
+        return bool((outcome.is_met | ~outcome.has_records).all())
+
+
+def _powers(units: Units) -> Array:
+    return units.entries.powers(units.weights[0])
+
+
+def _extremes(weighing: Weighing, multipliers: Array, units: Units) -> Bounds:
+    factors = weighing.factors(multipliers, units)
+    return float(factors.min(initial=math.inf)), float(factors.max(initial=-math.inf))
+
+
+def _within(seed: Seed, bounds: Bounds) -> Bounds | None:
+    """Any distance meets the same controls within the same bounds, and the linear one takes fewest steps."""
+    distance = Distance("linear", *bounds)
+    solved = seed.solve(distance)
+    if not seed.is_reached(solved):
+        return None
+    job = partial(_extremes, Weighing(distance), solved.values[0])
+    lows, highs = zip(*tasks.gather([tasks.submit(job, chunk) for chunk in seed.chunks]), strict=True)
+    return min(lows), max(highs)
+
+
+def _causes(seed: Seed, solved: dual.Multipliers, bounds: Bounds | None) -> list[Notice]:
+    if seed.is_reached(solved):
+        return []
+    causes = [] if solved.is_settled[0] else [notices.margins_not_converged()]
+    if bounds and (enough := least_widening(bounds, partial(_within, seed))):
+        causes.append(notices.bounds_too_tight(bounds, enough))
+    return causes
+
+
+def _refuse_unsuitable(table: Table) -> None:
+    if table.copies or table.averaged:
+        raise InputError(
+            "calibrate cannot be used on imputed copies. Calibrate the table as read, and fit it with missing: model."
+        )
+    if table.survey and table.survey.linearised:
+        raise InputError("This table is calibrated already. Give all the margins to one calibrate step.")
+
+
+def calibrate(table: Table, controls: Controls, columns: Columns, options: CalibrateOptions) -> Calibration:
+    """Replicate weights are each calibrated in turn. Any other design is linearised."""
+    _refuse_unsuitable(table)
+    scope, unit = table.domain.scope(controls.domain.names), (table.survey and table.survey.unit) or 1.0
+    positions = [table.domain.index(name) for name in controls.domain.names]
+    incidence = Incidence(controls.stack, positions, controls.margins, columns.numeric)
+    needs_rows = bool(columns.household or columns.numeric)
+    if needs_rows:
+        members = read_members(table, columns)
+    else:
+        members = [tasks.submit(partial(Members.of_cells, unit), chunk) for chunk in by_group(table).chunks]
+    units = [tasks.submit(incidence.units, chunk) for chunk in members]
+    chunks = list(zip(members, units, strict=True))
+    if not needs_rows and scope and math.prod(table.domain.widths[v] for v in scope) < by_group(table).occupied:
+        merged = replace(table, survey=table.survey and replace(table.survey, split=None)).project(scope)
+        narrow = replace(incidence, positions=[scope.index(v) for v in positions])
+        units = [tasks.submit(narrow.units, tasks.submit(partial(Members.of_cells, unit), c)) for c in merged.chunks]
+
+    record_weight = unit * (kish_effect(table) if table.survey else 1.0)
+    seed = Seed.of(controls, units, record_weight, may_inflate=not options.bounds)
+    distance = Distance(options.method, *options.bounds or ())
+    solved = seed.solve(distance)
+    outcome = seed.outcome(solved.totals[0])
+    doubts = diagnosis.explain(outcome, _causes(seed, solved, options.bounds))
+
+    count = table.survey.replicates if table.survey else 0
+    replicates = [seed.solve(distance, solved.values, k + 1) for k in range(count)]
+    if outcome.met and (missed := sum(not seed.is_reached(one) for one in replicates)):
+        doubts.append(notices.replicates_miss_controls(missed, count))
+    calibrated = Calibrated(
+        Weighing(distance, seed.inflation), np.vstack([one.values for one in [solved, *replicates]])
+    )
+    linearised = None if count else linearise(table, chunks, calibrated, seed.goals, controls.se, options.seed or 0)
+    if not (count or linearised):
+        doubts.append(notices.calibration_not_in_errors())
+    if linearised and not linearised.is_exact:
+        doubts.append(notices.calibrated_errors_grouped(linearised.plan.count))
+
+    parts, spread, uneven = weigh_rows(table, columns, incidence, calibrated, chunks)
+    if spread.negative:
+        doubts.append(notices.negative_weights(round(spread.negative)))
+    if uneven:
+        doubts.append(notices.household_weights_averaged(uneven))
+    before, after, _ = spread.effective_sizes
+    return Calibration(
+        summary=outcome.summary
+        | {"method": options.method, "effective_size_before": before, "effective_size_after": after},
+        frames={"margins": outcome.frame, "spread": spread.frame()},
+        datasets={"weights": Dataset(parts)},
+        notices=tuple(doubts),
+        table=reweighted(table, chunks, calibrated, linearised, not needs_rows and by_group(table) is table),
+    )
