@@ -1,18 +1,18 @@
-"""Probabilities and odds ratios with delta-method errors, and intervals formed on the logit and log scales."""
+"""Probabilities and odds ratios under a fit, with delta-method errors, and beside them those of the data alone."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import pandas as pd
 
+from hugetab.errors import InputError
 from hugetab.fitting.fit import refit
 from hugetab.fitting.fitted import Fitted
 from hugetab.fitting.inference import probabilities
 from hugetab.fitting.inference.coefficients import error_df
-from hugetab.fitting.inference.pooling import complete_df, rubin
+from hugetab.fitting.inference.pooling import complete_df
 from hugetab.fitting.inference.probabilities import Margin
 from hugetab.fitting.notices import errors_from_solves
 from hugetab.fitting.result import Fit
@@ -21,46 +21,21 @@ from hugetab.models.factor import log, ratio
 from hugetab.models.formula import Query
 from hugetab.notices import Notice, distinct
 from hugetab.queries import notices
+from hugetab.queries.direct import FEWEST_IN_CELL, FEWEST_IN_CONDITION, Direct, disagreements
+from hugetab.queries.intervals import (
+    CONTRASTS,
+    Estimates,
+    WithErrors,
+    by_condition,
+    interval,
+    odds_ratio_frames,
+    probability_columns,
+)
 from hugetab.queries.results import Estimate
-from hugetab.tables.cells import UNITS
+from hugetab.queries.shrinking import smoothed_fit
+from hugetab.tables.domain import Domain
 from hugetab.tables.frames import cell_frame, grid
 from hugetab.tables.table import Table
-
-
-class WithErrors(NamedTuple):
-    values: Array
-    se: Array
-
-
-class Estimates(NamedTuple):
-    """From one fit."""
-
-    probabilities: WithErrors
-    log_odds_ratios: dict[str, WithErrors]  # by the frame's name; empty unless two variables are asked
-    fitted_counts: Array
-    totals: WithErrors | None  # in the population of a survey
-    monte_carlo_se: Array | None
-    notices: tuple[Notice, ...]
-
-
-class Interval(NamedTuple):
-    centre: Array
-    se: Array
-    half_width: Array
-    pooling: dict[str, Array]  # further columns, if there were several copies
-
-
-def cross_products(table: Array) -> Array:
-    """For given x A x B [x more]: t(a, b) − t(a, first) − t(first, b) + t(first, first)."""
-    return table[:, 1:, 1:] - table[:, 1:, :1] - table[:, :1, 1:] + table[:, :1, :1]
-
-
-def local_cross_products(table: Array) -> Array:
-    """The same against the levels just before a and b."""
-    return table[:, 1:, 1:] - table[:, 1:, :-1] - table[:, :-1, 1:] + table[:, :-1, :-1]
-
-
-CONTRASTS = {"odds_ratios": cross_products, "local_odds_ratios": local_cross_products}
 
 
 def _log_odds_ratios(fit: Fit, margin: Margin, shape: Sequence[int], contrast: Callable[[Array], Array]) -> WithErrors:
@@ -81,7 +56,7 @@ def _log_odds_ratios(fit: Fit, margin: Margin, shape: Sequence[int], contrast: C
 
 def _binomial_errors(fit: Fit, margin: Margin, shares: Array, outcomes: int) -> Array:
     """Within a clique of a decomposable model, a fitted share is the observed one."""
-    units = np.repeat(margin.probabilities.reshape(-1, outcomes).sum(axis=1), outcomes) * fit.fitted.total
+    units = by_condition(margin.probabilities, outcomes) * fit.fitted.total
     errors = np.sqrt(ratio(shares * (1 - shares), units) * fit.summary.get("design_effect", 1.0))
     return np.where(errors > 0, errors, np.nan)
 
@@ -102,31 +77,6 @@ def _totals(fit: Fit, margin: Margin) -> WithErrors | None:
     if margin.groups is not None:
         errors = np.hypot(errors, fit.population * margin.groups.std(axis=0, ddof=1) / math.sqrt(len(margin.groups)))
     return WithErrors(totals, np.where(totals > 0, errors, np.nan))
-
-
-def _records(fit: Fit, query: Query) -> Array:
-    """Unweighted, and only those that answer every variable of the query."""
-    order, shape = query.given + query.asked, fit.fitted.domain.shape
-    if fit.table is None:
-        return np.full(math.prod(shape[v] for v in order), np.nan)
-    scope = fit.table.domain.scope(fit.fitted.domain.named(order))
-    (units,), names = fit.table.margins([scope], UNITS), fit.table.domain.named(scope)
-    units = units.transpose([names.index(name) for name in fit.fitted.domain.named(order)])
-    return units[tuple(slice(shape[v]) for v in order)].ravel()
-
-
-def _survey_columns(fit: Fit, query: Query, copies: Sequence[Estimates], shares: Array, se: Array) -> dict[str, Array]:
-    """A design effect is the variance over that of as many records drawn simply, as R's survey package has it."""
-    records, outcomes = _records(fit, query), math.prod(fit.fitted.domain.shape[v] for v in query.asked)
-    totals, total_se = np.full((2, len(records)), np.nan)
-    if estimated := [copy.totals for copy in copies if copy.totals]:
-        totals, total_se, *_ = _interval(fit, estimated, 0.95)
-    sampled, population = (np.repeat(x.reshape(-1, outcomes).sum(axis=1), outcomes) for x in (records, totals))
-    # Weights that do not sum to a population leave the sampling fraction unknown.
-    unsampled = 1 - ratio(sampled, population) * (2 * sampled <= population) if estimated else 1.0
-    simple = ratio(shares * (1 - shares) * unsampled, sampled - 1)
-    effects = np.where(simple > 0, ratio(se**2, simple), np.nan)
-    return {"total": totals, "total_se": total_se, "records": records, "design_effect": effects}
 
 
 def _estimates(fit: Fit, query: Query, seed: int) -> Estimates:
@@ -152,56 +102,144 @@ def _on_copy(fitted: Fitted, query: Query, seed: int, copy: Table) -> Estimates:
     return _estimates(refit(fitted, copy), query, seed)
 
 
-def _interval(fit: Fit, copies: Sequence[WithErrors], level: float) -> Interval:
-    (centre, se), pooling = copies[0], {}
-    df: Array | float = error_df(fit.summary.get("design_df"), fit.summary.get("error_draws")) or np.inf
-    if len(copies) > 1:
-        values, errors = map(np.array, zip(*copies, strict=True))
-        # A probability of 0 in one copy has no variance within it, but still counts between the copies.
-        errors = np.where(np.isnan(errors) & ~np.isnan(errors).all(axis=0), 0, errors)
-        centre, se, df, missing_information = rubin(values, errors, complete_df(fit))
-        pooling = {"df": df, "missing_information": missing_information}
-    return Interval(centre, se, se * special.stdtrit(df, (1 + level) / 2), pooling)
+def _of_fit(fit: Fit, query: Query, seed: int) -> tuple[list[Estimates], float | None]:
+    """For each imputed copy, if there are any; and the df of their errors."""
+    doubts = [errors_from_solves(fit.error_draws)] if "error_draws" in fit.summary else []
+    doubts += [] if fit.converged else [notices.estimates_not_converged()]
+    if "copies" in fit.summary:
+        copies = fit.data("An estimate from a pooled fit").each_copy(partial(_on_copy, fit.fitted, query, seed))
+        df: float | None = complete_df(fit)
+    else:
+        copies = [_estimates(fit, query, seed)]
+        df = error_df(fit.summary.get("design_df"), fit.summary.get("error_draws"))
+    return [copy._replace(notices=(*copy.notices, *doubts)) for copy in copies], df
+
+
+def direct_of(fit: Fit, query: Query) -> Direct | None:
+    has_data = fit.table is not None and not any(fit.fitted.domain[v].latent for v in query.scope)
+    return Direct(fit.data("estimate"), query) if has_data else None
+
+
+def _survey_columns(
+    copies: Sequence[Estimates], columns: Mapping[str, Array], records: Array, outcomes: int
+) -> dict[str, Array]:
+    """A design effect is the variance over that of as many records drawn simply, as R's survey package has it."""
+    totals, total_se = np.full((2, len(records)), np.nan)
+    if estimated := [copy.totals for copy in copies if copy.totals]:
+        totals, total_se, *_ = interval(estimated, None, 0.95)
+    sampled, population = by_condition(records, outcomes), by_condition(totals, outcomes)
+    # Weights that do not sum to a population leave the sampling fraction unknown.
+    unsampled = 1 - ratio(sampled, population) * (2 * sampled <= population) if estimated else 1.0
+    shares = columns["probability"]
+    simple = ratio(shares * (1 - shares) * unsampled, sampled - 1)
+    effects = np.where(simple > 0, ratio(columns["se"] ** 2, simple), np.nan)
+    return {"total": totals, "total_se": total_se, "records": records, "design_effect": effects}
+
+
+def direct_columns(direct: Direct | None, cells: int) -> dict[str, Array]:
+    """`records` comes last, where a report that hides small counts looks for it."""
+    if direct is None:
+        return dict.fromkeys(("direct", "direct_se", "few_records", "records"), np.full(cells, np.nan))
+    shares, se = direct.probabilities
+    return {"direct": shares, "direct_se": se, "few_records": direct.has_few_records, "records": direct.records}
+
+
+def few_records(direct: Direct | None) -> Iterator[Notice]:
+    if direct and (few := int(np.sum(direct.has_few_records))):
+        yield notices.few_records(few, FEWEST_IN_CELL, FEWEST_IN_CONDITION)
+
+
+def _doubts(copies: Sequence[Estimates], columns: Mapping[str, Array], direct: Direct | None) -> Iterator[Notice]:
+    shares = columns["probability"]
+    yield from (doubt for copy in copies for doubt in copy.notices)
+    if certain := int(np.sum((shares == 0) | (shares == 1))):
+        yield notices.probabilities_on_boundary(certain)
+    if unknown := int(np.isnan(shares).sum()):
+        yield notices.probabilities_empty(unknown)
+    if "total" in columns and direct and copies[0].totals is None:
+        yield notices.survey_columns_empty()
+    if "total" in columns and (flat := int(np.sum((columns["se"] < 1e-7 * shares) & (shares < 1)))):
+        yield notices.no_design_variance(flat)
+    yield from few_records(direct)
+
+
+def _columns(
+    copies: Sequence[Estimates], df: float | None, level: float, direct: Direct | None, survey_outcomes: int | None
+) -> dict[str, Array]:
+    """`survey_outcomes` is the number of cells for each condition, if the data is a survey's."""
+    columns = probability_columns(copies, df, level)
+    columns |= direct_columns(direct, len(copies[0].counts))
+    if survey_outcomes:
+        columns |= _survey_columns(copies, columns, columns.pop("records"), survey_outcomes)
+    return columns | {"fitted": np.mean([copy.counts for copy in copies], axis=0)}
+
+
+def result_of(
+    domain: Domain,
+    query: Query,
+    level: float,
+    columns: Mapping[str, Array],
+    odds_ratios: Mapping[str, pd.DataFrame],
+    doubts: Sequence[Notice],
+    method: str,
+) -> Estimate:
+    order = query.given + query.asked
+    frame = cell_frame(domain, order, grid(tuple(domain.shape[v] for v in order)), **columns)
+    summary = {"of": domain.named(query.asked), "given": domain.named(query.given), "level": level, "method": method}
+    return Estimate(summary=summary, frames={"probabilities": frame, **odds_ratios}, notices=distinct(doubts))
 
 
 def estimate(fit: Fit, query: Query, level: float, seed: int) -> Estimate:
-    """An interval is logit p ± t se / (p (1 − p)), taken back to probabilities."""
-    if "copies" in fit.summary:
-        copies = fit.data("An estimate from a pooled fit").each_copy(partial(_on_copy, fit.fitted, query, seed))
-    else:
-        copies = [_estimates(fit, query, seed)]
-    domain, order = fit.fitted.domain, query.given + query.asked
-    cells = grid(tuple(domain.shape[v] for v in order))
+    domain, direct = fit.fitted.domain, direct_of(fit, query)
+    copies, df = _of_fit(fit, query, seed)
+    outcomes = math.prod(domain.shape[v] for v in query.asked)
+    columns = _columns(copies, df, level, direct, outcomes if "design_effect" in fit.summary else None)
+    doubts = [*disagreements(direct, fit.fitted, columns)] if direct else []
+    doubts += [notices.no_direct_estimates()] if fit.table is None else []
+    doubts += _doubts(copies, columns, direct)
+    return result_of(
+        domain, query, level, columns, odds_ratio_frames(domain, query, copies, df, level), doubts, "model"
+    )
 
-    shares, se, half_width, pooling = _interval(fit, [copy.probabilities for copy in copies], level)
-    logits = special.logit(shares)
-    logit_width = np.where(np.isnan(se), np.nan, ratio(half_width, shares * (1 - shares)))
-    columns = {"lower": special.expit(logits - logit_width), "upper": special.expit(logits + logit_width), **pooling}
-    if copies[0].monte_carlo_se is not None:
-        columns["monte_carlo_se"] = copies[0].monte_carlo_se
-    if "design_effect" in fit.summary:
-        columns |= _survey_columns(fit, query, copies, shares, se)
-    columns["fitted"] = np.mean([copy.fitted_counts for copy in copies], axis=0)
-    frames = {"probabilities": cell_frame(domain, order, cells, probability=shares, se=se, **columns)}
 
-    for name in copies[0].log_odds_ratios:
-        logs, log_se, half_width, pooling = _interval(fit, [copy.log_odds_ratios[name] for copy in copies], level)
-        beyond_first = cells[:, (cells[-2:] > 0).all(axis=0)]
-        columns = {"lower": np.exp(logs - half_width), "upper": np.exp(logs + half_width), **pooling}
-        frames[name] = cell_frame(domain, order, beyond_first, odds_ratio=np.exp(logs), log_se=log_se, **columns)
+def _of_table(direct: Direct, copies: Sequence[Estimates], df: float | None, level: float, method: str) -> Estimate:
+    domain, query = direct.table.domain, direct.query
+    columns = _columns(copies, df, level, direct, direct.outcomes if direct.table.survey else None)
+    doubts = [
+        *_doubts(copies, columns, direct),
+        *[notices.among_those_who_answer()] * (direct.has_gaps and method == "direct"),
+    ]
+    return result_of(domain, query, level, columns, odds_ratio_frames(domain, query, copies, df, level), doubts, method)
 
-    doubts = [doubt for copy in copies for doubt in copy.notices]
-    if certain := int(np.sum((shares == 0) | (shares == 1))):
-        doubts.append(notices.probabilities_on_boundary(certain))
-    if unknown := int(np.isnan(shares).sum()):
-        doubts.append(notices.probabilities_empty(unknown))
-    if "design_effect" in fit.summary and not (fit.table and fit.summary.get("population")):
-        doubts.append(notices.survey_columns_empty(fit.table is not None))
-    if "design_effect" in fit.summary and (flat := int(np.sum((se < 1e-9 * shares) & (shares < 1)))):
-        doubts.append(notices.no_design_variance(flat))
-    if "error_draws" in fit.summary:
-        doubts.append(errors_from_solves(fit.error_draws))
-    if not fit.converged:
-        doubts.append(notices.estimates_not_converged())
-    summary = {"of": domain.named(query.asked), "given": domain.named(query.given), "level": level}
-    return Estimate(summary=summary, frames=frames, notices=distinct(doubts))
+
+def estimate_directly(table: Table, query: Query, level: float) -> Estimate:
+    if any(table.domain[v].latent for v in query.scope):
+        raise InputError("A latent variable has no records to estimate from. Put a `fit` before this step.")
+    probabilities.require_listable(table.domain, query.scope)
+    direct = Direct(table, query)
+    return _of_table(direct, direct.copies, direct.df, level, "direct")
+
+
+def _at_least(shrunken: Estimates, model: Estimates) -> Estimates:
+    """The smoothed fit takes for known what the model induces, so its errors must not fall below the model's."""
+
+    def floored(first: WithErrors, second: WithErrors) -> WithErrors:
+        return WithErrors(first.values, np.maximum(first.se, np.nan_to_num(second.se)))
+
+    return shrunken._replace(
+        probabilities=floored(shrunken.probabilities, model.probabilities),
+        log_odds_ratios={name: floored(x, model.log_odds_ratios[name]) for name, x in shrunken.log_odds_ratios.items()},
+        totals=floored(shrunken.totals, model.totals) if shrunken.totals and model.totals else shrunken.totals,
+        notices=(*shrunken.notices, *model.notices),
+    )
+
+
+def estimate_shrunken(table: Table, fit: Fit | None, query: Query, level: float, seed: int) -> Estimate:
+    """`table` is over the fit's variables."""
+    probabilities.require_listable(table.domain, query.scope)
+    smoothed = smoothed_fit(table, fit, query.scope, seed)
+    renumbered = Query(*(tuple(map(smoothed.fitted.domain.index, table.domain.named(side))) for side in query))
+    copies, df = _of_fit(smoothed, renumbered, seed)
+    if fit and len(smoothed.fitted.domain) < len(table.domain):
+        copies = list(map(_at_least, copies, _of_fit(fit, query, seed)[0]))
+    return _of_table(Direct(table, query), copies, df, level, "shrunken")

@@ -57,6 +57,40 @@ def mean_design_effect(fits: Sequence[str]) -> str:
 # estimate
 
 
+@notice("serious", confidential="example")
+def data_contradicts_estimates(variables: Sequence[str], example: str, has_gaps: bool) -> str:
+    worst = f" It is most at odds with them at {example}." if example else ""
+    gaps = " Or else those who answer every one of these variables are not typical." * has_gaps
+    return (
+        f"The data's own table of {some(variables)} differs from these estimates by more than chance, so the model is "
+        f"wrong for it and the intervals are too narrow.{worst}{gaps} Set `shrink: true`, or use the column `direct`."
+    )
+
+
+@notice("note")
+def few_records(cells: int, in_cell: int, in_condition: int) -> str:
+    return (
+        f"{cells:,} probabilities, marked in `few_records`, have under {in_cell} records in their cell or under "
+        f"{in_condition} under their condition. Their direct estimates are unreliable, and others rest on the model."
+    )
+
+
+@notice("note")
+def no_direct_estimates() -> str:
+    return (
+        "The estimates were not checked against the data, and the columns that need it are empty. "
+        "Load the fit with hugetab.load(folder, table=...)."
+    )
+
+
+@notice("caution")
+def among_those_who_answer() -> str:
+    return (
+        "These estimates count only the records that answer every variable named. To use the others too, estimate "
+        "from a `fit`, or `impute` first."
+    )
+
+
 @notice("caution")
 def no_covariance() -> str:
     return "The fit is too large to have a covariance, so there are no standard errors. Fit a smaller model."
@@ -66,7 +100,7 @@ def no_covariance() -> str:
 def probabilities_on_boundary(probabilities: int) -> str:
     return (
         f"{probabilities:,} probabilities are exactly 0 or 1, on the boundary, and have no standard error. "
-        "Unless that is by design, set `flatten` in the fit."
+        "Unless that is by design, set `shrink: true`, or `flatten` in the fit."
     )
 
 
@@ -128,12 +162,8 @@ def no_test_when_smoothed(fits: Sequence[str]) -> str:
 
 
 @notice("note")
-def survey_columns_empty(has_table: bool) -> str:
-    if has_table:
-        return (
-            "The table was stored by a release that did not keep the weights' sum, so totals are empty. Tabulate again."
-        )
-    return "Records and design effects need the fit's data. Load the fit with hugetab.load(folder, table=...)."
+def survey_columns_empty() -> str:
+    return "The table was stored by a release that did not keep the weights' sum, so totals are empty. Tabulate again."
 
 
 @notice("serious")

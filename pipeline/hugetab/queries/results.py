@@ -31,13 +31,15 @@ class Comparison(Result):
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Estimate(Result):
-    """Probabilities under a fit, with their errors and intervals."""
+    """Probabilities, with their errors and intervals."""
 
     kind = "estimate"
 
     of = Key[list[str]]()
     given = Key[list[str]]()
     level = Key[float]()
+    method = Key[str]()
+    """`model`, `posterior`, `direct` or `shrunken`."""
     probabilities = Key[pd.DataFrame]()
     odds_ratios = Key[pd.DataFrame]()
     """Against the first levels, when `of` has two variables."""

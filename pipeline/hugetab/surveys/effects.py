@@ -46,8 +46,8 @@ def _scatter_rows(codes: Array, loads: Array, stack: tuple[Array, ...], totals: 
                 sums[place, j] += loads[i, j]
 
 
-def _margins(stack: Stack, groups: Groups, cells: Cells) -> tuple[Array, Array]:
-    """The cells of the pairs x the groups; and Σ inflation × w² for each cell."""
+def group_margins(stack: Stack, groups: Groups, cells: Cells) -> tuple[Array, Array]:
+    """The cells of the margins x the groups; and Σ inflation × w² for each cell."""
     totals, squares = np.zeros((stack.size, groups.size)), np.zeros(stack.size)
     last = len(stack.shape)
     grouped = Stack([*stack.shape, groups.size], [(*scope, last) for scope in stack.scopes])
@@ -105,7 +105,7 @@ def _in_passes(shape: Sequence[int], pairs: Sequence[Scope], groups: int) -> Ite
 def _of_copy(table: Table, pairs: Sequence[Scope]) -> list[_Pair]:
     """Among the records that answer both."""
     groups, stack, shape = Groups.of(table), Stack(table.domain.widths, pairs), table.domain.shape
-    totals, squares = by_group(table).reduce(partial(_margins, stack, groups), replicates=True)
+    totals, squares = by_group(table).reduce(partial(group_margins, stack, groups), replicates=True)
     return [
         _pair(groups, by_cell[: shape[u], : shape[v]], cell_squares[: shape[u], : shape[v]])
         for (u, v), by_cell, cell_squares in zip(pairs, stack.split(totals), stack.split(squares), strict=True)

@@ -156,13 +156,19 @@ def _drawn_margin(fit: Fit, variables: Sequence[int], seed: int) -> Margin:
     return Margin(shares, gradients, GROUPS * shares - (GROUPS - 1) * np.array(others), tuple(doubts))
 
 
-def margin(fit: Fit, variables: Sequence[int], seed: int = 0) -> Margin:
-    fitted, domain, covariance = fit.fitted, fit.fitted.domain, fit.design_covariance
+def require_listable(domain: Domain, variables: Sequence[int], gradient: int = 1) -> None:
+    """`gradient` is the length of each cell's."""
     size = math.prod(domain.shape[v] for v in variables)
-    if size > MOST_CELLS or size * _directions(fit)[1] > MOST_ENTRIES:
+    if size > MOST_CELLS or size * gradient > MOST_ENTRIES:
         raise InputError(
             f"{', '.join(domain.named(variables))} have {size:,} combinations, too many to estimate. Name fewer."
         )
+
+
+def margin(fit: Fit, variables: Sequence[int], seed: int = 0) -> Margin:
+    fitted, domain, covariance = fit.fitted, fit.fitted.domain, fit.design_covariance
+    size = math.prod(domain.shape[v] for v in variables)
+    require_listable(domain, variables, _directions(fit)[1])
     if draws.is_tangled(fitted):
         return _drawn_margin(fit, variables, seed)
     blocks = np.array_split(
