@@ -15,7 +15,7 @@ from hugetab.errors import InputError, redact
 from hugetab_flows.progress import checksum
 
 LINKED_BYTES = 1 << 24  # larger files are linked rather than copied, where the disk allows
-STAGED, EDITED = ".staged.partial", "_edited"
+STAGED, ASIDE, EDITED = ".staged.partial", ".aside.partial", "_edited"
 DATED = re.compile(r"[\d-]+T[\d-]+Z(-\d+)?")
 UNSUITABLE = {"ftp", "ftps", "sftp", "ssh", "smb", "http", "https"}
 CURE = "Choose a local or mounted folder, or object storage such as S3, and copy the results from there."
@@ -91,6 +91,23 @@ def _rename(folder: str, waiting: list[str]) -> None:
         del waiting[0]
 
 
+def _require_free(path: str) -> None:
+    """Windows will not replace a file that Excel has open. Nor will it move one, which can be tried and undone."""
+    if files.is_url(path):
+        return
+    files.remove(path + ASIDE)
+    try:
+        os.replace(path, path + ASIDE)
+    except PermissionError:
+        raise InputError(
+            f"{path} cannot be replaced: it may be open in another program, such as Excel. Close it and run again. "
+            "The last results are untouched, and this run's work is saved."
+        ) from None
+    finally:
+        if os.path.exists(path + ASIDE):
+            os.replace(path + ASIDE, path)
+
+
 def publish(folder: str, sources: Mapping[str, tuple[str, str]]) -> None:
     """`sources` maps each name to a saved file and its checksum. All are staged first, then renamed in order."""
     ours, mark = claim(folder, sources), files.join(folder, files.RUN_MARK)
@@ -104,6 +121,9 @@ def publish(folder: str, sources: Mapping[str, tuple[str, str]]) -> None:
                 _copy(targets[name], kept)
                 log.warning("%s was changed after it was written; that version is now %s", name, redact(kept))
             _copy(sources[name][0], targets[name] + STAGED)
+        outdated = [files.below(folder, name) for name in ours.keys() - sources.keys()]
+        for path in [*(targets[name] for name in changed if name in present), *filter(files.exists, outdated)]:
+            _require_free(path)
         files.write_json(mark, {"files": ours | dict.fromkeys(changed)})
     except BaseException:
         for name in changed:
@@ -139,8 +159,18 @@ def point_to_latest(root: str, name: str) -> None:
     link = files.join(root, "latest")
     is_ours = DATED.fullmatch(os.readlink(link)) if os.path.islink(link) else not os.path.exists(link)
     if is_ours and not files.is_url(root):
+        with suppress(OSError):  # not every file system has links, and Windows lets few users make one
+            _link(name, link)
+
+
+def _link(name: str, link: str) -> None:
+    """If no new link can be made, the old one goes all the same: it would lead to outdated results."""
+    with suppress(FileNotFoundError):
+        os.unlink(link + STAGED)
+    try:
+        os.symlink(name, link + STAGED, target_is_directory=True)
+        os.replace(link + STAGED, link)
+    except OSError:  # Windows cannot rename onto a link to a folder
         with suppress(FileNotFoundError):
-            os.unlink(link + STAGED)
-        with suppress(OSError):  # not every file system has links
-            os.symlink(name, link + STAGED)
-            os.replace(link + STAGED, link)
+            os.unlink(link)
+        os.rename(link + STAGED, link)

@@ -4,7 +4,7 @@ import logging
 import os
 import shlex
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
@@ -17,10 +17,11 @@ from hugetab.collapsing.result import Collapse
 from hugetab.errors import InputError, redact
 from hugetab.fitting.result import Fit
 from hugetab.models.curvature import parameter_limit
-from hugetab.notices import Placed
+from hugetab.notices import Notice, Placed
 from hugetab.plain import Json, plain
 from hugetab.reading.stored import FileSource
 from hugetab.reading.tabulate import tabulate_files
+from hugetab.reading.templates import template_of
 from hugetab.reporting.labels import Labels, labels_of
 from hugetab.reporting.pairs import Pair, pairs_of
 from hugetab.results import Result
@@ -29,14 +30,17 @@ from hugetab.steps.catalogue import result_class
 from hugetab.steps.given import Given, Input
 from hugetab.storage import results as stored_results
 from hugetab.storage import tables as stored_tables
+from hugetab.tables.export import SUFFIXES
 from hugetab.tables.table import Table
-from hugetab_flows import locking, publishing
+from hugetab.tables.template import Template
+from hugetab_flows import analysis as analyses
+from hugetab_flows import drift, locking, publishing
 from hugetab_flows.analysis import Analysis, Planned
 from hugetab_flows.keys import Keys
 from hugetab_flows.progress import Progress, checksum
 from hugetab_flows.provenance import provenance
 from hugetab_flows.request import Request, start_cluster
-from hugetab_flows.validation import Checked
+from hugetab_flows.validation import Checked, validate
 
 log = logging.getLogger("hugetab")
 FACTS, PAIRS, RECORD = "_summary.json", "_pairs.json", "_run.json"
@@ -165,6 +169,7 @@ class Run:
             stored_tables.save(table, folder)
             facts = {"summary": table.summary, **notices.to_json(table.notices)}
             files.write_json(files.join(folder, FACTS), plain(facts))
+            files.write_json(files.join(folder, drift.MARGINS), drift.margins_of(table), indent=None)
 
         if self.input.has_table and "table" not in self.saved:
             self._once("table", lambda: partial(write, self.table()))
@@ -176,6 +181,15 @@ class Run:
             return replace(result, fit=replace(result.fit, table=self.table(self.steps[step.needs[0]].table)))
         assert isinstance(result, Fit)
         return result if result.table is not None else replace(result, table=self.table(step.table))
+
+    def handed_over(self, name: str) -> Result:
+        """With its table, whether or not the step was reused."""
+        if isinstance(self.results[name], Fit | Posterior):
+            return self._with_data(name)
+        result = self.results[name]
+        if name in self.reused:  # saved progress may be cleared away by a later run
+            result = stored_results.load(files.join(self.folder, name), result_class, with_table=False)
+        return replace(result, table=self.table(name)) if self.steps[name].record.hands_on else result
 
     @contextmanager
     def _blaming(self, step: Planned) -> Iterator[None]:
@@ -235,6 +249,34 @@ class Run:
         path = files.join(self.progress.step(self.keys[name]), PAIRS)
         return [Pair.from_json(pair) for pair in files.read_json(path)["pairs"]] if files.exists(path) else []
 
+    def _drift(self) -> list[Notice]:
+        schedule, saved = (
+            self.analysis.settings.schedule,
+            files.join(self.progress.step(self.keys["table"]), drift.MARGINS),
+        )
+        if not (schedule and self.request.dated and files.exists(saved) and (last := drift.last_margins(self.root))):
+            return []
+        name, before = last
+        return drift.drift(before, files.read_json(saved)["margins"], name, schedule.drift)
+
+    def _template(self, levels: Mapping[str, Sequence[str]]) -> Template:
+        """Saved rows have lost the order of their levels, and their labels."""
+        template = template_of(self.sources[0], self.input.options)
+        return template.with_columns({name: replace(template[name], levels=own) for name, own in levels.items()})
+
+    def _export(self, levels: Mapping[str, Sequence[str]]) -> dict[str, tuple[str, str]]:
+        """Write each step's rows in the format asked for. Returns each file's key and checksum, by its name."""
+        kind, exported = self.analysis.settings.export, dict[str, tuple[str, str]]()
+        if kind is None:
+            return exported
+        template = self._template(levels)
+        for name in (name for name, result in self.results.items() if result.datasets):
+            key = key_of("export", kind, self.keys[name], repr(template))
+            write = partial(_write_rows, self._saved_result(name), template, SUFFIXES[kind])
+            contents = self.progress.contents(key) or self.progress.save(key, write)
+            exported |= {f"{name}/{file}": (key, digest) for file, digest in contents.items()}
+        return exported
+
     def finish(self) -> None:
         from hugetab.reporting.page import Chapter, Page, render
 
@@ -245,6 +287,7 @@ class Run:
             facts = files.read_json(files.join(self.progress.step(self.keys["table"]), FACTS))
         # What was found beside the input is today's, even if the table is not.
         placed = [Placed(None, one) for one in notices.distinct([*notices.from_json(facts), *self.sources[0].notices])]
+        placed += [Placed(None, one) for one in self._drift()]
         placed += [Placed(name, one) for name, result in self.results.items() for one in result.notices]
         steps = {name: result.summary for name, result in self.results.items()}
         timings = {"seconds": self.seconds, "reused": self.reused}
@@ -272,6 +315,11 @@ class Run:
             for name, digest in contents.items()
             if name not in (FACTS, PAIRS)
         }
+        exported = self._export(facts["summary"]["levels"] if facts["summary"] else {})
+        sources |= {
+            name: (files.join(self.progress.step(key), name.partition("/")[2]), digest)
+            for name, (key, digest) in exported.items()
+        }
         sources |= {
             name: (path, checksum(path))
             for name in ("report.html", "summary.json")
@@ -281,8 +329,13 @@ class Run:
         publishing.publish(self.folder, sources)
         if self.request.dated:
             publishing.point_to_latest(self.root, self.folder.rpartition("/")[2])
-        self.progress.keep_only({*self.keys.values(), *self.keys.of_sources})
+        self.progress.keep_only({*self.keys.values(), *self.keys.of_sources, *(key for key, _ in exported.values())})
         self.summary = summary
+
+
+def _write_rows(result: Result, template: Template, suffix: str, folder: str) -> None:
+    for name, rows in result.datasets.items():
+        replace(rows, template=template).write(files.join(folder, name + suffix))
 
 
 def direct(run: Run) -> None:
@@ -290,3 +343,18 @@ def direct(run: Run) -> None:
     for step in run.analysis.steps:
         run.take(step)
     run.finish()
+
+
+def run_file(path: str) -> dict[str, Result]:
+    """For `hugetab.run`. A cluster ends with the run, so what was made on one is read back from its files."""
+    analysis = analyses.read(path)
+    with Run(Request(path, direct=True), analysis, validate(analysis)).opened() as run:
+        direct(run)
+        for text in run.summary["warnings"]:
+            log.warning(text)
+        if analysis.settings.cluster:
+            return {
+                name: stored_results.load(files.join(run.folder, name), result_class, with_table=False)
+                for name in run.results
+            }
+        return {name: run.handed_over(name) for name in run.results}

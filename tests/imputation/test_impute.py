@@ -25,6 +25,9 @@ def test_rows_keep_their_order_values_and_other_columns(method, tiny_chunks):
     variables = dict.fromkeys(TRUTH.domain.names) | {"marital": {"coarse": {"high": [2, 3]}}}
     found = completed(frame, method, variables=variables, zeros=[{"age": [1], "sex": [1]}])
     rows = found.copy_1.to_pandas()
+    flags = [f"{name}_imputed" for name in whole]
+    assert np.array_equal(rows[flags], (frame.isna() | (frame == "high"))[list(whole)])
+    rows = rows.drop(columns=flags)
     assert rows.notna().all().all()
     assert ((rows == frame) | frame.isna() | (frame == "high")).all().all()
     assert set(rows["marital"][frame["marital"] == "high"]) == {"2", "3"}
@@ -48,6 +51,25 @@ def test_dont_know_stays_a_level_and_binned_columns_keep_their_values():
     assert found.copy_1.to_pandas()["age_original"].equals(frame["age"])
     with pytest.raises(InputError, match="nothing to impute"):
         hugetab.impute(found.table)
+
+
+@pytest.mark.parametrize("kept", [10_000, 300])
+def test_a_banded_number_gets_a_value_from_a_donor_in_its_band(kept, monkeypatch):
+    monkeypatch.setattr("hugetab.imputation.donors.DONORS", kept)
+    ages = np.repeat([20, 30, 50, 999], [600, 600, 600, 3000])
+    frame = pd.DataFrame({"age": ages, "weight": np.where(ages == 30, 3.0, 1.0), "sex": np.arange(len(ages)) % 2})
+    table = hugetab.tabulate(
+        frame, {"age": {"bins": [40], "missing": [999]}, "sex": {}}, weight="weight", missing="model"
+    )
+    found = hugetab.impute(hugetab.fit(table, "age + sex"))
+    rows = found.copy_1.to_pandas()
+    assert rows["age_imputed"].equals(frame["age"] == 999) and rows["age_original"].equals(frame["age"])
+    assert (rows["age_value"][:1800] == ages[:1800]).all()
+    values = rows[rows["age_imputed"]].groupby("age")["age_value"]
+    assert values.agg(set).to_dict() == {"<40": {20, 30}, "40+": {50}}
+    assert values.mean()["<40"] == pytest.approx(27.5, abs=0.7)  # donors count by their weights
+    assert found.shares["before"].tolist() == pytest.approx([0.8, 0.2])
+    assert found.shares["imputed"][0] == pytest.approx((rows["age"][1800:] == "<40").mean())
 
 
 def test_grouped_rows_are_split_and_pooled_as_in_the_vignette():

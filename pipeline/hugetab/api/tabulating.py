@@ -28,7 +28,8 @@ def tabulate(
     *,
     missing: Literal["level", "drop", "model"] | list[str] | tuple[str, ...] = "level",
     missing_labels: Sequence[Label] = (),
-    structural_zeros: Sequence[Mapping[str, Labels]] = (),
+    structural_zeros: Sequence[Mapping[str, Labels | Mapping[str, float]]] = (),
+    impossible: Literal["error", "drop", "blank"] = "error",
     **input_options: object,
 ) -> Table:
     """Count rows into a sparse table, whose cells stay on the workers.
@@ -45,7 +46,9 @@ def tabulate(
     missing_labels
         Texts that mean missing, beside the empty field.
     structural_zeros
-        Each entry forbids a block of cells.
+        Edit rules. Each forbids a block of cells, by levels or by a range: ``{"from": 15, "below": 65}``.
+    impossible
+        For a record that breaks one: stop; leave it out; or blank the fewest of its answers.
 
     Returns
     -------
@@ -68,7 +71,7 @@ def tabulate(
     paths = as_paths(data)
     given = input_options | {"missing": missing_labels, "path": paths}
     settings = {"input": given, "variables": variables, "missing": missing, "structural_zeros": structural_zeros}
-    options = parse(TableOptions, settings)
+    options = parse(TableOptions, settings | {"impossible": impossible})
     if paths is not None:
         sources = discover(options.input, roles.named_columns(options))
         table = reading.tabulate_files(sources, roles.resolve(options, sources))
@@ -78,6 +81,6 @@ def tabulate(
         rows, options = frames.from_array(data, options) if is_array else grouped.as_rows(data, options, doubts)
         sources, parts = open_rows(rows, options.input, roles.named_columns(options))
         sources[0].notices += doubts
-        table = reading.tabulate(sources, parts, roles.resolve(options, sources), are_cells=is_array)
+        table = reading.tabulate(sources, parts, roles.resolve(options, sources), are_cells=is_array, frame=rows)
     announce(table.notices)
     return table

@@ -11,6 +11,11 @@ def gaps_remain(variables: Sequence[str]) -> str:
     return f"The fit does not name {', '.join(variables)}, so their gaps remain. Add them to its model."
 
 
+@notice("caution")
+def bands_without_donors(variable: str, bands: Sequence[str]) -> str:
+    return f"No record gives a number for {variable} in {some(bands)}, so those imputed there have no value."
+
+
 @notice("note")
 def filled_by_gibbs() -> str:
     return "The model is too tangled for exact draws, so rows with many gaps are filled by Gibbs sampling."

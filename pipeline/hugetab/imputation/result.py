@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import pandas as pd
+
 from hugetab.results import Key, Result
 from hugetab.tables.dataset import Dataset
 from hugetab.tables.table import Table
@@ -22,6 +24,8 @@ class Imputation(Result):
     rows = Key[int]()
     imputed = Key[dict[str, float]]()
     """The values imputed, by variable."""
+    shares = Key[pd.DataFrame]()
+    """Of each level: among the answers given, among those imputed, and in the completed data."""
     copy_1 = Key[Dataset]()
 
     def __post_init__(self) -> None:

@@ -20,6 +20,7 @@ from hugetab.tables.domain import Scope, with_gaps
 from hugetab.tables.frames import grid
 from hugetab.tables.rows import Rows, Submit
 from hugetab.tables.sampling import generator
+from hugetab.tables.template import Template
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,9 @@ def _rows(part: _Predicted) -> pa.Table:
     return part.rows
 
 
-def predict(fitted: Fitted, scopes: Sequence[Scope], submit: Submit, seed: int, doubts: Sequence[Notice]) -> Prediction:
+def predict(
+    fitted: Fitted, scopes: Sequence[Scope], submit: Submit, template: Template, seed: int, doubts: Sequence[Notice]
+) -> Prediction:
     domain, doubts = fitted.domain, list(doubts)
     names = [
         ":".join(f"{domain.names[v]}[{domain[v].levels[x]}]" for v, x in zip(scope, cell, strict=True))
@@ -81,6 +84,8 @@ def predict(fitted: Fitted, scopes: Sequence[Scope], submit: Submit, seed: int, 
         doubts.append(notices.predictions_empty(impossible))
     if drawn:
         doubts.append(notices.predicted_by_gibbs(drawn))
-    dataset = Dataset([tasks.submit(_rows, part) for part, account in zip(parts, accounts, strict=True) if account])
+    dataset = Dataset(
+        [tasks.submit(_rows, part) for part, account in zip(parts, accounts, strict=True) if account], template
+    )
     summary = {"of": [domain.named(scope) for scope in scopes], "rows": rows, "impossible": impossible}
     return Prediction(summary=summary, notices=tuple(doubts), datasets={"predictions": dataset})

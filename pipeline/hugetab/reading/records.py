@@ -1,23 +1,32 @@
 """The rows behind a table, streamed again in their order, for steps that answer row by row."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self
 
 import numpy as np
+import pyarrow as pa
 
 from hugetab.cluster import tasks
-from hugetab.errors import redact, suggest
+from hugetab.errors import InputError, redact, suggest
 from hugetab.kernels import Array
 from hugetab.options import TableOptions
 from hugetab.plain import Json
-from hugetab.reading.coder import Coded, Coder
+from hugetab.reading import values
+from hugetab.reading.coder import Answers, Coded, Coder
+from hugetab.reading.edits import Edits
 from hugetab.reading.pieces import Part
 from hugetab.reading.source import Source, Spec, fold
-from hugetab.tables.domain import Domain, Variable
+from hugetab.reading.templates import index_of
+from hugetab.tables.cells import COUNT
+from hugetab.tables.domain import MISSING, Domain, Variable
 from hugetab.tables.matching import Matcher
 from hugetab.tables.rows import NEW_LABEL, Job, Made, Rows, RowSource
+from hugetab.tables.template import Template
+
+Renamings = Sequence[Mapping[str, Mapping[str, str]]]  # by each collapse: variable, old label, new label
+POSITION = "__position__"  # a column by which rows are followed through the filters
 
 
 @dataclass(frozen=True)
@@ -26,8 +35,10 @@ class Records:
     options: TableOptions
     clusters: Sequence[str] = ()
     scale: float = 1.0  # that brings the weights to a mean of 1
-    renamed: Sequence[Mapping[str, Mapping[str, str]]] = ()  # by each collapse: variable, old label, new label
+    renamed: Renamings = ()
     takes_new_labels: bool = False  # they get the code NEW_LABEL, and are no error
+    edits: Edits | None = None  # if some records break a rule
+    template: Template = field(default_factory=Template)
 
     @property
     def derived(self) -> frozenset[str]:
@@ -42,13 +53,15 @@ class Records:
     def rules(self) -> Self:
         given = self.options.input
         given = given.model_copy(update={"path": [], "codebook": given.codebook and redact(str(given.codebook))})
-        return replace(self, parts=(), clusters=(), scale=1.0, options=self.options.model_copy(update={"input": given}))
+        options = self.options.model_copy(update={"input": given})
+        template = self.template.labels_only()
+        return replace(self, parts=(), clusters=(), scale=1.0, options=options, edits=None, template=template)
 
     def renaming(self, labels: Mapping[str, Mapping[str, str]]) -> Self:
         return replace(self, renamed=(*self.renamed, labels))
 
     def submit(self, domain: Domain, job: Job[Made]) -> list[tasks.Handle[Made]]:
-        light = replace(self, parts=())
+        light = replace(self, parts=(), template=Template())
         return [part.submit(partial(light._run, domain, job, number)) for number, part in enumerate(self.parts)]
 
     def _run(self, domain: Domain, job: Job[Made], number: int, source: Source, specs: Sequence[Spec]) -> Made:
@@ -60,24 +73,46 @@ class Records:
         coder, count = Coder(source, self.options), self.options.input.count
         spelling = {fold(name): name for name in [*coder.rules, *filter(None, [count])]}
         cluster = {label: code for code, label in enumerate(self.clusters)}
+        index, first = index_of(source, specs, self.options), 0
         for batch in source.batches(specs, source.columns):
-            coded = coder.code(batch)
-            rows = len(coded.table)
-            codes = np.array([self._codes(variable, coded, coder) for variable in domain.variables], np.int32)
+            numbered = batch.table.append_column(POSITION, pa.array(first + np.arange(len(batch.table))))
+            first += len(numbered)
+            coded = coder.code(replace(batch, table=numbered))
+            if self.edits:
+                coded = self._edited(self.edits, coded, source)
+            fault = partial(_fault, source, coded)
+            codes = np.array([self._codes(v, coded, source, self.renamed) for v in domain.variables], np.int32)
             clusters = None
             if coded.clusters:
                 clusters = np.array([cluster[label] for label in coded.clusters.labels])[coded.clusters.indices]
-            names = [c if c in coder.rules else spelling.get(fold(c), c) for c in coded.table.column_names]
-            values = np.ones((rows, 1)) if coded.values is None else coded.values
-            yield Rows(coded.table.rename_columns(names), codes, values, clusters, count, coder.fault)
+            table, positions = coded.table.drop_columns(POSITION), coded.table[POSITION].to_numpy()
+            names = [c if c in coder.rules else spelling.get(fold(c), c) for c in table.column_names]
+            table = table.rename_columns(names)
+            for name, level in index.items():
+                table = table.append_column(name, level.take(positions))
+            amounts = np.ones((len(table), 1)) if coded.values is None else coded.values
+            yield Rows(table, codes, amounts, clusters, count, fault, partial(_numbers, coder, table), positions)
 
-    def _codes(self, variable: Variable, coded: Coded, coder: Coder) -> Array:
+    def _edited(self, edits: Edits, coded: Coded, source: Source) -> Coded:
+        codes = np.array([self._codes(variable, coded, source, ()) for variable in edits.domain.variables], np.int32)
+        if edits.action == "drop":
+            return _take(coded, np.flatnonzero(~edits.fails(codes)))
+        blanks, answers = edits.blanks(codes), dict(coded.answers)
+        if coded.values is not None:  # a row that counts for nothing is in no cell, and so was given no gap
+            blanks &= coded.values[:, COUNT] > 0
+        for name, is_blanked in zip(edits.domain.names, blanks, strict=True):
+            if is_blanked.any():
+                labels = answers[name].labels
+                answers[name] = Answers(np.where(is_blanked, len(labels), answers[name].indices), [*labels, MISSING])
+        return replace(coded, answers=answers)
+
+    def _codes(self, variable: Variable, coded: Coded, source: Source, renamed: Renamings) -> Array:
         code = variable.codes
         if variable.name not in coded.answers:
             return np.full(len(coded.table), len(variable.labels) - 1)
         answers = coded.answers[variable.name]
         labels = answers.labels
-        for renaming in self.renamed:
+        for renaming in renamed:
             new = renaming.get(variable.name, {})
             matcher = Matcher(new, self.options.input.exact_labels)
             labels = [new.get(matcher.find(label) or "", label) for label in labels]
@@ -87,8 +122,31 @@ class Records:
         ]
         if (codes == NEW_LABEL).any() and not self.takes_new_labels:
             label = labels[answers.indices[row := int(np.argmin(codes))]]
-            raise coder.fault(row, f"{label!r} is no level of {variable.name} in the fit. {suggest(label, code)}")
+            raise _fault(
+                source, coded, row, f"{label!r} is no level of {variable.name} in the fit. {suggest(label, code)}"
+            )
         return codes
+
+
+def _fault(source: Source, coded: Coded, row: int, text: str) -> InputError:
+    source.check_unchanged()
+    return InputError(f"{source.name}, {coded.place(row)}: {text}")
+
+
+def _take(coded: Coded, rows: Array) -> Coded:
+    return replace(
+        coded,
+        table=coded.table.take(rows),
+        answers={name: answers.take(rows) for name, answers in coded.answers.items()},
+        values=None if coded.values is None else coded.values[rows],
+        clusters=coded.clusters and coded.clusters.take(rows),
+        place=lambda row: coded.place(int(rows[row])),
+    )
+
+
+def _numbers(coder: Coder, table: pa.Table, name: str) -> Array:
+    column = values.encode(table[name])
+    return coder.amounts.parse(name, column, whole=False)[column.indices]
 
 
 def rules_to_json(records: RowSource | None) -> dict[str, Json] | None:

@@ -1,7 +1,7 @@
 """Tabulation: count each part under its own codes, agree on the levels, recode, and shuffle by cell."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -16,20 +16,21 @@ from hugetab.options import InputOptions, TableOptions
 from hugetab.reading import audit, labels
 from hugetab.reading.coder import rules_of
 from hugetab.reading.design import survey_of
+from hugetab.reading.edits import Edits
+from hugetab.reading.failures import edited
 from hugetab.reading.labels import Seen
 from hugetab.reading.parts import split_files
 from hugetab.reading.pieces import Account, Part, Piece, count_part
+from hugetab.reading.ranges import rule_blocks
 from hugetab.reading.records import Records
 from hugetab.reading.source import Source
 from hugetab.reading.stored import FileSource
 from hugetab.reading.suppression import without_cells
+from hugetab.reading.templates import template_of
 from hugetab.saved import key_of
-from hugetab.tables import blocks
 from hugetab.tables.cells import COUNT, UNITS, Cells, rescale
 from hugetab.tables.domain import MISSING, Domain, Variable
-from hugetab.tables.matching import find_block
 from hugetab.tables.partition import chunk_cells
-from hugetab.tables.rows import Rows
 from hugetab.tables.table import Table, assemble, cell_width
 
 VARIABLES_A_WORD = 16  # a guess, made before their levels are known
@@ -38,7 +39,9 @@ VARIABLES_A_WORD = 16  # a guess, made before their levels are known
 def source_key(source: Source, options: TableOptions) -> str:
     """Changes with the file, and with every setting that affects how it is read."""
     assert isinstance(source, FileSource)
-    settings = options.model_dump(mode="json", exclude={"input": {"path"}, "structural_zeros": True})
+    settings = options.model_dump(
+        mode="json", exclude={"input": {"path"}, "structural_zeros": True, "impossible": True}
+    )
     for variable in (settings["variables"] or {}).values():
         del variable["label"], variable["labels"]
     stored = [file.identity for file in (source.stored, *source.companions)]
@@ -66,14 +69,17 @@ def tabulate(
     options: TableOptions,
     saved: Sequence[str | None] = (),
     are_cells: bool = False,
+    frame: object = None,
 ) -> Table:
-    """Rows that `are_cells` of an array cannot have a layout to be misread."""
+    """Rows that `are_cells` of an array cannot have a layout to be misread. `frame` is the one that holds the rows."""
     saved = saved or [None] * len(parts)
     pieces = [part.submit(partial(count_part, options, path)) for part, path in zip(parts, saved, strict=True)]
     accounts: list[Account] = tasks.gather([tasks.submit(_account, piece) for piece in pieces])
     notes, doubts = audit.account_for_rows(sources, parts, accounts, options)
     seen = _labels_seen(accounts)
     domain, codes = _agree_on_levels(seen, options, doubts)
+    rules = rule_blocks(domain, options, doubts)
+    domain = replace(domain, zeros=tuple(rules.values()))
     if not are_cells:
         doubts += audit.stub_doubts(parts, accounts, seen, options) or audit.total_doubts(
             parts, accounts, seen, options
@@ -94,12 +100,24 @@ def tabulate(
         for start in range(0, account.cells, step)
     ]
     table = assemble(domain, wide, recoded, sum(account.cells for account in accounts), survey)
-    records = Records(parts, options, clusters, scale)
+    records = Records(parts, options, clusters, scale, template=template_of(sources[0], options, frame))
     _refuse_single_psu(table, options.input)
-    _refuse_impossible_records(table, records)
+    table = replace(table, records=records, notes=notes, notices=tuple(doubts))
+    if options.impossible != "error" and not options.structural_zeros:
+        raise InputError(f"impossible: {options.impossible} needs edit rules. Declare them under structural_zeros.")
+    if options.structural_zeros:
+        table = edited(table, Edits(domain, rules, options.impossible), [account.tally["rows"] for account in accounts])
     if cells := {tuple(cell) for account in accounts for cell in account.suppressed}:
-        table = without_cells(table, [[book[x] for book, x in zip(codes, cell, strict=True)] for cell in cells], doubts)
-    return replace(table, records=records, notes=notes, notices=tuple(doubts))
+        table = _without_suppressed(table, [[book[x] for book, x in zip(codes, cell, strict=True)] for cell in cells])
+    return table
+
+
+def _without_suppressed(table: Table, cells: Sequence[Sequence[int]]) -> Table:
+    if "blanked" in table.notes:
+        raise InputError("impossible: blank cannot be used with suppressed counts. Use impossible: drop.")
+    doubts = list(table.notices)
+    known = without_cells(table, cells, doubts)
+    return replace(known, records=table.records, notes=table.notes, notices=tuple(doubts), failures=table.failures)
 
 
 def _account(piece: Piece) -> Account:
@@ -149,9 +167,7 @@ def _agree_on_levels(
         variable, code = labels.settle(rules[name], seen[name], options.missing, doubts)
         variables.append(variable)
         codes.append(code)
-    domain = Domain(tuple(variables))
-    zeros = tuple(find_block(domain, block, "structural_zeros") for block in options.structural_zeros)
-    return replace(domain, zeros=zeros), list(codes)
+    return Domain(tuple(variables)), list(codes)
 
 
 def _refuse_single_psu(table: Table, given: InputOptions) -> None:
@@ -161,35 +177,3 @@ def _refuse_single_psu(table: Table, given: InputOptions) -> None:
             f"All the rows that are left lie in one PSU of {given.psu}, so no variance can be had. "
             "Widen input.where, or leave out `psu` to describe that unit alone."
         )
-
-
-def _impossible(domain: Domain, codes: Array) -> Array:
-    """Records that, whatever their gaps hold, lie in one block of structural zeros."""
-    widened = [
-        tuple(
-            (v, tuple(k for k, means in enumerate(domain[v].meanings) if set(means) <= set(levels)))
-            for v, levels in block
-        )
-        for block in domain.zeros
-    ]
-    return np.logical_or.reduce([blocks.inside(block, codes) for block in widened])
-
-
-def _count_impossible(domain: Domain, cells: Cells) -> float:
-    return float(sum(block.units[_impossible(domain, block.codes())].sum() for block in cells.blocks()))
-
-
-def _show_impossible(domain: Domain, total: float, number: int, batches: Iterator[Rows]) -> None:
-    for rows in batches:
-        if len(impossible := np.flatnonzero(_impossible(domain, rows.codes) & (rows.values[:, COUNT] > 0))):
-            scope = sorted({v for block in domain.zeros for v, _ in block})
-            raise rows.fault(
-                int(impossible[0]),
-                f"the record {domain.describe(scope, rows.codes[scope, impossible[0]])} lies in a structural zero, "
-                f"as do {total:,.0f} units in all. Correct the data, or narrow structural_zeros.",
-            )
-
-
-def _refuse_impossible_records(table: Table, records: Records) -> None:
-    if table.domain.zeros and (total := table.reduce(partial(_count_impossible, table.domain))):
-        tasks.gather(records.submit(table.domain, partial(_show_impossible, table.domain, total)))

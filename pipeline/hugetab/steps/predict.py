@@ -75,8 +75,8 @@ def run(given: Given, options: PredictOptions) -> Prediction:
             f"predict: that is {magnitude(columns)} columns, past the limit of {MOST_COLUMNS:,}. "
             "List the variables, or use `impute`."
         )
-    submit, doubts = rows_for(given.fit, given.rows(options, "data"), "predict", are_weighted=False)
-    return predict(fitted, scopes, submit, options.seed or 0, doubts)
+    submit, template, doubts = rows_for(given.fit, given.rows(options, "data"), "predict", are_weighted=False)
+    return predict(fitted, scopes, submit, template, options.seed or 0, doubts)
 
 
 def checks(options: PredictOptions, outline: Outline) -> Iterator[Check]:

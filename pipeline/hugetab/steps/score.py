@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 class ScoreOptions(FromFit):
     fit: str | None = Field(None, description="A `fit` or `search` step. Default: the latest fit.")
     data: RowFiles = Field([], description="Files of rows to score, such as held-out ones. Default: the input.")
+    records: bool = Field(False, description="Also give the rows, each with its least likely answer given the rest.")
 
 
 def arguments(fit: Fit) -> Given:
@@ -33,7 +34,7 @@ def arguments(fit: Fit) -> Given:
     Returns
     -------
     Score
-        The means, and how many rows the fit gives no chance.
+        The means, and how many rows the fit gives no chance. With `records`, each row and its most suspect answer.
 
     References
     ----------
@@ -55,8 +56,8 @@ def run(given: Given, options: ScoreOptions) -> Score:
 
     if given.is_posterior:
         raise InputError("score takes a fit's estimates, not a posterior's draws. Name the fit that it was drawn for.")
-    submit, doubts = rows_for(given.fit, given.rows(options, "data"), "score", are_weighted=True)
-    return score(given.fit, submit, options.seed or 0, doubts)
+    submit, template, doubts = rows_for(given.fit, given.rows(options, "data"), "score", are_weighted=True)
+    return score(given.fit, submit, options.seed or 0, doubts, template if options.records else None)
 
 
 def finding(result: Score) -> str:

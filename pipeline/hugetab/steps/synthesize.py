@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
 from pydantic import Field
 
-from hugetab.options import FromFit
+from hugetab.errors import InputError
+from hugetab.options import FromFit, RowFiles
 from hugetab.steps.given import Given
 from hugetab.steps.step import Sources, Step
-from hugetab.wording import counted
+from hugetab.wording import counted, some
 
 if TYPE_CHECKING:
     from hugetab.bayes.result import Posterior
@@ -20,7 +22,13 @@ if TYPE_CHECKING:
 
 class SynthesizeOptions(FromFit):
     rows: int | None = Field(None, ge=1, description="Default: as many as were fitted.")
-    parameters: Literal["estimate", "posterior"] = Field("estimate", description="`posterior`: draw them first.")
+    parameters: Literal["estimate", "posterior"] | None = Field(
+        None, description="`posterior`: draw them first. Default: `posterior` for a posterior, else `estimate`."
+    )
+    given: RowFiles = Field(
+        [], description="Files of answers to hold fixed: one row is drawn for each, or `count` rows."
+    )
+    holdout: RowFiles = Field([], description="Files of real rows that the fit has not seen, as a yardstick.")
 
 
 def arguments(fit: Fit | Posterior) -> Given:
@@ -34,7 +42,7 @@ def arguments(fit: Fit | Posterior) -> Given:
     Returns
     -------
     Synthesis
-        The rows, and how they were drawn.
+        The rows, how near their two-way tables are to the data's, and how many unique records they copy.
 
     References
     ----------
@@ -52,17 +60,26 @@ def arguments(fit: Fit | Posterior) -> Given:
 def run(given: Given, options: SynthesizeOptions) -> Synthesis:
     from hugetab.bayes.posterior import any_draw, parameter_draws
     from hugetab.bayes.result import Posterior
-    from hugetab.queries.synthesize import synthesize
+    from hugetab.steps.new_rows import answers_given, rows_for
+    from hugetab.synthesis.synthesize import synthesize
 
-    source, seed, parameters = given.fit_or_posterior, options.seed or 0, options.parameters
+    fit, source, seed = given.fit, given.fit_or_posterior, options.seed or 0
+    answers, unseen = given.rows(options, "given"), given.rows(options, "holdout")
+    if answers is not None and options.rows:
+        raise InputError("`given` sets the number of rows, by its own or by its column `count`. Leave out `rows`.")
     doubts: list[Notice] = []
-    if isinstance(source, Posterior):
-        fitted, parameters = any_draw(source, seed), "posterior"
-    elif parameters == "posterior":
-        (fitted,) = parameter_draws(source, 1, seed, doubts)
+    rows = options.rows or round(fit.fitted.total) if answers is None else answers_given(fit, answers, doubts)
+    holdout = None if unseen is None else rows_for(fit, unseen, "synthesize", are_weighted=True)
+    doubts += holdout.doubts if holdout else []
+    parameters = options.parameters or ("posterior" if given.is_posterior else "estimate")
+    if parameters == "estimate":
+        fitted = fit.fitted
+    elif isinstance(source, Posterior):
+        fitted = any_draw(source, seed)
     else:
-        fitted = source.fitted
-    return synthesize(fitted, options.rows or round(fitted.total), parameters, seed, doubts)
+        (fitted,) = parameter_draws(source, 1, seed, doubts)
+    result = synthesize(fit, fitted, rows, holdout.submit if holdout else None, seed, doubts)
+    return replace(result, summary={"rows": result.rows, "parameters": parameters, **result.summary})
 
 
 def sources(options: SynthesizeOptions) -> Sources:
@@ -70,7 +87,24 @@ def sources(options: SynthesizeOptions) -> Sources:
 
 
 def finding(result: Synthesis) -> str:
-    return f"{counted(result.rows, 'synthetic row')} drawn from the fit."
+    summary = result.summary
+    held = f", holding {some(result.given)} fixed" if "given" in summary else ""
+    sentences = [f"{counted(result.rows, 'synthetic row')} drawn from the fit{held}."]
+
+    def beside(key: str, form: str) -> str:
+        return "" if summary.get(f"holdout_{key}") is None else f" (the holdout: {summary[f'holdout_{key}']:{form}})"
+
+    if summary.get("pair_distance") is not None:
+        worst = " by ".join(result.pair_distances.loc[0, ["from", "to"]])
+        sentences.append(
+            f"Their two-way tables are at a mean distance of {result.pair_distance:.3f} from the data's"
+            f"{beside('pair_distance', '.3f')}, and {worst} is furthest."
+        )
+    if summary.get("uniques_copied") is not None:
+        sentences.append(
+            f"They copy {result.uniques_copied:.1%} of its unique records{beside('uniques_copied', '.1%')}."
+        )
+    return " ".join(sentences)
 
 
 STEP: Step[SynthesizeOptions, Synthesis] = Step(

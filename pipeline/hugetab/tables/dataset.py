@@ -1,8 +1,9 @@
 """Rows that a step made, in parts that stay on the workers until they are written."""
 
+import os
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 
 import pandas as pd
@@ -12,6 +13,8 @@ import pyarrow.parquet as pq
 from hugetab import files
 from hugetab.cluster import tasks, threads
 from hugetab.errors import ClusterError, redact
+from hugetab.tables import export
+from hugetab.tables.template import Template, index_as_columns
 from hugetab.wording import counted, some
 
 SHOWN_ROWS = 8
@@ -23,6 +26,7 @@ class Dataset:
     """Rows that a step made. They stay on the workers until you call `to_pandas` or `write`, or pickle them."""
 
     parts: Sequence[tasks.Handle[pa.Table] | str]  # Arrow tables, or the Parquet files that hold them
+    template: Template = field(default_factory=Template)
 
     def __repr__(self) -> str:
         return f"rows in {counted(len(self.parts), 'part')}"
@@ -31,29 +35,46 @@ class Dataset:
         if not self.parts:
             return repr(self)
         (first,) = tasks.gather([tasks.submit(_head, *Dataset(self.parts[:1]).handles())])
-        return f"{first.to_pandas().to_html(index=False, na_rep='')}<p>The first of the {self!r}.</p>"
+        return f"{index_as_columns(first).to_pandas().to_html(index=False, na_rep='')}<p>The first of the {self!r}.</p>"
 
-    def __getstate__(self) -> list[pa.Table]:
-        return tasks.gather(self.handles())
+    def __getstate__(self) -> tuple[list[pa.Table], Template]:
+        return tasks.gather(self.handles()), self.template
 
-    def __setstate__(self, parts: list[pa.Table]) -> None:
+    def __setstate__(self, state: tuple[list[pa.Table], Template] | list[pa.Table]) -> None:
+        parts, template = state if isinstance(state, tuple) else (state, Template())  # as earlier releases pickled it
+        object.__setattr__(self, "template", template)
         object.__setattr__(self, "parts", [threads.ready(part) for part in parts])
 
     def handles(self) -> list[tasks.Handle[pa.Table]]:
         return [tasks.submit(partial(read_part, part)) if isinstance(part, str) else part for part in self.parts]
 
-    def write(self, folder: str, convert: Callable[..., pa.Table] | None = None) -> list[str]:
-        """Write the parts as Parquet files whose names sort in the order of the rows. Returns those names."""
-        names, folder = [f"part-{number:06}.parquet" for number in range(len(self.parts))], files.absolute(folder)
-        jobs = [partial(write_part, files.join(folder, name), convert) for name in names]
+    def _one_by_one(self) -> Iterator[pa.Table]:
+        for part in self.parts:
+            yield _plain(index_as_columns(read_part(part) if isinstance(part, str) else tasks.gather([part])[0]))
+
+    def write(self, folder: str | os.PathLike[str], convert: Callable[..., pa.Table] | None = None) -> list[str]:
+        """Write the parts as Parquet files whose names sort in the order of the rows. Returns those names.
+
+        A path that ends in `.csv`, `.dta` or `.sav` gets one such file instead, with the rows' labels.
+        """
+        folder = files.absolute(folder)
+        if writer := export.WRITERS.get(os.path.splitext(folder)[1].lower()):
+            with files.replacing(folder) as file:
+                writer(self._one_by_one(), self.template, file)
+            return [os.path.basename(folder)]
+        names = [f"part-{number:06}.parquet" for number in range(len(self.parts))]
+        jobs = [partial(write_part, files.join(folder, name), convert or index_as_columns) for name in names]
         tasks.gather([tasks.submit(job, part) for job, part in zip(jobs, self.handles(), strict=True)])
         if tasks.is_remote():
             _require_written(folder, names)
         return names
 
     def to_pandas(self) -> pd.DataFrame:
-        """All the rows, in this process."""
-        return pd.concat([_plain(part).to_pandas() for part in tasks.gather(self.handles())], ignore_index=True)
+        """All the rows, in this process. Those of a pandas frame have its index and its column types."""
+        # As floats, large whole numbers beside a gap would lose digits before they got their type back.
+        is_typed = any(column.dtype is not None for column in self.template.columns.values())
+        parts = [_plain(part).to_pandas(integer_object_nulls=is_typed) for part in tasks.gather(self.handles())]
+        return self.template.restore(pd.concat(parts, ignore_index=True))
 
 
 def _require_written(folder: str, names: Sequence[str]) -> None:

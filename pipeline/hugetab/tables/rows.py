@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol, Self, TypeVar
+from typing import TYPE_CHECKING, Protocol, Self, TypeVar
 
 import pyarrow as pa
 
@@ -10,6 +10,9 @@ from hugetab.cluster.threads import Handle
 from hugetab.kernels import Array
 from hugetab.options import TableOptions
 from hugetab.tables.domain import Domain
+
+if TYPE_CHECKING:
+    from hugetab.tables.template import Template
 
 NEW_LABEL = -1
 
@@ -22,6 +25,8 @@ class Rows:
     clusters: Array | None
     count: str | None  # the column of frequencies
     fault: Callable[[int, str], Exception]
+    numbers: Callable[[str], Array] | None = None  # a column as numbers, with NaN for anything else
+    positions: Array | None = None  # among the rows of the part, from 0, counting those that were left out
 
 
 Made = TypeVar("Made")
@@ -51,6 +56,10 @@ class RowSource(Protocol):
     @property
     def derived(self) -> frozenset[str]:
         """The variables whose column holds something finer than their level."""
+
+    @property
+    def template(self) -> "Template":
+        """Their types and labels in the source."""
 
     @property
     def has_rows(self) -> bool:

@@ -1,0 +1,1 @@
+"""What differs between years, regions or other groups."""

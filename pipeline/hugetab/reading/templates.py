@@ -1,0 +1,63 @@
+"""What a source says of its columns beyond their values: titles, value labels, and a pandas frame's index and types."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import pandas as pd
+import pyarrow as pa
+
+from hugetab.options import TableOptions, VariableOptions
+from hugetab.reading import values
+from hugetab.reading.formats.frames import Frame, _arrow
+from hugetab.reading.source import Source, Spec, fold
+from hugetab.tables.template import NUMBERED, Column, Template, index_column
+
+
+def _index_levels(frame: pd.DataFrame) -> dict[str, pd.Series]:
+    index = frame.index
+    return {
+        index_column(k, name): pd.Series(index.get_level_values(k), name=name) for k, name in enumerate(index.names)
+    }
+
+
+def index_of(source: Source, specs: Sequence[Spec], options: TableOptions) -> dict[str, pa.Array]:
+    """The index of these parts of a pandas frame, as columns. Nothing for another source."""
+    if not isinstance(source, Frame) or options.input.wide or not isinstance(specs[0][1], pd.DataFrame):
+        return {}
+    frame = pd.concat([data.iloc[:, :0] for _, data in specs])
+    return {name: _arrow(level) for name, level in _index_levels(frame).items()}
+
+
+def _in_frame(about: Column, column: pd.Series, is_variable: bool) -> Column:
+    """A variable comes back as text, and so do bands and columns of mixed types."""
+    about = replace(about, name=column.name, dtype=column.dtype)
+    is_mixed = column.dtype == object and pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer")
+    if not (is_variable or is_mixed or isinstance(column.dtype, pd.CategoricalDtype)):
+        return about
+    try:
+        is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        distinct = pd.Series(column.dtype.categories) if is_categorical else column.dropna().drop_duplicates()
+        texts = values.encode(_arrow(distinct.astype(column.dtype)))
+    except (TypeError, values.Unreadable):  # lists or records, which Arrow keeps as they are
+        return about
+    return replace(about, values=dict(zip(texts.distinct.take(texts.indices).to_pylist(), distinct, strict=True)))
+
+
+def template_of(source: Source, options: TableOptions, data: object = None) -> Template:
+    """Columns go by the analysis's spelling of their names. `data` is what the source was made from."""
+    declared = options.variables or {}
+    spelling = {fold(name): name for name in [*declared, *filter(None, [options.input.count])]}
+    in_frame = {str(name): name for name in data.columns} if isinstance(data, pd.DataFrame) else {}
+    columns = {}
+    for stored in source.columns:
+        name = stored if stored in declared else spelling.get(fold(stored), stored)
+        variable, labels = declared.get(name, VariableOptions()), source.value_labels.get(stored, {})
+        is_decoded = options.input.value_labels and bool(labels)
+        title = variable.label or source.titles.get(stored)
+        columns[name] = Column(title, (), labels if is_decoded else {**labels, **variable.labels}, is_decoded)
+        if isinstance(data, pd.DataFrame) and stored in in_frame:
+            columns[name] = _in_frame(columns[name], data[in_frame[stored]], name in declared and not variable.bins)
+    if isinstance(data, pd.DataFrame):
+        about = Column(NUMBERED if isinstance(data.index, pd.RangeIndex) else None)
+        columns |= {name: _in_frame(about, level, False) for name, level in _index_levels(data).items()}
+    return Template(columns)

@@ -1,0 +1,1 @@
+"""Synthetic rows, and the evidence by which they are judged."""
