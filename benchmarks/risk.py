@@ -9,7 +9,8 @@ from harness import run_jobs, survey
 SEEDS = range(100, 108)
 FRACTIONS = (0.01, 0.03, 0.1)
 HEADING = (
-    "| keys | sampled | true τ1 | independence | BIC | chosen | chosen, within 10% |\n|---|---|---|---|---|---|---|\n"
+    "| keys | sampled | true τ1 | independence | BIC | chosen | chosen, within 10% | upper bound | it holds |\n"
+    "|---|---|---|---|---|---|---|---|---|\n"
 )
 
 
@@ -27,12 +28,13 @@ def _assess(name: str, keys: list[str]) -> None:
                 hugetab.risk(fit, population=len(people), choose=choose)
                 for fit, choose in ((main, False), (best, False), (main, True))
             ]
-            runs.append([np.sum(is_unique & is_sampled), *(risk.tau1 for risk in risks)])
-        truth, *estimates = np.array(runs).T
+            runs.append([np.sum(is_unique & is_sampled), *(risk.tau1 for risk in risks), risks[-1].tau1_upper])
+        truth, *estimates, upper = np.array(runs).T
         ratios = " | ".join(f"{estimate.mean() / truth.mean():.2f}" for estimate in estimates)
         near = np.sum(np.abs(estimates[-1] / truth - 1) <= 0.1)
         print(
             f"| {', '.join(keys)} | {fraction:.0%} | {truth.mean():.0f} | {ratios} | {near} of {len(SEEDS)} |",
+            f"{upper.mean() / truth.mean():.2f} | {np.sum(upper >= truth)} of {len(SEEDS)} |",
             flush=True,
         )
 

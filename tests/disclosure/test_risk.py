@@ -52,6 +52,7 @@ def test_the_chosen_model_is_near_the_truth_where_a_small_and_a_large_one_are_no
     chosen = hugetab.risk(hugetab.fit(table, "."), population=PEOPLE, choose=True)
     assert said(small, "overstated") and said(large, "understated") and not chosen.warnings
     assert large.tau1 < chosen.tau1 == pytest.approx(truth, rel=0.1)
+    assert max(truth, chosen.tau1) < chosen.tau1_upper < small.tau1
     assert chosen.path["weight"] @ chosen.path["tau1"] == pytest.approx(chosen.tau1)
 
 
@@ -97,4 +98,24 @@ def test_no_record_reaches_the_report_the_summary_or_the_terminal(population, tm
 @needs_shared
 def test_the_worked_example_of_sdcnway():
     risk = hugetab.risk(hugetab.fit(hugetab.tabulate(EXTERNAL / "literacy_risk.csv", weight="WEIGHT"), "."))
-    assert (risk.tau1, risk.tau2) == pytest.approx((0.00028614, 0.51126), rel=2e-4)
+    assert (risk.tau1, risk.tau2) == pytest.approx((0.00028614, 0.51126), rel=4e-4)  # it takes one overall fraction
+
+
+@pytest.mark.parametrize("design", ["one key", "two keys", "three keys", "no key", "one key, adjusted"])
+def test_a_group_that_was_sampled_in_full(design):
+    rng, size = np.random.default_rng(2), 60_000
+    shares = {name: 1 / np.arange(1, levels + 1) for name, levels in (("age", 30), ("job", 25), ("place", 12))}
+    people = pd.DataFrame({name: rng.choice(len(p), size, p=p / p.sum()) for name, p in shares.items()})
+    people["group"] = rng.random(size) < 0.02
+    is_taken_whole = {
+        "two keys": (people["job"] > 10) & (people["place"] > 6),
+        "three keys": (people["job"] > 5) & (people["place"] > 3) & (people["age"] > 8),
+        "no key": rng.random(size) < 0.02,
+    }.get(design, people["group"])
+    chances = np.where(is_taken_whole, 1.0, 0.05 * rng.uniform(0.7, 1.3, size) ** design.endswith("adjusted"))
+    is_sampled = rng.random(size) < chances
+    table = hugetab.tabulate(people.assign(w=1 / chances)[is_sampled], weight="w")
+    risk = hugetab.risk(hugetab.fit(table, "."))
+    assert risk.tau1 == pytest.approx(np.sum(~people.duplicated(keep=False) & is_sampled), rel=0.12)
+    assert not said(risk, "overstated")
+    assert risk.risks.to_pandas()["population_unique"].sum() == pytest.approx(risk.tau1)

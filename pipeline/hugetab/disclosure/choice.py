@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hugetab.cluster import tasks
-from hugetab.disclosure.measures import Assessment, Rates, Sampling, assess
+from hugetab.disclosure.fractions import Sampling
+from hugetab.disclosure.measures import Assessment, Rates, assess
 from hugetab.errors import InputError
 from hugetab.fitting.solvers import ipf
 from hugetab.kernels import Array
@@ -31,6 +32,7 @@ log = logging.getLogger("hugetab")
 MOST_KEYS, MOST_STEPS = 20, 300
 TREE_CELLS, MARGIN_CELLS = 1 << 22, 1 << 18
 LEAST_STEP = 1 / 4
+UPPER_Z = 1.645
 SWEEPS, TOLERANCE = 30, 0.1  # a risk needs nothing like the precision of a standard error
 
 
@@ -108,3 +110,16 @@ def balanced(path: Sequence[Tried]) -> list[tuple[float, Tried]]:
         return [(1.0, path[-1])]
     above, below = (float(tried.assessment.bias[0]) for tried in path[-2:])
     return [(-below / (above - below), path[-2]), (above / (above - below), path[-1])]
+
+
+def upper_bounds(path: Sequence[Tried]) -> Array:
+    """Of τ1 and τ2: those of the simplest model on the path that the bias statistic does not reject, at 5% on one side,
+    and as many standard deviations again for the true count's own spread."""
+    statistics = np.array([tried.assessment.statistics[0] for tried in path])
+    bounds = np.array([tried.assessment.risks + UPPER_Z * np.sqrt(tried.assessment.spread) for tried in path])
+    if (statistics > UPPER_Z).all():
+        return bounds[-1]
+    if (first := int(np.argmax(statistics <= UPPER_Z))) == 0:
+        return bounds[0]
+    share = (UPPER_Z - statistics[first]) / (statistics[first - 1] - statistics[first])
+    return np.asarray(share * bounds[first - 1] + (1 - share) * bounds[first])

@@ -11,11 +11,10 @@ def risk_model_unsuited(statistic: float, was_chosen: bool) -> str:
 
 
 @notice("caution")
-def risk_ignores_design(is_clustered: bool) -> str:
+def risk_ignores_design() -> str:
     return (
-        "The weights shape the model, but the risks and the bias statistic take everyone to have had the same chance "
-        f"of being sampled{', and independently of their cluster' * is_clustered}. Where that chance was higher, so is "
-        "the risk. Assess such strata apart, with input.where."
+        "The risks allow for the weights, but take everyone to have been sampled independently of their cluster. "
+        "If the keys include small areas that were sampled whole, the risk there is higher."
     )
 
 

@@ -24,7 +24,7 @@ Weighted = Sequence[tuple[float, Rates]]
 @dataclass(frozen=True)
 class _Part:
     rows: pa.Table
-    cells: Cells  # of each row; the value is its cell's records, once that has been visited
+    cells: Cells  # of each row; the values are its cell's records and count, once that has been visited
 
     @property
     def nbytes(self) -> int:
@@ -34,8 +34,8 @@ class _Part:
         return self.nbytes
 
 
-def mean_risks(models: Weighted, codes: Array, records: Array) -> Array:
-    return np.sum([weight * rates.risks(codes, records) for weight, rates in models], axis=0)
+def mean_risks(models: Weighted, codes: Array, records: Array, counts: Array) -> Array:
+    return np.sum([weight * rates.risks(codes, records, counts) for weight, rates in models], axis=0)
 
 
 def _read(layout: Array, number: int, batches: Iterator[Rows]) -> _Part | None:
@@ -43,7 +43,7 @@ def _read(layout: Array, number: int, batches: Iterator[Rows]) -> _Part | None:
         return None
     codes = np.hstack([rows.codes for rows in read])
     rows = pa.concat_tables([rows.table for rows in read], promote_options="permissive")
-    return _Part(rows, Cells.from_codes(codes, np.zeros(len(rows)), layout))
+    return _Part(rows, Cells.from_codes(codes, np.zeros((len(rows), 2)), layout))
 
 
 def _visit(depth: int, first: int, part: _Part, *chunks: Cells) -> _Part:
@@ -51,7 +51,8 @@ def _visit(depth: int, first: int, part: _Part, *chunks: Cells) -> _Part:
     for prefix, chunk in enumerate(chunks, first):
         rows = keys.with_prefix(part.cells.keys, mask, depth, prefix) if depth else np.arange(len(records))
         numbers, _ = keys.group(np.concatenate([chunk.keys, part.cells.keys[rows]]), mask)
-        records[rows, 0] = np.append(chunk.units, 0)[np.minimum(numbers[len(chunk) :], len(chunk))]
+        found = np.vstack([np.column_stack([chunk.units, chunk.counts]), np.zeros(2)])
+        records[rows] = found[np.minimum(numbers[len(chunk) :], len(chunk))]
     return replace(part, cells=replace(part.cells, values=records))
 
 
@@ -60,7 +61,10 @@ def _with_risks(models: Weighted, part: _Part) -> pa.Table:
     unique, match = np.hstack(
         [
             np.zeros((2, 0)),
-            *(mean_risks(models, block.codes(), np.round(block.counts)) for block in part.cells.blocks()),
+            *(
+                mean_risks(models, block.codes(), np.round(block.counts), block.values[:, 1])
+                for block in part.cells.blocks()
+            ),
         ]
     )
     columns = {"sample_frequency": records.astype(np.int64), "population_unique": unique, "correct_match": match}

@@ -24,6 +24,9 @@ class Risk(Result):
     """How many sample uniques are expected to be unique in the population."""
     tau2 = Key[float]()
     """The expected correct matches among the sample uniques."""
+    tau1_upper = Key[float]()
+    """Only with `choose`: a bound that the true count seldom exceeds."""
+    tau2_upper = Key[float]()
     tau1_bias_z = Key[float]()
     """Above 2 the model underfits and overstates `tau1`; below −2 it overfits and understates it."""
     tau2_bias_z = Key[float]()

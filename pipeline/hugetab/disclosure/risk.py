@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from hugetab.disclosure import choice, notices
-from hugetab.disclosure.measures import Assessment, Rates, Sampling, assess
+from hugetab.disclosure.fractions import Sampling, sampling_of
+from hugetab.disclosure.measures import Assessment, Rates, assess
 from hugetab.disclosure.records import Weighted, mean_risks, record_risks
 from hugetab.disclosure.result import Risk
 from hugetab.errors import InputError
@@ -17,11 +18,10 @@ from hugetab.kernels import Array
 from hugetab.notices import Notice
 from hugetab.tables.cells import Cells
 from hugetab.tables.rows import Submit
-from hugetab.tables.table import Table, kish_effect
+from hugetab.tables.table import Table
 
 BOUNDS = np.array([0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 0.8, 1])
 SUITABLE = 2.0  # the bias statistic is about standard normal under a model that suits the purpose
-UNEVEN_WEIGHTS = 1.5  # Kish's effect
 
 
 def _census(cells: Cells) -> Array:
@@ -32,7 +32,7 @@ def _census(cells: Cells) -> Array:
 
 def _bands(models: Weighted, cells: Cells) -> Array:
     uniques = cells.take(np.round(cells.units) == 1)
-    risks = [mean_risks(models, block.codes(), np.ones(len(block)))[1] for block in uniques.blocks()]
+    risks = [mean_risks(models, block.codes(), np.ones(len(block)), block.counts)[1] for block in uniques.blocks()]
     return np.histogram(np.minimum(np.concatenate([np.zeros(0), *risks]), 1), BOUNDS)[0]
 
 
@@ -44,15 +44,14 @@ def _sampling(table: Table, records: float, population: float | None) -> Samplin
     size = population or table.population or 0.0
     if size < records:
         raise InputError(f"population: {size:,.0f} is less than the {records:,.0f} records. Correct it.")
-    return Sampling(records, size)
+    return sampling_of(table, records, size)
 
 
 def _doubts(table: Table, assessment: Assessment, is_chosen: bool) -> Iterator[Notice]:
     if abs(statistic := float(assessment.statistics[0])) > SUITABLE:
         yield notices.risk_model_unsuited(statistic, is_chosen)
-    is_clustered = table.survey and (table.survey.strata or table.survey.replicates)
-    if is_clustered or (table.survey and kish_effect(table) > UNEVEN_WEIGHTS):
-        yield notices.risk_ignores_design(bool(is_clustered))
+    if table.survey and (table.survey.strata or table.survey.replicates):
+        yield notices.risk_ignores_design()
 
 
 def _row(table: Table, tried: choice.Tried, weight: float) -> dict[str, object]:
@@ -71,11 +70,13 @@ def risk(fit: Fit, population: float | None, is_chosen: bool, submit: Submit, se
     if fractional:
         raise InputError("risk counts records, and some counts are not whole. If they are weights, use input.weight.")
     sampling, frames, doubts = _sampling(table, float(records), population), {}, list[Notice]()
+    bounds = {}
     if is_chosen:
         path = choice.forward_path(table, fitted.known, sampling, seed)
         chosen = choice.balanced(path)
         models, model = [(weight, tried.rates) for weight, tried in chosen], path[-1].model
         assessment = Assessment(*np.sum([weight * np.array(tried.assessment) for weight, tried in chosen], axis=0))
+        bounds = dict(zip(("tau1_upper", "tau2_upper"), np.minimum(choice.upper_bounds(path), uniques), strict=True))
         weights = [0.0] * (len(path) - len(chosen)) + [weight for weight, _ in chosen]
         frames["path"] = pd.DataFrame([_row(table, *pair) for pair in zip(path, weights, strict=True)])
     else:
@@ -91,6 +92,7 @@ def risk(fit: Fit, population: float | None, is_chosen: bool, submit: Submit, se
         "population": sampling.population,
         "sample_uniques": int(uniques),
         **dict(zip(("tau1", "tau2"), assessment.risks, strict=True)),
+        **bounds,
         **dict(zip(("tau1_bias_z", "tau2_bias_z"), assessment.statistics, strict=True)),
     }
     return Risk(

@@ -65,12 +65,15 @@ def run(given: Given, options: RiskOptions) -> Risk:
 
 
 def finding(result: Risk) -> str:
+    scope = "This assesses the real file that was fitted, and no synthetic rows."
+    keys = counted(len(result.keys), "key")
     if not result.sample_uniques:
-        return f"No record of {result.records:,} is unique in the sample on its {counted(len(result.keys), 'key')}."
+        return f"No record of {result.records:,} is unique in the sample on its {keys}. {scope}"
+    bound = f" (upper bound {result.tau1_upper:,.1f})" if "tau1_upper" in result.summary else ""
     return (
-        f"Of {counted(result.records, 'record')}, {result.sample_uniques:,} are unique in the sample on their "
-        f"{counted(len(result.keys), 'key')}. About {result.tau1:,.1f} of those are expected to be unique in the "
-        f"population too, and matching each to someone who shares its keys would be right {result.tau2:,.1f} times."
+        f"Of {counted(result.records, 'record')}, {result.sample_uniques:,} are unique in the sample on their {keys}. "
+        f"About {result.tau1:,.1f} of those{bound} are expected to be unique in the population too, and matching each "
+        f"to someone who shares its keys would be right {result.tau2:,.1f} times. {scope}"
     )
 
 
