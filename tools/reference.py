@@ -11,6 +11,7 @@ from pydantic import BaseModel
 import hugetab
 import verbs
 from hugetab import notices, options
+from hugetab.controls.options import MarginOptions
 from hugetab.fitting.options import EngineOptions, Nugget, Zeros
 from hugetab.results import Key
 from hugetab.steps.catalogue import STEPS
@@ -30,6 +31,7 @@ SECTIONS: list[tuple[str, type[BaseModel], type[BaseModel] | None]] = [
         (f"`{kind}`", step.options, EngineOptions if issubclass(step.options, EngineOptions) else options.StepOptions)
         for kind, step in STEPS.items()
     ),
+    ("A margin", MarginOptions, options.InputOptions),
     ("`cluster`", analysis.Cluster, None),
     ("`cluster.tls`", analysis.Tls, None),
     ("`schedule`", analysis.Schedule, None),
@@ -127,16 +129,21 @@ def tidied(path: str, source: str) -> str:
     return source
 
 
-def written() -> dict[str, str]:
-    """By path."""
+def functions() -> dict[str, str]:
     sources = {
         "pipeline/hugetab/api/verbs.py": verbs.verbs_source(),
         "pipeline/hugetab/api/settings.py": verbs.settings_source(),
     }
+    return {path: tidied(path, source) for path, source in sources.items()}
+
+
+def written() -> dict[str, str]:
+    """By path."""
     pages = {"docs/options.md": options_page(), "docs/notices.md": notices_page(), "docs/api.md": api_page()}
-    return {path: tidied(path, source) for path, source in sources.items()} | pages
+    return functions() | pages
 
 
 if __name__ == "__main__":
-    for path, text in written().items():
-        (ROOT / path).write_text(text, encoding="utf-8")
+    for texts in (functions, written):  # the page of the API imports the functions, which a new step lacks till then
+        for path, text in texts().items():
+            (ROOT / path).write_text(text, encoding="utf-8")

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, ValidationError, create_model, model_validator
 
 from hugetab import files
+from hugetab.controls.options import ToMargins
 from hugetab.errors import InputError, redact, suggest
 from hugetab.options import Chosen, Options, StepOptions, TableOptions, faults
 from hugetab.steps.catalogue import STEPS
@@ -186,6 +187,9 @@ def read(path: str, inputs: list[str] | None = None, output: str | None = None) 
         for number, entry in enumerate(settings.steps):
             kind = next(kind for kind in STEPS if getattr(entry, kind) is not None)
             options: StepOptions = _located(getattr(entry, kind), base, *STEPS[kind].options.file_options())
+            if isinstance(options, ToMargins):
+                margins = [_located(margin, base, "path", "codebook") for margin in options.margins]
+                options = options.model_copy(update={"margins": margins})
             place, name = ("steps", number, kind), (options.name or kind).strip()
             if name.casefold() in (*RESERVED, *(step.name.casefold() for step in steps)):
                 raise InputError(f"the name {name!r} is taken. Give this step another with `name`.")

@@ -1,5 +1,6 @@
 """The key under which each part of an analysis is saved. It is made from all that affects that part, and no more."""
 
+from hugetab.controls.options import ToMargins
 from hugetab.options import InputOptions, TableOptions
 from hugetab.reading.discover import discover
 from hugetab.reading.stored import FileSource
@@ -15,6 +16,8 @@ def _own_files(step: Planned, options: TableOptions) -> list[FileSource]:
         if paths := step.options.paths(key):
             reading = options.input if mark.read_like_input else InputOptions()
             sources += discover(reading.model_copy(update={"path": paths}), list(options.variables or ()))
+    for margin in step.options.margins if isinstance(step.options, ToMargins) else ():
+        sources += discover(margin, list(options.variables or ()))
     return [source for source in sources if isinstance(source, FileSource)]
 
 

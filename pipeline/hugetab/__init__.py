@@ -7,6 +7,7 @@ from hugetab.version import VERSION
 
 __version__ = VERSION
 __all__ = [
+    "Calibration",
     "ClusterError",
     "Collapse",
     "Comparison",
@@ -17,6 +18,7 @@ __all__ = [
     "Imputation",
     "InputError",
     "Notice",
+    "Population",
     "Posterior",
     "Prediction",
     "Result",
@@ -25,6 +27,7 @@ __all__ = [
     "Search",
     "Synthesis",
     "Table",
+    "calibrate",
     "collapse",
     "compare",
     "estimate",
@@ -34,6 +37,7 @@ __all__ = [
     "impute",
     "load",
     "pool",
+    "populate",
     "posterior",
     "predict",
     "risk",
@@ -46,6 +50,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from hugetab.api.public import (
+        Calibration,
         Collapse,
         Comparison,
         Dataset,
@@ -54,6 +59,7 @@ if TYPE_CHECKING:
         Gaussian,
         Imputation,
         Notice,
+        Population,
         Posterior,
         Prediction,
         Result,
@@ -62,6 +68,7 @@ if TYPE_CHECKING:
         Search,
         Synthesis,
         Table,
+        calibrate,
         collapse,
         compare,
         estimate,
@@ -71,6 +78,7 @@ if TYPE_CHECKING:
         impute,
         load,
         pool,
+        populate,
         posterior,
         predict,
         risk,

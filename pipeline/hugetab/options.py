@@ -156,6 +156,9 @@ class InputOptions(Options):
     weight: Label | None = Field(None, description="Column of survey weights. They are rescaled to a mean of 1.")
     strata: Label | None = Field(None, description="Column of sampling strata.")
     psu: Label | None = Field(None, description="Column of primary sampling units, numbered within strata or across.")
+    household: Label | None = Field(
+        None, description="Column that joins records into households, which then share a weight and are copied whole."
+    )
     replicates: Labels = Field([], description="Replicate-weight columns, or a pattern such as `PWGTP?*`.")
     replicate_type: Literal["sdr", "jk1", "jkn", "brr", "fay", "bootstrap"] | None = Field(
         None, description="How the replicates were made, which sets their scale. Default: `sdr`, as in the ACS."

@@ -81,7 +81,7 @@ def call(step: Step[Chosen, Made], values: Mapping[str, object]) -> Made:
     for key, field in step.options.model_fields.items():
         if key in leading and field.is_required():  # in a file it names earlier steps, and here those are the results
             options[key] = list(given.earlier)
-    frames = {}
+    frames = dict(given.frames)
     for key in step.options.file_options():
         if options[key] is None:
             continue

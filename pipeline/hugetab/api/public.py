@@ -2,12 +2,14 @@
 
 from hugetab.api.tools import figures, load, pool, save
 from hugetab.api.verbs import (
+    calibrate,
     collapse,
     compare,
     estimate,
     fit,
     gaussian,
     impute,
+    populate,
     posterior,
     predict,
     risk,
@@ -19,6 +21,7 @@ from hugetab.api.verbs import (
 from hugetab.bayes.result import Posterior
 from hugetab.collapsing.result import Collapse
 from hugetab.continuous.result import Gaussian
+from hugetab.controls.results import Calibration, Population
 from hugetab.disclosure.result import Risk
 from hugetab.fitting.result import Fit
 from hugetab.imputation.result import Imputation
@@ -30,6 +33,7 @@ from hugetab.tables.dataset import Dataset
 from hugetab.tables.table import Table
 
 __all__ = [
+    "Calibration",
     "Collapse",
     "Comparison",
     "Dataset",
@@ -38,6 +42,7 @@ __all__ = [
     "Gaussian",
     "Imputation",
     "Notice",
+    "Population",
     "Posterior",
     "Prediction",
     "Result",
@@ -46,6 +51,7 @@ __all__ = [
     "Search",
     "Synthesis",
     "Table",
+    "calibrate",
     "collapse",
     "compare",
     "estimate",
@@ -55,6 +61,7 @@ __all__ = [
     "impute",
     "load",
     "pool",
+    "populate",
     "posterior",
     "predict",
     "risk",

@@ -13,7 +13,8 @@ from hugetab.reading.source import Source, fold
 
 def special_columns(options: TableOptions) -> list[str]:
     given = options.input
-    return [name for name in (given.count, given.weight, given.strata, given.psu, given.fpc, *given.replicates) if name]
+    design = (given.weight, given.strata, given.psu, given.fpc, given.household, *given.replicates)
+    return [name for name in (given.count, *design) if name]
 
 
 def named_columns(options: TableOptions) -> list[str]:

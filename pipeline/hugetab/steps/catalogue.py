@@ -4,12 +4,14 @@ from typing import TYPE_CHECKING, Any
 
 from hugetab.errors import InputError
 from hugetab.steps import (
+    calibrate,
     collapse,
     compare,
     estimate,
     fit,
     gaussian,
     impute,
+    populate,
     posterior,
     predict,
     risk,
@@ -23,7 +25,8 @@ if TYPE_CHECKING:
     from hugetab.results import Result
 
 _MODULES = (fit, search, collapse, compare, estimate, predict, score, impute, synthesize, posterior, risk, gaussian)
-STEPS: dict[str, Step[Any, Any]] = {module.STEP.kind: module.STEP for module in _MODULES}
+_TO_MARGINS = (calibrate, populate)
+STEPS: dict[str, Step[Any, Any]] = {module.STEP.kind: module.STEP for module in (*_MODULES, *_TO_MARGINS)}
 
 
 def result_class(kind: str) -> "type[Result]":

@@ -112,6 +112,10 @@ def run(given: Given, options: ImputeOptions) -> Imputation:
         raise InputError(
             "method: model draws from a fit, and there is none. Put a `fit` first, or use method: chained."
         )
+    if given.table.survey and given.table.survey.linearised:
+        raise InputError(
+            "impute cannot follow calibrate. Impute first, or fit the calibrated table with missing: model."
+        )
     table, seed = open_gaps(given.table), options.seed or 0
     if table.domain.complete:
         raise InputError(

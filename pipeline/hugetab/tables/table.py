@@ -53,6 +53,7 @@ class Survey:
     df: float | None = None  # as the agency states it
     unit: float | None = None  # the weight that is counted as 1; None in a table that the first release stored
     sampled: float | None = None  # with weights alone: the records, those filtered out included
+    linearised: bool = False  # `calibrate` made the replicates, so the input's rows have none
 
     @property
     def replicate_scales(self) -> Array:
