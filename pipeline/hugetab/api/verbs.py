@@ -10,17 +10,20 @@ from hugetab.api.types import Counts, Data, Label, Labels, Path
 from hugetab.bayes.result import Posterior
 from hugetab.collapsing.result import Collapse
 from hugetab.continuous.result import Gaussian
+from hugetab.controls.results import Calibration, Population
 from hugetab.disclosure.result import Risk
 from hugetab.fitting.result import Fit
 from hugetab.imputation.result import Imputation
 from hugetab.queries.results import Comparison, Estimate, Prediction, Score, Synthesis
 from hugetab.selection.result import Search
+from hugetab.steps import calibrate as calibrate_step
 from hugetab.steps import collapse as collapse_step
 from hugetab.steps import compare as compare_step
 from hugetab.steps import estimate as estimate_step
 from hugetab.steps import fit as fit_step
 from hugetab.steps import gaussian as gaussian_step
 from hugetab.steps import impute as impute_step
+from hugetab.steps import populate as populate_step
 from hugetab.steps import posterior as posterior_step
 from hugetab.steps import predict as predict_step
 from hugetab.steps import risk as risk_step
@@ -39,11 +42,13 @@ def tabulate(
     *,
     missing: Literal["level", "drop", "model"] | list[str] | tuple[str, ...] = "level",
     missing_labels: Sequence[Label] = (),
-    structural_zeros: Sequence[Mapping[str, Labels]] = (),
+    structural_zeros: Sequence[Mapping[str, Labels | Mapping[str, float]]] = (),
+    impossible: Literal["error", "drop", "blank"] = "error",
     count: Label | None = None,
     weight: Label | None = None,
     strata: Label | None = None,
     psu: Label | None = None,
+    household: Label | None = None,
     replicates: Labels | None = None,
     replicate_type: Literal["sdr", "jk1", "jkn", "brr", "fay", "bootstrap"] | None = None,
     fay_rho: float | None = None,
@@ -87,7 +92,9 @@ def tabulate(
     missing_labels
         Texts that mean missing, beside the empty field.
     structural_zeros
-        Each entry forbids a block of cells.
+        Edit rules. Each forbids a block of cells, by levels or by a range: ``{"from": 15, "below": 65}``.
+    impossible
+        For a record that breaks one: stop; leave it out; or blank the fewest of its answers.
     count
         Column of frequencies, for grouped data.
     weight
@@ -96,6 +103,8 @@ def tabulate(
         Column of sampling strata.
     psu
         Column of primary sampling units, numbered within strata or across.
+    household
+        Column that joins records into households, which then share a weight and are copied whole.
     replicates
         Replicate-weight columns, or a pattern such as `PWGTP?*`.
     replicate_type
@@ -463,24 +472,28 @@ def compare(
 
 @spelling_checked
 def estimate(
-    fit: Fit | Posterior,
+    fit: Fit | Posterior | Table,
     of: str,
     *,
     level: float = 0.95,
+    shrink: bool = False,
     unseen: bool = False,
     name: Label | None = None,
     seed: int | None = None,
 ) -> Estimate:
-    """Estimate probabilities under a fit, with errors and intervals; for two variables, their odds ratios too.
+    """Estimate probabilities, with errors and intervals; for two variables, their odds ratios too.
 
     Parameters
     ----------
     fit
-        From `fit` or `search`; or from `posterior`, whose draws then give the means and the intervals.
+        From `fit` or `search`; or from `posterior`, whose draws then give the means and the intervals. A table
+        gives direct estimates, with no model.
     of
         `A + B | C`: the joint probabilities of A and B, given C.
     level
         Coverage of the intervals.
+    shrink
+        Bring in, smoothed, what the model leaves out of this table. Use it for small domains.
     unseen
         Predict the units in the structural zeros, and so the population's size.
     name
@@ -491,7 +504,7 @@ def estimate(
     Returns
     -------
     Estimate
-        A row for each probability, and for each odds ratio.
+        A row for each probability, with the direct estimate beside it, and for each odds ratio.
 
     References
     ----------
@@ -559,7 +572,9 @@ def predict(
 
 
 @spelling_checked
-def score(fit: Fit, data: Data | None = None, *, name: Label | None = None, seed: int | None = None) -> Score:
+def score(
+    fit: Fit, data: Data | None = None, *, records: bool = False, name: Label | None = None, seed: int | None = None
+) -> Score:
     """Give the mean log-likelihood and pseudo-log-likelihood of some rows under a fit.
 
     Parameters
@@ -568,6 +583,8 @@ def score(fit: Fit, data: Data | None = None, *, name: Label | None = None, seed
         From `fit` or `search`.
     data
         Files of rows to score, such as held-out ones. Default: the input. A frame may stand in for the files.
+    records
+        Also give the rows, each with its least likely answer given the rest.
     name
         In an analysis file, names the step and its folder. Default: its kind.
     seed
@@ -576,7 +593,7 @@ def score(fit: Fit, data: Data | None = None, *, name: Label | None = None, seed
     Returns
     -------
     Score
-        The means, and how many rows the fit gives no chance.
+        The means, and how many rows the fit gives no chance. With `records`, each row and its most suspect answer.
 
     References
     ----------
@@ -652,7 +669,9 @@ def synthesize(
     fit: Fit | Posterior,
     rows: int | None = None,
     *,
-    parameters: Literal["estimate", "posterior"] = "estimate",
+    parameters: Literal["estimate", "posterior"] | None = None,
+    given: Data | None = None,
+    holdout: Data | None = None,
     name: Label | None = None,
     seed: int | None = None,
 ) -> Synthesis:
@@ -665,7 +684,11 @@ def synthesize(
     rows
         Default: as many as were fitted.
     parameters
-        `posterior`: draw them first.
+        `posterior`: draw them first. Default: `posterior` for a posterior, else `estimate`.
+    given
+        Files of answers to hold fixed: one row is drawn for each, or `count` rows. A frame may stand in for the files.
+    holdout
+        Files of real rows that the fit has not seen, as a yardstick. A frame may stand in for the files.
     name
         In an analysis file, names the step and its folder. Default: its kind.
     seed
@@ -674,7 +697,7 @@ def synthesize(
     Returns
     -------
     Synthesis
-        The rows, and how they were drawn.
+        The rows, how near their two-way tables are to the data's, and how many unique records they copy.
 
     References
     ----------
@@ -853,3 +876,97 @@ def gaussian(
     [['b', 'c'], ['a', 'b']]
     """
     return call(gaussian_step.STEP, locals())
+
+
+@spelling_checked
+def calibrate(
+    table: Table,
+    margins: Sequence[object],
+    *,
+    method: Literal["raking", "linear", "logit"] = "raking",
+    bounds: Sequence[float] | None = None,
+    name: Label | None = None,
+    seed: int | None = None,
+) -> Calibration:
+    """Change a sample's weights as little as possible, so that it meets known margins.
+
+    Parameters
+    ----------
+    table
+        The sample. With `household`, the records of a household share one weight.
+    margins
+        Files or frames, each with a column for some variables, `count`, and perhaps `se`. An entry may be a mapping:
+        `path` is the file or frame, `of` a numeric column that it totals, and ``per="household"`` counts households.
+    method
+        The distance from the old weights.
+    bounds
+        The least and the greatest factor by which a weight may change.
+    name
+        In an analysis file, names the step and its folder. Default: its kind.
+    seed
+        Default: the analysis's seed; in Python, 0.
+
+    Returns
+    -------
+    Calibration
+        The rows with their `weights`, whether the controls are `met`, and a `table` whose errors allow for them.
+
+    References
+    ----------
+    Deville and Särndal (1992), Calibration estimators in survey sampling.
+
+    Examples
+    --------
+    >>> import hugetab, pandas as pd
+    >>> table = hugetab.tabulate(pd.DataFrame({"sex": ["f", "f", "m"], "works": ["no", "yes", "yes"]}))
+    >>> result = hugetab.calibrate(table, [pd.DataFrame({"sex": ["f", "m"], "count": [50, 50]})])
+    >>> result.met, result.weights.to_pandas().calibrated_weight.round(6).tolist()
+    (True, [25.0, 25.0, 50.0])
+    """
+    return call(calibrate_step.STEP, locals())
+
+
+@spelling_checked
+def populate(
+    table: Table,
+    margins: Sequence[object],
+    *,
+    areas: Data | None = None,
+    name: Label | None = None,
+    seed: int | None = None,
+) -> Population:
+    """Copy whole persons or households from a sample into small areas, so that they meet the areas' controls.
+
+    Parameters
+    ----------
+    table
+        The sample. With `household`, households are copied whole.
+    margins
+        As for `calibrate`, but each may have a column for a level of geography that the sample lacks.
+    areas
+        A row for each of the smallest areas, and a column for each level of geography. A frame may stand in for the
+        files.
+    name
+        In an analysis file, names the step and its folder. Default: its kind.
+    seed
+        Default: the analysis's seed; in Python, 0.
+
+    Returns
+    -------
+    Population
+        A row for each unit of the `population`, and whether the controls are `met`.
+
+    References
+    ----------
+    Beckman, Baggerly and McKay (1996), Creating synthetic baseline populations.
+
+    Examples
+    --------
+    >>> import hugetab, pandas as pd
+    >>> table = hugetab.tabulate(pd.DataFrame({"sex": ["f", "f", "m"], "works": ["no", "yes", "yes"]}))
+    >>> known = pd.DataFrame({"zone": list("aabb"), "sex": list("fmfm"), "count": [2, 1, 0, 4]})
+    >>> result = hugetab.populate(table, [known])
+    >>> result.met, result.population.to_pandas().value_counts(["zone", "works"]).sort_index().tolist()
+    (True, [1, 2, 4])
+    """
+    return call(populate_step.STEP, locals())

@@ -18,6 +18,8 @@ def _safe_probabilities(result: Estimate, least: int) -> pd.DataFrame:
     small = frame.iloc[:, -1] < least
     if str(frame.columns[-2]).startswith("design_effect"):  # a survey's, with the records before it
         small |= frame.iloc[:, -3] < least
+    elif str(frame.columns[-2]).startswith("records"):
+        small |= frame.iloc[:, -2] < least
     if not result.given:
         return frame.iloc[:0] if small.any() else frame
     return frame[~small.groupby([frame[name] for name in result.given]).transform("any")]
