@@ -19,12 +19,13 @@ import scipy.sparse
 
 from hugetab.cluster import tasks
 from hugetab.controls.dual import Goals, solve_scaled
-from hugetab.controls.members import Grouping, Members, hashes
+from hugetab.controls.members import Chunk, Grouping, Members, hashes
 from hugetab.controls.units import Units
 from hugetab.controls.weights import Calibrated
 from hugetab.kernels import Array, SparseMatrix
 from hugetab.models.factor import ratio
 from hugetab.surveys.variance import Groups
+from hugetab.tables.cells import UNITS
 from hugetab.tables.sampling import generator
 from hugetab.tables.table import Table
 
@@ -131,20 +132,21 @@ class Linearised:
     coefficients: Array  # controls x replicates
     is_exact: bool
 
-    def deviations(self, number: int, sums: SparseMatrix, members: Members, units: Units) -> Array:
-        """Σ u in each cell: cells x replicates. `sums` is cells x units."""
+    def replicate_totals(self, number: int, sums: SparseMatrix, members: Members, units: Units) -> Array:
+        """Σ (w + u) in each cell, after room for the first columns of `Cells.values`. `sums` is cells x units."""
         sampled = _sampled(self.plan.groups, self.calibrated, members, units)
         starts = scipy.sparse.diags_array(_starts(self.calibrated, sampled, units))
         explained = scipy.sparse.hstack([self.plan.in_strata(sampled, sampled.weights), starts @ units.entries.matrix])
-        deviations = (sums @ explained) @ -np.vstack([self.shifts, self.coefficients])
+        loads = np.pad(np.vstack([1 - self.shifts, -self.coefficients]), ((0, 0), (UNITS + 1, 0)))
+        totals = (sums @ explained) @ loads
         own = (sums @ self.plan.own(self.firsts[number], sampled)).tocoo()
-        deviations[own.row, own.col] += own.data
-        return deviations
+        totals[own.row, UNITS + 1 + own.col] += own.data
+        return totals
 
 
 def linearise(
     table: Table,
-    chunks: Sequence[tuple[tasks.Handle[Members], tasks.Handle[Units]]],
+    chunks: Sequence[Chunk],
     calibrated: Calibrated,
     goals: Goals,
     se: Array,

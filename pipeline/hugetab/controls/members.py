@@ -70,6 +70,9 @@ class Members:
         )
 
 
+Chunk = tuple[tasks.Handle[Members], tasks.Handle[Units]]  # members, and the units that they make up
+
+
 def joined(*pieces: Members) -> Members:
     households = [piece.households for piece in pieces if piece.households is not None]
     return Members(

@@ -30,7 +30,7 @@ def levels_not_in_margin(margin: str, variable: str, levels: Sequence[str]) -> s
 @notice("caution", confidential="examples")
 def cells_not_in_margin(margin: str, cells: int, examples: Sequence[str]) -> str:
     return (
-        f"The margin {margin} has no row for {counted(cells, 'cell')} that the data has{_listed(examples)}. "
+        f"The margin {margin} has no row for {counted(cells, 'cell')} that would not be empty{_listed(examples)}. "
         "The target there is 0. To leave a cell free, give it a row with an empty count."
     )
 

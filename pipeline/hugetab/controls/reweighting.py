@@ -9,12 +9,13 @@ import scipy.sparse
 
 from hugetab.cluster import tasks
 from hugetab.controls.linearised import Linearised
-from hugetab.controls.members import Grouping, Members, wide_domain
+from hugetab.controls.members import Chunk, Grouping, Members, wide_domain
 from hugetab.controls.units import Units
 from hugetab.controls.weights import Calibrated
+from hugetab.errors import InputError
 from hugetab.surveys.variance import design_df
 from hugetab.tables import keys
-from hugetab.tables.cells import COUNT, UNITS, Cells, rescale
+from hugetab.tables.cells import UNITS, Cells, rescale
 from hugetab.tables.domain import Domain
 from hugetab.tables.table import Survey, Table, assemble
 
@@ -31,51 +32,53 @@ def _reweighted(calibrated: Calibrated, members: Members, units: Units) -> Cells
     return replace(cells, values=np.column_stack([weights[0], squares, records * (weights[0] != 0), *weights[1:]]))
 
 
-def _with_replicates(domain: Domain, linearised: Linearised, number: int, members: Members, units: Units) -> Cells:
-    rows = _reweighted(linearised.calibrated, members, units)
-    rows = rows.recode([(v, np.arange(width)) for v, width in enumerate(domain.widths)], domain.layout)
+def _weight_and_records(rows: Cells) -> tuple[float, float]:
+    return float(rows.counts.sum()), float(rows.units.sum())
+
+
+def _rescaled(unit: float, rows: Cells) -> Cells:
+    return replace(rows, values=rescale(rows.values, 1 / unit))
+
+
+def _with_replicates(
+    domain: Domain, linearised: Linearised, unit: float, number: int, rows: Cells, members: Members, units: Units
+) -> Cells:
+    rows = _rescaled(unit, rows).recode([(v, np.arange(width)) for v, width in enumerate(domain.widths)], domain.layout)
     places, firsts = keys.group(rows.keys, rows.mask())
-    owners = Grouping.of(members).owners
-    sums = scipy.sparse.csr_array((np.ones(len(rows)), (places, owners)), (len(firsts), units.weights.shape[1]))
-    values = np.empty((len(firsts), UNITS + 1 + linearised.plan.count))
+    entries = np.full(len(rows), 1 / unit), (places, Grouping.of(members).owners)
+    sums = scipy.sparse.csr_array(entries, (len(firsts), units.weights.shape[1]))
+    values = linearised.replicate_totals(number, sums, members, units)
     values[:, : UNITS + 1] = keys.sum_rows(rows.values, places, len(firsts))
-    np.add(linearised.deviations(number, sums, members, units), values[:, [COUNT]], out=values[:, UNITS + 1 :])
     return Cells(rows.keys[firsts], values, domain.layout)
 
 
-def _positive(scale: float, cells: Cells) -> Cells:
+def _positive(cells: Cells) -> Cells:
     is_positive = cells.counts > 0
-    cells = cells if is_positive.all() else cells.take(is_positive)
-    return replace(cells, values=rescale(cells.values, scale))
-
-
-def _weight_and_records(cells: Cells) -> tuple[float, float]:
-    is_positive = cells.counts > 0
-    return float(cells.counts @ is_positive), float(cells.units @ is_positive)
+    return cells if is_positive.all() else cells.take(is_positive)
 
 
 def reweighted(
-    table: Table,
-    chunks: Sequence[tuple[tasks.Handle[Members], tasks.Handle[Units]]],
-    calibrated: Calibrated,
-    linearised: Linearised | None,
-    are_own_cells: bool,
+    table: Table, chunks: Sequence[Chunk], calibrated: Calibrated, linearised: Linearised | None, are_own_cells: bool
 ) -> Table:
     """If the members `are_own_cells`, chunk for chunk, they need not be counted again."""
-    survey, wide = replace(table.survey or Survey(sampled=table.total), split=None), wide_domain(table)
+    rows = [tasks.submit(partial(_reweighted, calibrated), *chunk) for chunk in chunks]
+    weight, records = tasks.total(tasks.submit(_weight_and_records, piece) for piece in rows)
+    if not weight > 0:
+        raise InputError(
+            "The margins leave no record any weight. Check their counts, and that their labels are the data's."
+        )
+    unit = weight / records
     if linearised:
         count, wide = linearised.plan.count, table.domain
         df = design_df(table) or max(table.total - 1, 1)
-        survey = Survey(count, df=df if linearised.is_exact else min(df, count), linearised=True)
-        jobs = [partial(_with_replicates, wide, linearised, number) for number in range(len(chunks))]
+        survey = Survey(count, df=df if linearised.is_exact else min(df, count), unit=unit, linearised=True)
+        job = partial(_with_replicates, wide, linearised, unit)
+        pieces = [tasks.submit(partial(job, number), rows[number], *chunk) for number, chunk in enumerate(chunks)]
     else:
-        jobs = [partial(_reweighted, calibrated)] * len(chunks)
-    pieces = [tasks.submit(job, *chunk) for job, chunk in zip(jobs, chunks, strict=True)]
+        survey, wide = replace(table.survey or Survey(sampled=table.total), split=None, unit=unit), wide_domain(table)
+        pieces = [tasks.submit(partial(_rescaled, unit), piece) for piece in rows]
     if are_own_cells:
-        whole = Table(table.domain, tuple(pieces), table.occupied, table.total, survey)
+        whole = Table(table.domain, tuple(pieces), table.occupied, records, survey)
     else:
         whole = assemble(table.domain, wide, pieces, tasks.total(tasks.submit(len, piece) for piece in pieces), survey)
-    weight, records = whole.reduce(_weight_and_records, replicates=True)
-    unit = weight / records if records else 1.0
-    whole = replace(whole, survey=replace(whole.survey or survey, unit=unit))
-    return replace(whole.map(partial(_positive, 1 / unit)), notes=table.notes)
+    return replace(whole.map(_positive), notes=table.notes)

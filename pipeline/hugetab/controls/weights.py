@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from hugetab.cluster import tasks
-from hugetab.controls.members import Columns, Grouping, Incidence, Members
+from hugetab.controls.members import Chunk, Columns, Grouping, Incidence, Members
 from hugetab.controls.units import Units, Weighing
 from hugetab.kernels import Array
 from hugetab.models.factor import ratio
@@ -153,7 +153,7 @@ def weigh_rows(
     columns: Columns,
     incidence: Incidence,
     calibrated: Calibrated,
-    chunks: Sequence[tuple[tasks.Handle[Members], tasks.Handle[Units]]],
+    chunks: Sequence[Chunk],
 ) -> Weights:
     """A record's weight follows from its own row. A household's is looked up, since its rows may lie far apart."""
     has_rows, uneven = bool(table.records and table.records.has_rows), 0

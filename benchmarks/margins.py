@@ -1,0 +1,192 @@
+"""Fitting to known margins, beside peers. Usage: python benchmarks/margins.py [JOB ...]
+
+The census is that of `population.py`, two folders above HUGETAB_SURVEYS. Each answer ends with the CPU seconds.
+"""
+
+import itertools
+import json
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import yaml
+
+import hugetab
+from harness import HUGETAB, SCRATCH, SURVEYS, Skipped, command, main, measure, show, survey
+
+FIVE = ["AGE_DECADE", "SEX", "RAC1P", "EDU", "PUMA"]
+OREGON = {"zone": ["size", "age", "income"], "tract": ["workers", "building"]}
+OREGON_SUMS = ["students_in_family", "other_students"]
+Work = Callable[[], Any]
+
+
+def _census(rows: int) -> Path:
+    folder, script = SCRATCH / f"population-{rows}", SURVEYS.parent.parent / "population.py"
+    if not folder.exists():
+        if not script.exists():
+            raise Skipped("population.py is not beside the surveys")
+        command(sys.executable, script, folder, rows)
+    return folder
+
+
+def _tilted(rows: pd.DataFrame) -> pd.Series:
+    """Weights that depend on every answer, so that margins made with them are far from the rows' own."""
+    rng = np.random.default_rng(0)
+    return pd.Series(np.exp(sum(rng.normal(0, 0.2, len(x.cat.categories))[x.cat.codes] for _, x in rows.items())))
+
+
+def _margin(rows: pd.DataFrame, weights: pd.Series, names: list[str]) -> pd.DataFrame:
+    return weights.groupby([rows[name] for name in names], observed=True).sum().rename("count").reset_index()
+
+
+def _timed(work: Work, judge: Callable[[Any], str]) -> Work:
+    def run() -> Work:
+        start = time.process_time()
+        made = work()
+        seconds = time.process_time() - start
+        return lambda: f"{judge(made)}; {seconds:.3g} CPU s"
+
+    return run
+
+
+def _small(contender: str) -> Work:
+    rows = pd.read_parquet(_census(10**6), columns=FIVE).head(100_000)
+    weights = _tilted(rows)
+    known = [_margin(rows, weights / weights.mean(), [name]) for name in FIVE]
+    targets = {name: margin.set_index(name)["count"] for name, margin in zip(FIVE, known, strict=True)}
+
+    def judge(new: Any) -> str:
+        misses = [
+            pd.Series(np.asarray(new)).groupby(rows[name], observed=True).sum() / targets[name] - 1 for name in FIVE
+        ]
+        return f"met to {pd.concat(misses).abs().max():.0e}"
+
+    if contender == "hugetab":
+        table = hugetab.tabulate(rows)
+        return _timed(lambda: hugetab.calibrate(table, known), lambda x: judge(x.weights.to_pandas().calibrated_weight))
+    if contender == "leafblower":
+        import leafblower
+
+        warnings.filterwarnings("ignore", "leafblower")
+        shares = {name: (counts / len(rows)).to_dict() for name, counts in targets.items()}
+        options = {"max_weight": 1e6, "attach_weights": False, "convergence": {"absolute": 1e-12}}
+        return _timed(lambda: leafblower.harvest(rows, shares, method="raking", **options)["weights"], judge)
+    cells = tuple(rows[name].cat.codes.to_numpy() for name in FIVE)
+    seed, totals = np.zeros([len(rows[name].cat.categories) for name in FIVE]), [x.to_numpy() for x in targets.values()]
+    np.add.at(seed, cells, 1)
+
+    def on_dense_table() -> Any:
+        if contender == "ipfn":
+            from ipfn.ipfn import ipfn
+
+            fitted = ipfn(
+                seed.copy(), totals, [[v] for v in range(5)], convergence_rate=1e-9, rate_tolerance=0
+            ).iteration()
+        else:
+            import humanleague
+
+            fitted = humanleague.ipf(seed, [np.array([v]) for v in range(5)], totals)[0]
+        return fitted[cells] / seed[cells]
+
+    return _timed(on_dense_table, judge)
+
+
+def rake() -> None:
+    """100,000 rows to 5 margins. All but leafblower start from the table, and only hugetab makes one for errors."""
+    peer = show("leafblower", measure(_small, "leafblower", repeats=5))
+    for contender in ("hugetab", "ipfn", "humanleague"):
+        show(contender, measure(_small, contender, repeats=5), peer)
+
+
+def _large() -> Work:
+    folder = _census(10**7)
+    rows = pd.read_parquet(folder / "0.parquet")
+    weights, names = 10 * _tilted(rows), list(rows)
+    scopes = [list(pair) for pair in itertools.pairwise(names)]
+    scopes += [["PUMA", "AGE_DECADE"], ["EDU", "SEX"], ["RAC1P", "SEX"]]
+    known, table = [_margin(rows, weights, scope) for scope in scopes], hugetab.tabulate(folder)
+
+    def judge(result: Any) -> str:
+        margins = result.margins[result.margins.target > 0]
+        worst = (margins.after / margins.target - 1).abs().max()
+        return f"{len(scopes)} margins, {result.controls:,} controls, {table.occupied:,} cells; met to {worst:.0e}"
+
+    return _timed(lambda: hugetab.calibrate(table, known), judge)
+
+
+def rake_census() -> None:
+    """10 million rows to 20 two-way margins, once tabulated, with every row's weight."""
+    show("hugetab", measure(_large, repeats=0))
+
+
+def _oregon() -> Work:
+    sample = pd.read_csv(survey("margins/oregon_households.csv.gz"))
+    wide = {area: pd.read_csv(survey(f"margins/oregon_{area}s.csv")) for area in OREGON}
+    known: list[Any] = []
+    for area, names in OREGON.items():
+        for name in names:
+            columns = [column for column in wide[area] if column.startswith(f"{name}_")]
+            known.append({"path": wide[area][[area, *columns]], "wide": {"name": name, "columns": columns}})
+    known += [{"path": wide["zone"][["zone", name]], "count": name, "of": name} for name in OREGON_SUMS]
+
+    def work() -> Any:
+        table = hugetab.tabulate(sample, [*OREGON["zone"], *OREGON["tract"]], weight="weight")
+        return hugetab.populate(table, known, areas=wide["zone"][["zone", "tract"]])
+
+    return _timed(work, lambda result: f"{result.rows:,} households; controls missed by {result.total_miss:,.0f}")
+
+
+def oregon() -> None:
+    """Households for 781 zones, with controls for zones and for tracts."""
+    show("hugetab", measure(_oregon, repeats=1))
+
+
+def _write_areas(folder: Path) -> None:
+    """Zones of 1,000 people, 10 to a tract. People are sorted by a noisy function of their answers, so zones differ."""
+    scopes = [
+        ["zone", "AGE_DECADE", "SEX"],
+        ["zone", "RAC1P"],
+        ["zone", "OWN_RENT"],
+        ["tract", "EDU"],
+        ["tract", "MSP"],
+    ]
+    margins, rng = list[list[pd.DataFrame]](), np.random.default_rng(0)
+    for number, path in enumerate(sorted(_census(10**7).glob("*.parquet"))):
+        rows = pd.read_parquet(path)
+        ranks = (np.log(_tilted(rows)) + rng.normal(0, 1, len(rows))).rank(method="first").astype(int) - 1
+        rows["zone"] = (number * len(rows) + ranks) // 1000
+        rows["tract"] = rows.zone // 10
+        margins.append([rows.groupby(scope, observed=False).size().rename("count").reset_index() for scope in scopes])
+    for number, parts in enumerate(zip(*margins, strict=True)):
+        pd.concat(parts).to_parquet(folder / f"margin-{number}.parquet", index=False)
+    pd.DataFrame({"zone": range(10_000)}).eval("tract = zone // 10").to_csv(folder / "areas.csv", index=False)
+    pq.write_table(pq.read_table(_census(10**7) / "0.parquet").slice(0, 100_000), folder / "sample.parquet")
+    step = {"margins": [f"margin-{number}.parquet" for number in range(len(scopes))], "areas": "areas.csv"}
+    settings = {"input": "sample.parquet", "steps": [{"populate": step}], "cluster": {"workers": 2, "memory": "2GiB"}}
+    (folder / "a.yaml").write_text(yaml.safe_dump(settings))
+
+
+def populate_census() -> None:
+    """10 million people in 10,000 zones from a 1% sample: a whole run, on two workers capped at 2 GiB each."""
+    folder = SCRATCH / "populate"
+    if not (folder / "a.yaml").exists():
+        folder.mkdir(exist_ok=True)
+        _write_areas(folder)
+    start = os.times()
+    done = command(HUGETAB, "run", folder / "a.yaml", "--direct", "--fresh")
+    seconds = sum(os.times()[2:4]) - sum(start[2:4])
+    made = json.loads((folder / "results/summary.json").read_text())["steps"]["populate"]
+    answer = f"{made['rows']:,} people; {made['controls']:,} controls missed by {made['total_miss']:,.0f}"
+    show("hugetab", replace(done, answer=f"{answer}; {seconds:.3g} CPU s"))
+
+
+if __name__ == "__main__":
+    main([rake, rake_census, oregon, populate_census])

@@ -1,0 +1,95 @@
+"""The margins nearest to some controls that a fit can be scaled to.
+
+Scaling needs margins that are complete, exact and consistent. Any others are first calibrated to, with the cells of
+the fit's own table over their variables as the units. What that table then adds up to can be met by construction.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hugetab.cluster import tasks
+from hugetab.controls.distances import Distance
+from hugetab.controls.known import Controls
+from hugetab.controls.members import Incidence, Members
+from hugetab.controls.seed import Seed
+from hugetab.controls.units import Units
+from hugetab.fitting.fitted import Fitted
+from hugetab.fitting.inference import draws
+from hugetab.kernels import Array
+from hugetab.models.junction.beliefs import any_margin
+from hugetab.models.junction.tree import TREE_CELLS
+from hugetab.tables.cells import Cells
+from hugetab.tables.domain import key_layout
+from hugetab.tables.frames import grid
+from hugetab.tables.sampling import generator
+
+MOST_UNITS, CHUNK_UNITS = 1 << 24, 1 << 19
+DRAWS = 1 << 18  # that stand for a table too large to list
+NOTHING = 1e-13  # of the total: a reconciled count below this is one that the controls drive to 0
+
+
+class Support(NamedTuple):
+    """The seed's table over the variables that it shares with the controls."""
+
+    codes: Array
+    shares: Array
+    is_drawn: bool
+
+
+def support_of(fitted: Fitted, controls: Controls, seed: int) -> Support:
+    """Its codes are in the order of the controls' variables."""
+    domain = fitted.domain
+    order = [domain.index(name) for name in controls.domain.names if name in domain.names]
+    scope = tuple(sorted(order))
+    if not draws.is_tangled(fitted) and math.prod(domain.shape[v] for v in scope) <= MOST_UNITS:
+        joint = any_margin(domain.shape, fitted.factors, TREE_CELLS, scope)
+        if joint is not None:
+            shares = joint.transpose([scope.index(v) for v in order]).ravel()
+            return Support(grid(tuple(domain.shape[v] for v in order))[:, shares > 0], shares[shares > 0], False)
+    drawn = draws.simulate(draws.sampler_of(fitted, seed).sampler, DRAWS, generator(seed))
+    codes, counts = np.unique(drawn[order], axis=1, return_counts=True)
+    return Support(codes, counts / DRAWS, True)
+
+
+def _units(controls: Controls, is_new: Array, support: Support, total: float, areas: Array) -> Units:
+    """Each cell of the support, in each of some areas."""
+    cells, count = len(support.shares), areas.shape[1]
+    codes = np.empty((len(is_new), cells * count), np.int32)
+    codes[is_new] = np.repeat(areas, cells, axis=1)
+    codes[~is_new] = np.tile(support.codes, count)
+    layout = key_layout([*controls.domain.shape, 1])  # a key needs some variable, and a bare total has none
+    weighted = Cells.from_codes(np.pad(codes, ((0, 1), (0, 0))), np.tile(total * support.shares, count), layout)
+    return Incidence(controls.stack, range(len(codes)), controls.margins, ()).units(Members.of_cells(1.0, weighted))
+
+
+def seed_of(fitted: Fitted, controls: Controls, support: Support, total: float, sample_size: float) -> Seed | None:
+    """Areas that the fit has never seen all start alike. None if there would be too many units."""
+    is_new = np.array([name not in fitted.domain.names for name in controls.domain.names], bool)
+    shape = tuple(np.compress(is_new, controls.domain.shape).tolist())
+    if math.prod(shape) * len(support.shares) > MOST_UNITS:
+        return None
+    areas, step = grid(shape), max(CHUNK_UNITS // len(support.shares), 1)
+    job = partial(_units, controls, is_new, support, total / areas.shape[1])
+    chunks = [tasks.submit(partial(job, areas[:, k : k + step])) for k in range(0, areas.shape[1], step)]
+    return Seed.of(controls, chunks, total / sample_size, may_inflate=True)
+
+
+class Reconciled(NamedTuple):
+    targets: Array
+    multipliers: Array  # that take the seed to them, up to a constant
+    is_settled: bool
+
+
+def reconcile(seed: Seed) -> Reconciled:
+    """Controls that conflict drive their multipliers apart without end, so those are found again afterwards."""
+    nearest = seed.solve(Distance())
+    totals = nearest.totals[0]
+    targets = np.where(totals > NOTHING * totals.max(), totals, 0.0)
+    controls = replace(seed.controls, targets=targets, se=np.zeros(len(targets)))
+    goals = replace(seed.goals, targets=np.where(seed.powers[1] > 0, targets, np.nan)[None], ridge=controls.se[None])
+    again = replace(seed, controls=controls, goals=goals).solve(Distance())
+    return Reconciled(targets, np.where(targets > 0, again.values[0], -np.inf), bool(nearest.is_settled[0]))
