@@ -27,6 +27,7 @@ __all__ = [
     "Search",
     "Synthesis",
     "Table",
+    "Update",
     "calibrate",
     "collapse",
     "compare",
@@ -46,6 +47,7 @@ __all__ = [
     "search",
     "synthesize",
     "tabulate",
+    "update",
 ]
 
 if TYPE_CHECKING:
@@ -68,6 +70,7 @@ if TYPE_CHECKING:
         Search,
         Synthesis,
         Table,
+        Update,
         calibrate,
         collapse,
         compare,
@@ -87,6 +90,7 @@ if TYPE_CHECKING:
         search,
         synthesize,
         tabulate,
+        update,
     )
 else:  # out of a type checker's sight, since it would then accept any name
 

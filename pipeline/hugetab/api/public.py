@@ -17,11 +17,13 @@ from hugetab.api.verbs import (
     search,
     synthesize,
     tabulate,
+    update,
 )
 from hugetab.bayes.result import Posterior
 from hugetab.collapsing.result import Collapse
 from hugetab.continuous.result import Gaussian
 from hugetab.controls.results import Calibration, Population
+from hugetab.controls.update import Update
 from hugetab.disclosure.result import Risk
 from hugetab.fitting.result import Fit
 from hugetab.imputation.result import Imputation
@@ -51,6 +53,7 @@ __all__ = [
     "Search",
     "Synthesis",
     "Table",
+    "Update",
     "calibrate",
     "collapse",
     "compare",
@@ -70,4 +73,5 @@ __all__ = [
     "search",
     "synthesize",
     "tabulate",
+    "update",
 ]

@@ -11,6 +11,7 @@ from hugetab.bayes.result import Posterior
 from hugetab.collapsing.result import Collapse
 from hugetab.continuous.result import Gaussian
 from hugetab.controls.results import Calibration, Population
+from hugetab.controls.update import Update
 from hugetab.disclosure.result import Risk
 from hugetab.fitting.result import Fit
 from hugetab.imputation.result import Imputation
@@ -30,6 +31,7 @@ from hugetab.steps import risk as risk_step
 from hugetab.steps import score as score_step
 from hugetab.steps import search as search_step
 from hugetab.steps import synthesize as synthesize_step
+from hugetab.steps import update as update_step
 from hugetab.tables.table import Table
 
 
@@ -924,6 +926,44 @@ def calibrate(
     (True, [25.0, 25.0, 50.0])
     """
     return call(calibrate_step.STEP, locals())
+
+
+@spelling_checked
+def update(fit: Fit, margins: Sequence[object], *, name: Label | None = None, seed: int | None = None) -> Update:
+    """Carry a fit to new margins, and keep its other interactions.
+
+    Parameters
+    ----------
+    fit
+        From `fit` or `search`. A smoothed one has no holes, and so can meet margins that its table cannot.
+    margins
+        As for `calibrate`, but of counts only. They may have a variable that the fit lacks, such as the area.
+    name
+        In an analysis file, names the step and its folder. Default: its kind.
+    seed
+        Default: the analysis's seed; in Python, 0.
+
+    Returns
+    -------
+    Update
+        A fit with those margins and their `total`, and whether they are `met`.
+
+    References
+    ----------
+    Purcell and Kish (1980), Postcensal estimates for local areas (or domains).
+
+    Examples
+    --------
+    >>> import hugetab, numpy as np
+    >>> counts = np.array([[[279, 2], [43, 3]], [[456, 44], [538, 911]]])  # the Dayton survey, from Agresti (2002)
+    >>> table = hugetab.tabulate(counts, ["alcohol", "cigarette", "marijuana"])
+    >>> import pandas as pd
+    >>> drinkers = pd.DataFrame({"alcohol": ["0", "1"], "count": [400, 600]})
+    >>> updated = hugetab.update(hugetab.fit(table, ".^2"), [drinkers])
+    >>> updated.met, updated.margin("marijuana").todense().round().tolist()
+    (True, [700.0, 300.0])
+    """
+    return call(update_step.STEP, locals())
 
 
 @spelling_checked

@@ -64,6 +64,8 @@ def _fractional(cells: Cells) -> int:
 
 def _draw(fit: Fit, options: PosteriorOptions, doubts: list[Notice]) -> tuple[Array, float | None]:
     fitted, seed = fit.fitted, options.seed or 0
+    if fit.kind == "update":
+        raise InputError("An updated fit has no data, so its parameters cannot be drawn. Use its estimates.")
     if "copies" in fit.summary:
         raise InputError("A pooled fit has no posterior of its own. Use the fit to the data with its gaps.")
     if fitted.strengths and (options.method != "normal" or fit.design_covariance is None):

@@ -93,7 +93,7 @@ def among_those_who_answer() -> str:
 
 @notice("caution")
 def no_covariance() -> str:
-    return "The fit is too large to have a covariance, so there are no standard errors. Fit a smaller model."
+    return "The fit has no covariance, being too large or made by `update`, so there are no standard errors."
 
 
 @notice("caution")

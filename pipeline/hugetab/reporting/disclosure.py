@@ -8,6 +8,7 @@ import pandas as pd
 from hugetab.fitting.result import Fit
 from hugetab.kernels import Array
 from hugetab.queries.results import Estimate
+from hugetab.reporting import known_margins
 from hugetab.reporting.pairs import Contrast, Pair
 from hugetab.results import Result
 
@@ -44,6 +45,8 @@ def safe_contrasts(pair: Pair, least: int) -> list[Contrast]:
 
 def censor(result: Result, least: int) -> Result:
     frames = dict(result.frames)
+    if "margins" in frames:
+        frames["margins"] = known_margins.censored(frames["margins"], least)
     if isinstance(result, Fit):
         if "residuals" in frames:
             residuals = frames["residuals"]

@@ -86,6 +86,8 @@ class Labels:
         of_cells = {"residuals": [v.name for v in result.nodes]} if isinstance(result, Fit) else {}
         if result.kind == "estimate":
             of_cells = dict.fromkeys(result.frames, result.summary["given"] + result.summary["of"])
+        if "margins" in result.frames:
+            of_cells["margins"] = list(result.frames["margins"])
         frames = {
             key: frame if key == "precision" else self._frame(frame, of_cells.get(key, ()))
             for key, frame in result.frames.items()

@@ -117,6 +117,7 @@ def _section(number: int, chapter: Chapter, page: Page, is_leading: bool) -> dic
 def _leading(chapters: Sequence[Chapter]) -> Chapter | None:
     """The last search; or else the last of the fits with most edges."""
     graphs = [chapter for chapter in chapters if isinstance(chapter.result, Fit | Gaussian)][::-1]
+    graphs = [chapter for chapter in graphs if chapter.result.kind != "update"]
     searches = [chapter for chapter in graphs if chapter.result.kind == "search"]
     return (
         searches[0] if searches else max(graphs, key=lambda chapter: len(chapter.result.summary["edges"]), default=None)

@@ -198,6 +198,8 @@ def _shortened(counts: Array, levels: Sequence[Array]) -> Array:
 
 def pairs_of(fit: Fit) -> list[Pair]:
     """Of the edges between observed variables, the strongest first."""
+    if fit.kind == "update":  # it has no records to show
+        return []
     table, edges, cells = fit.data("A report"), list[Scope](), 0
     domain = table.domain
     for edge in map(domain.scope, fit.dependences[["from", "to"]].itertuples(index=False)):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hugetab.fitting.result import Fit
 from hugetab.plain import Json
+from hugetab.reporting import known_margins
 from hugetab.reporting.labels import Labels
 from hugetab.results import Result
 from hugetab.wording import brief
@@ -22,6 +23,7 @@ STATISTICS = {
     "sampling_deviance": "Deviance lost to sampling", "deviance": "Deviance", "pearson": "Pearson's statistic",
     "df": "Degrees of freedom", "expected_deviance": "Deviance expected by chance, which the p-value goes by",
     "p_value": "p-value", "aic": "AIC", "bic": "BIC", "design_effect": "Design effect",
+    "met": "All controls met", "total_miss": "Sum of the misses",
     "no_answer": "Records with no answer", "loss": "Loss", "independence_deviance": "Deviance of independence",
     "plan": "Searched", "plan_reason": "Why so",
     "stopped_by": "Stopped by", "cells": "Cells", "occupied": "Occupied cells", "cells_of_1": "Cells of 1 unit",
@@ -148,7 +150,9 @@ def tables_of(result: Result, name: str) -> list[Shown]:
     tables = [
         _show(title, frames[key], f"{name}/{key}.csv") for key, title in TITLES.items() if len(frames.get(key, ()))
     ]
-    if isinstance(result, Fit):
+    if "margins" in frames:
+        tables += [_show(title, frame, None, most) for title, frame, most in known_margins.frames_of(result)]
+    elif isinstance(result, Fit):
         tables += _fit_tables(result, name)
     elif result.kind == "collapse":
         tables += _collapse_tables(result, name)

@@ -18,6 +18,7 @@ from hugetab.steps import (
     score,
     search,
     synthesize,
+    update,
 )
 from hugetab.steps.step import Step
 
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from hugetab.results import Result
 
 _MODULES = (fit, search, collapse, compare, estimate, predict, score, impute, synthesize, posterior, risk, gaussian)
-_TO_MARGINS = (calibrate, populate)
+_TO_MARGINS = (calibrate, update, populate)
 STEPS: dict[str, Step[Any, Any]] = {module.STEP.kind: module.STEP for module in (*_MODULES, *_TO_MARGINS)}
 
 

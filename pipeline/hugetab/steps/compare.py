@@ -92,6 +92,7 @@ STEP: Step[CompareOptions, Comparison] = Step(
     result="hugetab.queries.results:Comparison",
     finding=finding,
     allows_suppressed=True,
+    allows_updated=False,
     arguments=arguments,
     not_in_python=["name", "seed"],
     sources=lambda options: Sources(options.fits),

@@ -75,6 +75,7 @@ STEP: Step[PosteriorOptions, Posterior] = Step(
     result="hugetab.bayes.result:Posterior",
     finding=finding,
     allows_suppressed=True,
+    allows_updated=False,
     arguments=arguments,
     sources=lambda options: Sources([options.fit], "latest fit"),
     provides="posterior",

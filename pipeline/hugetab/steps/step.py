@@ -57,6 +57,7 @@ class Step(Generic[Chosen, Made]):
     result: str  # where the class of the result is, as `module:name`
     finding: Callable[[Made], str]  # the result in a sentence or two
     allows_suppressed: bool = False  # its result still means something if it covers only the cells that are known
+    allows_updated: bool = True  # it needs nothing of a fit but the model, which is all that `update` gives
 
     # The Python function
     arguments: Callable[..., Given]  # its parameters lead the function's, and its docstring is the function's
@@ -91,6 +92,8 @@ class Step(Generic[Chosen, Made]):
                 f"{self.kind} cannot be used on a table with suppressed counts. To take them for zeros, list their "
                 "symbol under input.exclude for the count, not under input.missing."
             )
+        if not self.allows_updated and any(one.kind == "update" for one in given.earlier.values()):
+            raise InputError(f"{self.kind} cannot be used on an updated fit, which has no data. Name the fit itself.")
         with blas_threads(1):
             result = self.run(given, options)
         if suppressed:
