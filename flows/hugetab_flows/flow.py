@@ -21,6 +21,7 @@ from hugetab.errors import ClusterError, ClusterLost, InputError, redact
 from hugetab.wording import brief
 from hugetab_flows import analysis as analyses
 from hugetab_flows import locking
+from hugetab_flows.drift import as_scheduled
 from hugetab_flows.request import Request
 from hugetab_flows.run import Run
 from hugetab_flows.validation import validate
@@ -161,7 +162,8 @@ def analyse(analysis: str, output: str | None = None) -> State | None:  # State[
 
     def prepare(resources: ExitStack) -> None:
         state["analysis"] = analyses.read(analysis, output=output)
-        run = Run(request, state["analysis"], validate(state["analysis"]))
+        scheduled = as_scheduled(state["analysis"])
+        run = Run(request, scheduled, validate(scheduled))
         with suppress(locking.Held), ExitStack() as attempt:
             state["run"] = attempt.enter_context(run.opened())
             resources.push(attempt.pop_all())

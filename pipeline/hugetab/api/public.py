@@ -1,10 +1,12 @@
 """All of `hugetab.__all__` that is slow to import."""
 
+from hugetab.api.handing_over import report, run
 from hugetab.api.tools import figures, load, pool, save
 from hugetab.api.verbs import (
     calibrate,
     collapse,
     compare,
+    differences,
     estimate,
     fit,
     gaussian,
@@ -26,11 +28,13 @@ from hugetab.controls.results import Calibration, Population
 from hugetab.controls.update import Update
 from hugetab.disclosure.result import Risk
 from hugetab.fitting.result import Fit
+from hugetab.groups.result import Differences
 from hugetab.imputation.result import Imputation
 from hugetab.notices import Notice
-from hugetab.queries.results import Comparison, Estimate, Prediction, Score, Synthesis
+from hugetab.queries.results import Comparison, Estimate, Prediction, Score
 from hugetab.results import Result
 from hugetab.selection.result import Search
+from hugetab.synthesis.result import Synthesis
 from hugetab.tables.dataset import Dataset
 from hugetab.tables.table import Table
 
@@ -39,6 +43,7 @@ __all__ = [
     "Collapse",
     "Comparison",
     "Dataset",
+    "Differences",
     "Estimate",
     "Fit",
     "Gaussian",
@@ -57,6 +62,7 @@ __all__ = [
     "calibrate",
     "collapse",
     "compare",
+    "differences",
     "estimate",
     "figures",
     "fit",
@@ -67,7 +73,9 @@ __all__ = [
     "populate",
     "posterior",
     "predict",
+    "report",
     "risk",
+    "run",
     "save",
     "score",
     "search",

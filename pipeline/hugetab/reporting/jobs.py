@@ -9,10 +9,11 @@ import pandas as pd
 
 from hugetab.groups.result import LEVEL, Differences
 from hugetab.imputation.result import Imputation
-from hugetab.queries.results import Score, Synthesis
+from hugetab.queries.results import Score
 from hugetab.reporting.labels import Labels
 from hugetab.reporting.tables import ROWS, Shown
 from hugetab.results import Result
+from hugetab.synthesis.result import Synthesis
 
 VARIABLES, TERMS, GROUPS = 40, 6, 8  # the most that get a table, and the most groups in one
 

@@ -19,10 +19,11 @@ from hugetab.notices import Placed
 from hugetab.plain import Json
 from hugetab.reporting import disclosure, findings
 from hugetab.reporting.graph_view import graph_view
+from hugetab.reporting.jobs import job_tables
 from hugetab.reporting.labels import Labels
 from hugetab.reporting.overview import overview
 from hugetab.reporting.pairs import MOST_CELLS, Pair
-from hugetab.reporting.tables import account_of, statistics_of, tables_of
+from hugetab.reporting.tables import Shown, account_of, statistics_of, tables_of
 from hugetab.results import Result
 from hugetab.wording import counted, some
 
@@ -45,6 +46,7 @@ class Chapter(NamedTuple):
     result: Result
     finding: str
     pairs: Sequence[Pair] = ()
+    tables: Sequence[Shown] = ()  # made by `render`, before the result is censored and relabelled
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Page:
     chapters: Sequence[Chapter]
     notices: Sequence[Placed]
     labels: Labels
-    command: str
+    command: str  # empty for results that were made in Python, and have no files
     title: str | None = None
     description: str | None = None
     min_count: int = 0  # hides the cells with fewer units
@@ -97,7 +99,7 @@ def _ties(chapter: Chapter) -> list[str]:
 
 
 def _section(number: int, chapter: Chapter, page: Page, is_leading: bool) -> dict[str, Json]:
-    name, result, finding, pairs = chapter
+    name, result, finding, pairs, _ = chapter
     graph = None
     if isinstance(result, Fit | Gaussian) and result.edges:
         graph = graph_view(result, pairs, page.min_count, MOST_CELLS // (1 if is_leading else len(page.chapters)))
@@ -109,7 +111,7 @@ def _section(number: int, chapter: Chapter, page: Page, is_leading: bool) -> dic
         "ties": _ties(chapter),
         "facts": statistics_of(result),
         "figures": _figures(number, chapter, page.chapters),
-        "tables": tables_of(result, name),
+        "tables": [*chapter.tables, *tables_of(result, name)],
         "files": [f"{name}/{key}.csv" for key in result.frames] + [f"{name}/{key}/" for key in result.datasets],
     }
 
@@ -134,11 +136,12 @@ def _heading(page: Page) -> dict[str, str]:
     table, paths = page.summary["table"], [file["name"] for file in page.summary["run"]["inputs"]]
     source = posixpath.basename(posixpath.commonpath(paths) if len({p[:1] for p in paths}) == 1 else "") or "the data"
     subject = counted(len(table["levels"]), "variable") if table else "the numeric columns"
-    about = f"The data is {some(map(posixpath.basename, paths), 2)}."
+    about = f"The data is {some(map(posixpath.basename, paths), 2)}." if paths else ""
     if table:
         weight = page.summary["run"]["settings"]["input"].get("weight")
         about += f" {overview(table)}" + f" Shares are weighted by {weight}." * bool(weight)
-    return {"title": page.title or f"What goes with what: {subject} of {source}", "about": about}
+    title = f"What goes with what: {subject} of {source}" if paths else "Results"
+    return {"title": page.title or title, "about": about}
 
 
 def _text(name: str) -> str:
@@ -149,7 +152,8 @@ def render(page: Page) -> str:
     least, run, table = page.min_count, page.summary["run"], page.summary["table"]
     shown = [
         chapter._replace(
-            result=page.labels.apply(disclosure.censor(chapter.result, least) if least else chapter.result)
+            result=page.labels.apply(disclosure.censor(chapter.result, least) if least else chapter.result),
+            tables=job_tables(chapter.result, page.labels, least),
         )
         for chapter in page.chapters
     ]

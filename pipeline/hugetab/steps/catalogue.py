@@ -7,6 +7,7 @@ from hugetab.steps import (
     calibrate,
     collapse,
     compare,
+    differences,
     estimate,
     fit,
     gaussian,
@@ -25,8 +26,27 @@ from hugetab.steps.step import Step
 if TYPE_CHECKING:
     from hugetab.results import Result
 
+<<<<<<< Updated upstream
 _MODULES = (fit, search, collapse, compare, estimate, predict, score, impute, synthesize, posterior, risk, gaussian)
 _TO_MARGINS = (calibrate, update, populate)
+=======
+_MODULES = (
+    fit,
+    search,
+    collapse,
+    compare,
+    differences,
+    estimate,
+    predict,
+    score,
+    impute,
+    synthesize,
+    posterior,
+    risk,
+    gaussian,
+)
+_TO_MARGINS = (calibrate, populate)
+>>>>>>> Stashed changes
 STEPS: dict[str, Step[Any, Any]] = {module.STEP.kind: module.STEP for module in (*_MODULES, *_TO_MARGINS)}
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from hugetab.bayes.result import Posterior
     from hugetab.fitting.result import Fit
     from hugetab.notices import Notice
-    from hugetab.queries.results import Synthesis
+    from hugetab.synthesis.result import Synthesis
 
 
 class SynthesizeOptions(FromFit):
@@ -111,7 +111,7 @@ STEP: Step[SynthesizeOptions, Synthesis] = Step(
     kind="synthesize",
     options=SynthesizeOptions,
     run=run,
-    result="hugetab.queries.results:Synthesis",
+    result="hugetab.synthesis.result:Synthesis",
     finding=finding,
     arguments=arguments,
     positional=["rows"],

@@ -17,8 +17,8 @@ from hugetab.kernels import Array
 from hugetab.models.factor import Factor
 from hugetab.notices import Notice
 from hugetab.plain import Json
-from hugetab.queries.results import Synthesis
 from hugetab.synthesis import fidelity, notices, ties
+from hugetab.synthesis.result import Synthesis
 from hugetab.tables.cells import COUNT, Cells
 from hugetab.tables.columns import free_name, labelled
 from hugetab.tables.dataset import Dataset
