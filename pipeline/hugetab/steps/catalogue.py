@@ -26,10 +26,6 @@ from hugetab.steps.step import Step
 if TYPE_CHECKING:
     from hugetab.results import Result
 
-<<<<<<< Updated upstream
-_MODULES = (fit, search, collapse, compare, estimate, predict, score, impute, synthesize, posterior, risk, gaussian)
-_TO_MARGINS = (calibrate, update, populate)
-=======
 _MODULES = (
     fit,
     search,
@@ -45,8 +41,7 @@ _MODULES = (
     risk,
     gaussian,
 )
-_TO_MARGINS = (calibrate, populate)
->>>>>>> Stashed changes
+_TO_MARGINS = (calibrate, update, populate)
 STEPS: dict[str, Step[Any, Any]] = {module.STEP.kind: module.STEP for module in (*_MODULES, *_TO_MARGINS)}
 
 
