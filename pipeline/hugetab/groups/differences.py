@@ -61,15 +61,19 @@ class _Design:
         signs = generator(seed).choice([-1.0, 1.0], (groups.size, PROBES))
         return _Design(groups, groups.deviations(signs) / np.sqrt(PROBES), 1 / (1 / df + 1 / PROBES))
 
+    @property
+    def size(self) -> int:
+        return self.groups.survey.replicates if self.loads is None else self.loads.shape[1]
+
     def deviations(self, cells: Cells) -> Array:
         if self.loads is None:
             return cells.replicate_deviations * np.sqrt(self.groups.survey.replicate_scales)
         return cells.counts[:, None] * self.loads[self.groups.codes(cells)]
 
 
-def _deviations(design: _Design, stack: Stack, cells: Cells) -> Array | None:
+def _deviations(design: _Design, stack: Stack, cells: Cells) -> Array:
     """The cells of the stack x deviations."""
-    totals = None
+    totals = np.zeros((stack.size, design.size))
     for block in cells.blocks(min(BLOCK_ENTRIES // len(stack.scopes), BLOCK_ENTRIES // PROBES)):
         codes = block.codes()
         places = [
@@ -79,7 +83,7 @@ def _deviations(design: _Design, stack: Stack, cells: Cells) -> Array | None:
         rows = np.column_stack(places).ravel()
         starts = np.arange(0, len(rows) + 1, len(places))
         members = scipy.sparse.csc_array((np.ones(len(rows)), rows, starts), (stack.size, len(block)))
-        totals = tasks.add(totals, members @ design.deviations(block))
+        totals += members @ design.deviations(block)
     return totals
 
 
@@ -213,9 +217,9 @@ def _frames(domain: Domain, by: int, compared: Sequence[Compared], doubts: list[
     tests.insert(0, "term", [":".join(own) for own in names])
     tests["p_adjusted"] = holm(tests["p_value"].to_numpy())
     tests["from"], tests["to"] = [own[0] for own in names], [own[1] if len(own) > 1 else "" for own in names]
-    listed = max(np.searchsorted(np.cumsum([one.counts.size for one in ranked]), LISTED_CELLS, side="right"), 1)
+    listed = max(int(np.sum(np.cumsum([one.counts.size for one in ranked]) <= LISTED_CELLS)), 1)
     if listed < len(ranked):
-        doubts.append(notices.tables_cut_short(int(listed), len(ranked)))
+        doubts.append(notices.tables_cut_short(listed, len(ranked)))
     cells = pd.concat([_cells(domain, by, one) for one in ranked[:listed]], ignore_index=True)
     return {"differences": tests, "tables": cells}
 

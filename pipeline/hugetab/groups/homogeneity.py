@@ -91,10 +91,19 @@ def _null(scaled: Sequence[Variation], nominal: int) -> tuple[float, float, floa
     return float(means.sum()), 1 / max(inverse_df, 1 / nominal), 1 / noise if noise else np.inf
 
 
+def _kurtosis(expected: Array, simple: Variation, scale: Array) -> float:
+    """What the counts' fourth cumulants add to the statistic's variance. A rare cell of a small group has a large one."""
+    shares = ratio(expected, expected.sum(axis=-1, keepdims=True))
+    cumulants = expected * np.maximum(1 - 6 * shares * (1 - shares), 0)
+    spread = residuals(expected, simple.deviations * scale * np.sqrt(expected)[..., None])
+    diagonal = ratio(np.sum(spread**2, axis=-1), expected**2)  # of the statistic, as a quadratic form in the counts
+    return float(np.sum((cumulants * diagonal**2)[expected > math.sqrt(TOLERANCE)]))
+
+
 def test(counts: Array, expected: Array, variation: Sequence[Variation], rng: np.random.Generator) -> Test | None:
     """Counts are in effective records. With no `variation` they are a simple sample. None if nothing can differ."""
     axes = range(counts.ndim)
-    used = [np.count_nonzero(counts.sum(tuple(other for other in axes if other != axis))) for axis in axes]
+    used = [int(np.count_nonzero(counts.sum(tuple(other for other in axes if other != axis)))) for axis in axes]
     nominal = math.prod(levels - 1 for levels in used)
     if nominal <= 0 or not counts.any():
         return None
@@ -104,10 +113,12 @@ def test(counts: Array, expected: Array, variation: Sequence[Variation], rng: np
     if not variation and np.count_nonzero(expected >= LEAST_EXPECTED) == math.prod(used):
         mean, df, design_df = float(nominal), float(nominal), np.inf
     else:
-        variation = variation or [independent_cells(expected, rng)]
+        is_simple, variation = not variation, variation or [independent_cells(expected, rng)]
         scaled = [one._replace(deviations=residuals(expected, one.deviations) * scale) for one in variation]
         if sum(np.sum(one.deviations**2) for one in scaled) < math.sqrt(TOLERANCE):
             return None
         mean, df, design_df = _null(scaled, nominal)
+        if is_simple:
+            df = 1 / (1 / df + _kurtosis(expected, variation[0], scale) / (2 * mean**2))
     p = p_value(statistic, df, Effect(mean / df, 0.0, design_df))
     return Test(math.sqrt(max(statistic - mean, 0) / counts.sum()), statistic, df, p, expected)

@@ -94,7 +94,7 @@ def _listing(edits: Edits, name: str, first: int, rows: Rows) -> pa.Table:
     }
     if edits.action == "blank":
         blanks = edits.blanks(codes)
-        names = [pa.array(np.where(blanks[v], domain.names[v], None), pa.string()) for v in scopes[TOGETHER]]
+        names = [pa.array(np.full(len(row), domain.names[v]), pa.string(), mask=~blanks[v]) for v in scopes[TOGETHER]]
         columns["blanked"] = _joined(names, ", ")
     listing = rows.table.take(row)
     for place, (heading, column) in enumerate(columns.items()):
