@@ -11,7 +11,7 @@ import hugetab
 from harness import SCRATCH, run_jobs, survey
 from smoothing import ITEMS
 
-SEEDS, SPLITS = 3, 10
+SEEDS, SPLITS = 3, 40
 LEAF = 5  # the fewest records in a leaf, as in R's synthpop
 
 
@@ -100,10 +100,8 @@ def differences() -> None:
             tests.append(hugetab.differences(hugetab.tabulate(rows, [*ITEMS, "group"], **design), "group").differences)
         p_values, false = pd.concat(tests)["p_value"], sum((one["p_adjusted"] < 0.05).any() for one in tests)
         seconds = (time.process_time() - start) / SPLITS
-        print(
-            f"| {name} | {(p_values < 0.05).mean():.1%} | {(p_values < 0.001).mean():.2%} | {false} of {SPLITS} | {seconds:.1f} |",
-            flush=True,
-        )
+        rates = f"{(p_values < 0.05).mean():.1%} | {(p_values < 0.001).mean():.2%}"
+        print(f"| {name} | {rates} | {false} of {SPLITS} | {seconds:.1f} |", flush=True)
 
 
 if __name__ == "__main__":

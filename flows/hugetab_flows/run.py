@@ -16,9 +16,11 @@ from hugetab.cluster.threads import blas_threads
 from hugetab.collapsing.result import Collapse
 from hugetab.errors import InputError, redact
 from hugetab.fitting.result import Fit
+from hugetab.imputation.result import Imputation
 from hugetab.models.curvature import parameter_limit
 from hugetab.notices import Notice, Placed
 from hugetab.plain import Json, plain
+from hugetab.reading.records import Records
 from hugetab.reading.stored import FileSource
 from hugetab.reading.tabulate import tabulate_files
 from hugetab.reading.templates import template_of
@@ -30,6 +32,7 @@ from hugetab.steps.catalogue import result_class
 from hugetab.steps.given import Given, Input
 from hugetab.storage import results as stored_results
 from hugetab.storage import tables as stored_tables
+from hugetab.synthesis.result import Synthesis
 from hugetab.tables.export import SUFFIXES
 from hugetab.tables.table import Table
 from hugetab.tables.template import Template
@@ -259,9 +262,11 @@ class Run:
         name, before = last
         return drift.drift(before, files.read_json(saved)["margins"], name, schedule.drift)
 
-    def _template(self, levels: Mapping[str, Sequence[str]]) -> Template:
+    def _template(self, result: Result, levels: Mapping[str, Sequence[str]]) -> Template:
         """Saved rows have lost the order of their levels, and their labels."""
         template = template_of(self.sources[0], self.input.options)
+        if isinstance(result, Imputation | Synthesis):  # other steps leave the input's columns as they were
+            template = template.after_deriving(sorted(Records((), self.input.options).derived))
         return template.with_columns({name: replace(template[name], levels=own) for name, own in levels.items()})
 
     def _export(self, levels: Mapping[str, Sequence[str]]) -> dict[str, tuple[str, str]]:
@@ -269,8 +274,8 @@ class Run:
         kind, exported = self.analysis.settings.export, dict[str, tuple[str, str]]()
         if kind is None:
             return exported
-        template = self._template(levels)
         for name in (name for name, result in self.results.items() if result.datasets):
+            template = self._template(self.results[name], levels)
             key = key_of("export", kind, self.keys[name], repr(template))
             write = partial(_write_rows, self._saved_result(name), template, SUFFIXES[kind])
             contents = self.progress.contents(key) or self.progress.save(key, write)

@@ -92,7 +92,7 @@ def _null(scaled: Sequence[Variation], nominal: int) -> tuple[float, float, floa
 
 
 def _kurtosis(expected: Array, simple: Variation, scale: Array) -> float:
-    """What the counts' fourth cumulants add to the statistic's variance. A rare cell of a small group has a large one."""
+    """What the counts' fourth cumulants add to the statistic's variance. Rare cells of small groups add most."""
     shares = ratio(expected, expected.sum(axis=-1, keepdims=True))
     cumulants = expected * np.maximum(1 - 6 * shares * (1 - shares), 0)
     spread = residuals(expected, simple.deviations * scale * np.sqrt(expected)[..., None])

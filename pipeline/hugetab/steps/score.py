@@ -65,9 +65,10 @@ def finding(result: Score) -> str:
     if result.mean_loglik is None:
         return f"Of {rows}, none that gives an answer has a chance under the fit."
     others = f", leaving out {result.impossible:,} that it gives no chance" if result.impossible else ""
+    suspects = " Each row is listed with its most suspect answer." * ("records" in result.datasets)
     return (
         f"On {rows} the fit scores a mean log-likelihood of {result.mean_loglik:.3f} and a mean "
-        f"pseudo-log-likelihood of {result.mean_pseudo_loglik:.3f}{others}."
+        f"pseudo-log-likelihood of {result.mean_pseudo_loglik:.3f}{others}.{suspects}"
     )
 
 

@@ -101,9 +101,8 @@ def finding(result: Synthesis) -> str:
             f"{beside('pair_distance', '.3f')}, and {worst} is furthest."
         )
     if summary.get("uniques_copied") is not None:
-        sentences.append(
-            f"They copy {result.uniques_copied:.1%} of its unique records{beside('uniques_copied', '.1%')}."
-        )
+        uniques = counted(result.uniques, "unique record")
+        sentences.append(f"They copy {result.uniques_copied:.1%} of its {uniques}{beside('uniques_copied', '.1%')}.")
     return " ".join(sentences)
 
 
