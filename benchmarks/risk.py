@@ -49,10 +49,15 @@ def acs() -> None:
     _assess("acs_national.csv.gz", ["PUMA", "AGEP", "SEX", "MSP", "RAC1P"])
 
 
+def work() -> None:
+    """The people of the ACS again, on keys that had no part in setting the upper bound."""
+    _assess("acs_national.csv.gz", ["AGEP", "EDU", "INDP_CAT", "OWN_RENT", "HISP", "NPF"])
+
+
 def gss() -> None:
     """10,000 people."""
     _assess("gss_imputed_train.csv.gz", ["partyid", "polviews", "class", "health", "finrela", "happy"])
 
 
 if __name__ == "__main__":
-    run_jobs([adult, acs, gss], HEADING)
+    run_jobs([adult, acs, work, gss], HEADING)

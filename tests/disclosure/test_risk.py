@@ -52,7 +52,7 @@ def test_the_chosen_model_is_near_the_truth_where_a_small_and_a_large_one_are_no
     chosen = hugetab.risk(hugetab.fit(table, "."), population=PEOPLE, choose=True)
     assert said(small, "overstated") and said(large, "understated") and not chosen.warnings
     assert large.tau1 < chosen.tau1 == pytest.approx(truth, rel=0.1)
-    assert max(truth, chosen.tau1) < chosen.tau1_upper < small.tau1
+    assert max(truth, chosen.tau1) < chosen.tau1_upper < 1.5 * truth
     assert chosen.path["weight"] @ chosen.path["tau1"] == pytest.approx(chosen.tau1)
 
 

@@ -33,6 +33,7 @@ MOST_KEYS, MOST_STEPS = 20, 300
 TREE_CELLS, MARGIN_CELLS = 1 << 22, 1 << 18
 LEAST_STEP = 1 / 4
 UPPER_Z = 1.645
+OVERSHOOT = 1 / 3  # of τ1: a B of this size can go with no bias at all
 SWEEPS, TOLERANCE = 30, 0.1  # a risk needs nothing like the precision of a standard error
 
 
@@ -113,13 +114,17 @@ def balanced(path: Sequence[Tried]) -> list[tuple[float, Tried]]:
 
 
 def upper_bounds(path: Sequence[Tried]) -> Array:
-    """Of τ1 and τ2: those of the simplest model on the path that the bias statistic does not reject, at 5% on one side,
-    and as many standard deviations again for the true count's own spread."""
-    statistics = np.array([tried.assessment.statistics[0] for tried in path])
-    bounds = np.array([tried.assessment.risks + UPPER_Z * np.sqrt(tried.assessment.spread) for tried in path])
-    if (statistics > UPPER_Z).all():
+    """Of τ1 and τ2: those of the simplest model on the path that may be unbiased, and the true count's own spread.
+
+    B is a series cut off at the squared errors of λ. It overshoots where those are large, since a risk is bounded and a
+    square is not. So the model at which B is 0 errs low, and the bound allows for that as well as for B's noise.
+    """
+    risks, spreads, biases, variances = np.moveaxis([tried.assessment for tried in path], 1, 0)
+    bounds = risks + UPPER_Z * np.sqrt(spreads)
+    surplus = (biases - OVERSHOOT * risks - UPPER_Z * np.sqrt(variances))[:, 0]
+    if (surplus > 0).all():
         return bounds[-1]
-    if (first := int(np.argmax(statistics <= UPPER_Z))) == 0:
+    if (first := int(np.argmax(surplus <= 0))) == 0:
         return bounds[0]
-    share = (UPPER_Z - statistics[first]) / (statistics[first - 1] - statistics[first])
+    share = surplus[first] / (surplus[first] - surplus[first - 1])
     return np.asarray(share * bounds[first - 1] + (1 - share) * bounds[first])

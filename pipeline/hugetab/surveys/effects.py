@@ -1,12 +1,13 @@
-"""Each pair's own design effect: how much more its association varies than it would in a simple sample.
+"""Each term's own design effect: how much more it varies than it would in a simple sample.
 
-A pair's score has the entries T = Σ w (1[u = a] − p_a)(1[v = b] − p_b) / √(p_a p_b). The effect is the sum of their
-variances under the design, over the same for independent records (Rao and Scott, 1984). Over imputed copies, the
-variance between those is added (Rubin, 1987).
+A pair's score has the entries T = Σ w (1[u = a] − p_a)(1[v = b] − p_b) / √(p_a p_b), and any other term's has such a
+factor for each of its variables. The effect is the sum of their variances under the design, over the same for
+independent records (Rao and Scott, 1984). Over imputed copies, the variance between those is added (Rubin, 1987).
 """
 
+import math
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from itertools import combinations
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -62,34 +63,36 @@ def group_margins(stack: Stack, groups: Groups, cells: Cells) -> tuple[Array, Ar
     return totals, squares
 
 
-class _Pair(NamedTuple):
+class _Term(NamedTuple):
     scores: Array
     variance: float  # under the design
     simple: float  # for independent records
     spread: float
 
 
-def _pair(groups: Groups, totals: Array, squares: Array) -> _Pair:
-    """`totals` is rows x columns x groups. A cell's T is the product of two centring matrices' columns."""
+def _term(groups: Groups, totals: Array, squares: Array) -> _Term:
+    """`totals` is the term's cells x groups. A cell's T is the product of centring matrices' columns."""
     counts = totals[..., 0] if groups.survey.replicates else totals.sum(axis=-1)
-    rows, columns = (counts.sum(axis=axis) / (counts.sum() or 1.0) for axis in (1, 0))
-    centred = totals - rows[:, None, None] * totals.sum(axis=0)
-    centred -= columns[:, None] * centred.sum(axis=1, keepdims=True)
-    by_group = (centred * ratio(np.ones(1), np.sqrt(np.outer(rows, columns)))[..., None]).reshape(counts.size, -1).T
+    axes = range(counts.ndim)
+    shares = [counts.sum(axis=tuple(set(axes) - {k}), keepdims=True) / (counts.sum() or 1.0) for k in axes]
+    centred, scales = totals, ratio(np.ones(1), np.sqrt(reduce(np.multiply, shares)))
+    for axis, share in enumerate(shares):
+        centred = centred - share[..., None] * centred.sum(axis=axis, keepdims=True)
+    by_group = (centred * scales[..., None]).reshape(counts.size, -1).T
     scores = by_group[0] if groups.survey.replicates else by_group.sum(axis=0)
-    weights = totals.sum(axis=(0, 1))
+    weights = totals.sum(axis=tuple(axes))
     deviations = groups.deviations(by_group - np.outer(weights, scores) / (counts.sum() or 1.0))
-    lengths = np.outer(ratio(1 - rows, rows), ratio(1 - columns, columns))  # of each cell's T, squared
+    lengths = reduce(np.multiply, [ratio(1 - share, share) for share in shares])  # of each cell's T, squared
     mean_square = ratio(np.array(scores @ scores), counts.sum() ** 2)
     simple, variance, spread = float((counts * (lengths - mean_square)).sum()), float((deviations**2).sum()), 0.0
-    df = (np.count_nonzero(rows) - 1) * (np.count_nonzero(columns) - 1)
+    df = math.prod(int(np.count_nonzero(share)) - 1 for share in shares)
     if groups.is_by_record:
-        cross = ratio(np.ones(1), np.sqrt(np.outer(rows, columns))) * scores.reshape(counts.shape)
+        cross = scales * scores.reshape(counts.shape)
         variance = float((squares * (lengths - 2 * cross / (counts.sum() or 1.0) + mean_square)).sum()) - variance
     elif df > 1 and variance > 0 and min(deviations.shape) <= SPREAD_SIZE:
         gram = deviations.T @ deviations if len(deviations) > counts.size else deviations @ deviations.T
         spread = df * float((gram**2).sum()) / variance**2 - 1
-    return _Pair(scores, variance, simple, spread)
+    return _Term(scores, variance, simple, spread)
 
 
 def _in_passes(shape: Sequence[int], pairs: Sequence[Scope], groups: int) -> Iterator[list[Scope]]:
@@ -102,17 +105,17 @@ def _in_passes(shape: Sequence[int], pairs: Sequence[Scope], groups: int) -> Ite
             batch, entries = [], 0
 
 
-def _of_copy(table: Table, pairs: Sequence[Scope]) -> list[_Pair]:
-    """Among the records that answer both."""
+def _of_copy(table: Table, pairs: Sequence[Scope]) -> list[_Term]:
+    """Among the records that answer all of a term."""
     groups, stack, shape = Groups.of(table), Stack(table.domain.widths, pairs), table.domain.shape
     totals, squares = by_group(table).reduce(partial(group_margins, stack, groups), replicates=True)
     return [
-        _pair(groups, by_cell[: shape[u], : shape[v]], cell_squares[: shape[u], : shape[v]])
-        for (u, v), by_cell, cell_squares in zip(pairs, stack.split(totals), stack.split(squares), strict=True)
+        _term(groups, *(x[tuple(slice(shape[v]) for v in scope)] for x in (by_cell, cell_squares)))
+        for scope, by_cell, cell_squares in zip(pairs, stack.split(totals), stack.split(squares), strict=True)
     ]
 
 
-def _pooled(table: Table, copies: Sequence[_Pair], df: int) -> Effect | None:
+def _pooled(table: Table, copies: Sequence[_Term], df: int) -> Effect | None:
     count, design = len(copies), design_df(table) or np.inf
     within, simple, spread = (float(np.mean(part)) for part in list(zip(*copies, strict=True))[1:])
     if min(simple, within) <= 1e-9 * table.total:
@@ -127,7 +130,10 @@ def _pooled(table: Table, copies: Sequence[_Pair], df: int) -> Effect | None:
 
 
 def pair_effects(table: Table, pairs: Sequence[Scope] | None = None) -> dict[Scope, Effect]:
-    """By default of all pairs. Left out are those that are too large or say nothing, and all if there is no design."""
+    """By default of all pairs; any other terms may be named.
+
+    Left out are those that are too large or say nothing, and all if there is no design.
+    """
     domain, groups, copies = table.domain, Groups.of(table), table.copies or (table,)
     levels = [np.count_nonzero(counts[:n]) for counts, n in zip(table.one_way, domain.shape, strict=True)]
     if table.survey is None and not table.copies:
@@ -139,9 +145,9 @@ def pair_effects(table: Table, pairs: Sequence[Scope] | None = None) -> dict[Sco
         return {}
     effects: dict[Scope, Effect] = {}
     for batch in _in_passes(domain.widths, pairs, groups.size):
-        for (u, v), *by_copy in zip(batch, *(_of_copy(copy, batch) for copy in copies), strict=True):
-            if effect := _pooled(table, by_copy, (levels[u] - 1) * (levels[v] - 1)):
-                effects[u, v] = effect
+        for scope, *by_copy in zip(batch, *(_of_copy(copy, batch) for copy in copies), strict=True):
+            if effect := _pooled(table, by_copy, math.prod(levels[v] - 1 for v in scope)):
+                effects[scope] = effect
     return effects
 
 
@@ -162,3 +168,18 @@ def design_effect(table: Table) -> float:
             effects = pair_effects(sample, list(combinations(sorted(chosen), 2)))
         _means[table] = float(np.mean([effect.mean for effect in effects.values()])) if effects else kish_effect(sample)
     return _means[table]
+
+
+def term_effects(table: Table, terms: Sequence[Scope]) -> Array:
+    """What divides the evidence for each term. One that is out of reach has the table's mean effect.
+
+    Imputation plays no part, since each copy is fitted as if it were complete. An effect is kept from falling below
+    that of the weights alone: such an estimate is mostly noise, or is of a margin that the design fixes.
+    """
+    if table.survey is None:
+        return np.ones(len(terms))
+    sample = table.copies[0] if table.copies else table
+    if not (table.survey.strata or table.survey.replicates):
+        return np.full(len(terms), design_effect(table))
+    own, least = pair_effects(sample, terms), min(kish_effect(sample), design_effect(table))
+    return np.array([max(own[term].mean, least) if term in own else design_effect(table) for term in terms])
