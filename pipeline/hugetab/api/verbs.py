@@ -14,12 +14,14 @@ from hugetab.controls.results import Calibration, Population
 from hugetab.controls.update import Update
 from hugetab.disclosure.result import Risk
 from hugetab.fitting.result import Fit
+from hugetab.groups.result import Differences
 from hugetab.imputation.result import Imputation
-from hugetab.queries.results import Comparison, Estimate, Prediction, Score, Synthesis
+from hugetab.queries.results import Comparison, Estimate, Prediction, Score
 from hugetab.selection.result import Search
 from hugetab.steps import calibrate as calibrate_step
 from hugetab.steps import collapse as collapse_step
 from hugetab.steps import compare as compare_step
+from hugetab.steps import differences as differences_step
 from hugetab.steps import estimate as estimate_step
 from hugetab.steps import fit as fit_step
 from hugetab.steps import gaussian as gaussian_step
@@ -32,6 +34,7 @@ from hugetab.steps import score as score_step
 from hugetab.steps import search as search_step
 from hugetab.steps import synthesize as synthesize_step
 from hugetab.steps import update as update_step
+from hugetab.synthesis.result import Synthesis
 from hugetab.tables.table import Table
 
 
@@ -470,6 +473,42 @@ def compare(
     (1285.6, 3)
     """
     return call(compare_step.STEP, locals())
+
+
+@spelling_checked
+def differences(table: Table, by: Label, *, name: Label | None = None, seed: int | None = None) -> Differences:
+    """Test each margin and each two-way association for a difference between groups, and rank them by its size.
+
+    Parameters
+    ----------
+    table
+        With the records of all the groups.
+    by
+        The variable whose levels are compared, such as the year or the region.
+    name
+        In an analysis file, names the step and its folder. Default: its kind.
+    seed
+        Default: the analysis's seed; in Python, 0.
+
+    Returns
+    -------
+    Differences
+        The tests, which allow for the design and for their number, and a table for each.
+
+    References
+    ----------
+    Rao and Scott (1984) for the tests under a design, and Holm (1979) for their number.
+
+    Examples
+    --------
+    >>> import hugetab, numpy as np
+    >>> counts = np.array([[[279, 2], [43, 3]], [[456, 44], [538, 911]]])  # the Dayton survey, from Agresti (2002)
+    >>> table = hugetab.tabulate(counts, ["alcohol", "cigarette", "marijuana"])
+    >>> found = hugetab.differences(table, by="marijuana").differences
+    >>> found["term"][found["p_adjusted"] < 0.05].tolist()
+    ['cigarette', 'alcohol']
+    """
+    return call(differences_step.STEP, locals())
 
 
 @spelling_checked

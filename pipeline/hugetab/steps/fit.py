@@ -18,6 +18,7 @@ from hugetab.steps import notices
 from hugetab.steps.compare import worded_test
 from hugetab.steps.given import Given
 from hugetab.steps.step import Check, Outline, Sources, Step
+from hugetab.steps.unused import unused_options
 from hugetab.wording import brief, counted, magnitude, some
 
 if TYPE_CHECKING:
@@ -118,7 +119,7 @@ def run(given: Given, options: FitOptions) -> Fit:
             raise InputError("warm_start: that fit has other variables or levels. Start from a fit over the same ones.")
         warm = starting_effects(problem, off_boundary(earlier.effects))
     fit = fit_problem(problem, conditions, warm)
-    doubts = (*fit.notices, *_score_notices(model, margin.domain))
+    doubts = (*fit.notices, *_score_notices(model, margin.domain), *unused_options(options, fit))
     return replace(fit, notices=doubts, table=given.table, reading=given.reading)
 
 

@@ -12,6 +12,11 @@ def fit_unused(setting: str) -> str:
 
 
 @notice("caution")
+def option_unused(option: str, need: str) -> str:
+    return f"`{option}` had no effect, since it acts only with {need}."
+
+
+@notice("caution")
 def known_cells_only(cells: int) -> str:
     return (
         f"The model leaves out {cells:,} suppressed cell(s), as it would structural zeros. Its coefficients and tests "

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 from hugetab.bayes.options import PosteriorOptions
 from hugetab.errors import InputError
 from hugetab.models import formula
+from hugetab.steps import notices
 from hugetab.steps.given import Given
 from hugetab.steps.step import Check, Outline, Sources, Step
 from hugetab.wording import counted
@@ -54,7 +56,10 @@ def run(given: Given, options: PosteriorOptions) -> Posterior:
         fit.fitted.beliefs("posterior probabilities", "Use `estimate`.", [query.scope for query in queries])
     if not len(fit.coefficients):
         raise InputError("The model has too many coefficients to draw. Fit a smaller one.")
-    return posterior(fit, options, queries)
+    result, changed = posterior(fit, options, queries), options.model_dump(exclude_defaults=True)
+    unused = [key for key in ("burn_in", "thin") if key in changed and options.method == "normal"]
+    doubts = [notices.option_unused(key, "a method that runs chains") for key in unused]
+    return replace(result, notices=(*result.notices, *doubts))
 
 
 def checks(options: PosteriorOptions, outline: Outline) -> Iterator[Check]:

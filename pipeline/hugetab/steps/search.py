@@ -14,6 +14,7 @@ from hugetab.selection.options import SearchOptions
 from hugetab.steps import fit
 from hugetab.steps.given import Given
 from hugetab.steps.step import Check, Outline, Step
+from hugetab.steps.unused import unused_options
 
 if TYPE_CHECKING:
     from hugetab.selection.result import Search
@@ -55,7 +56,7 @@ def run(given: Given, options: SearchOptions) -> Search:
     if given.table.domain.has_latent:
         raise InputError("A search cannot place latent variables. Use `fit`, or search after `impute`.")
     found = search(given.table, options, known_terms(given.table, given.rows(options, "offset")))
-    return replace(found, reading=given.reading)
+    return replace(found, reading=given.reading, notices=(*found.notices, *unused_options(options, found)))
 
 
 def checks(options: SearchOptions, outline: Outline) -> Iterator[Check]:
