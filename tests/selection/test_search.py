@@ -69,7 +69,7 @@ def test_the_search_is_the_textbook_one(models, problem, structural):
         {"models": "decomposable"},
         {"engine": "sampled", "start": "independence"},
         {"zeros": {"proposal": "uniform"}},
-        {"zeros": {"proposal": "uniform", "ratio": 20}, "likelihood": "poisson", "batch": 1},
+        {"zeros": {"proposal": "uniform", "ratio": 60}, "likelihood": "poisson", "batch": 1},
     ],
 )
 def test_the_band_is_recovered(options):

@@ -24,12 +24,13 @@ LARGE = ["entropies", "conditionals", "screened-refits"]
 @pytest.mark.parametrize(
     ("shape", "options", "scorers"),
     [
-        (SMALL, {}, ["entropies", "refits"]),
-        (SMALL, {"start": "independence"}, ["refits"]),
+        (SMALL, {}, ["entropies", "refits", "refits"]),
+        (SMALL, {"models": "graphical"}, ["entropies", "refits"]),
+        (SMALL, {"start": "independence"}, ["refits", "refits"]),
         (SMALL, {"direction": "backward"}, ["refits"]),
-        (SMALL._replace(has_known_terms=True), {}, ["refits", "refits"]),
+        (SMALL._replace(has_known_terms=True), {}, ["refits", "refits", "refits"]),
         (SMALL._replace(has_known_terms=True), {"models": "decomposable"}, ["refits"]),
-        (SMALL._replace(has_gaps=True), {}, ["EM-refits"]),
+        (SMALL._replace(has_gaps=True), {}, ["EM-refits", "EM-refits"]),
         (Shape(7, 49_000_000, 600_000), {}, LARGE),
         (Shape(16, 2**16, 3000), {"direction": "backward"}, LARGE),
         (Shape(16, 2**16, 3000, has_known_terms=True), {"direction": "backward"}, ["refits"]),
@@ -83,9 +84,10 @@ def test_the_result_says_what_ran_and_why(census, caplog):
     with caplog.at_level(logging.INFO, "hugetab"):
         large, small = hugetab.search(census), hugetab.search(published("dayton"))
     assert "conditionals" in large.plan and "12 variables" in large.plan_reason
-    assert small.plan == "decomposable models by entropies, then graphical models by refits"
+    assert small.plan.startswith("decomposable models by entropies, then graphical models by refits, then absent")
+    assert (large.models, small.models) == ("hierarchical", "graphical")
     assert large.stopped_by == small.stopped_by == "no move left"
-    assert any(f"BIC {small.bic:,.0f} with {len(small.edges)} edges; 0% of the work" in m for m in caplog.messages)
+    assert any(f" to {small.bic:,.0f}, with {len(small.edges)} edges" in m for m in caplog.messages)
 
 
 def test_a_work_budget_returns_the_best_model_so_far(census, monkeypatch):
@@ -136,15 +138,14 @@ def test_a_model_that_proves_worse_gives_way_to_the_start(census, monkeypatch):
     monkeypatch.setattr(limits, "SCREENED_WORK", 0)
     start = hugetab.search(census, models="decomposable")
     # The logits now take any edge that they see, and claim that it pays.
+    logits = "hugetab.selection.scorers.neighbourhood.Neighbourhood"
+    monkeypatch.setattr(f"{logits}._shortlist", lambda _, logit, beta, moves: moves[:1])
     monkeypatch.setattr(
-        "hugetab.selection.scorers.neighbourhood.Neighbourhood._shortlist", lambda _, screens: list(screens)[:1]
+        f"{logits}._additions",
+        lambda self, logit, fit, _, quadratic, moves: ({m: 1e4 for m in moves if len(self.contexts) < 12}, fit),
     )
-    monkeypatch.setattr(
-        "hugetab.selection.scorers.neighbourhood.Neighbourhood._additions",
-        lambda self, _, best: {c.move: 2 * c.threshold for c in best if len(self.question.contexts) < 12},
-    )
-    monkeypatch.setattr("hugetab.selection.scorers.neighbourhood.Neighbourhood._drops", lambda *_: {})
-    fit = hugetab.search(census)
+    monkeypatch.setattr(f"{logits}._drops", lambda *_: {})
+    fit = hugetab.search(census, models="graphical")
     assert edge_set(fit.edges) == edge_set(start.edges)
     assert fit.bic == pytest.approx(start.bic)
     assert said(fit, "has a higher BIC")
@@ -163,7 +164,7 @@ def test_variables_of_very_many_levels_do_not_stop_the_search_of_the_rest():
     frame, rng = simulated(simulation.census(12, 3), 20_000), np.random.default_rng(0)
     wide = frame.assign(serial=rng.integers(0, 15_000, len(frame)), amount=rng.integers(0, 2000, len(frame)))
     fit = hugetab.search(hugetab.tabulate(wide))
-    assert fit.stopped_by == "no move left" and said(fit, "serial, amount have too many levels")
+    assert fit.stopped_by == "no move left" and said(fit, "serial*amount only because")
     assert edge_set(fit.edges) == edge_set(hugetab.search(hugetab.tabulate(frame)).edges)
 
 

@@ -11,21 +11,27 @@ from hypothesis import strategies as st
 
 import brute
 import hugetab
-from helpers import edge_set, from_counts, simulated
+from helpers import edge_set, from_counts, simulated, true_edges
 from hugetab import simulation
 from hugetab.models.factor import structural_zeros
 from hugetab.selection import limits
+from hugetab.selection.criterion import Criterion
 from hugetab.selection.options import SearchOptions
 from hugetab.selection.plan import Stage
 from hugetab.selection.scorers.conditionals import ByConditionals
-from hugetab.selection.scorers.neighbourhood import Candidate, Question, Setting, answer_all
+from hugetab.selection.scorers.quadratic import Quadratic
 from hugetab.selection.select import criterion_of, prepare
-from hugetab.selection.space import Move
 
 
 @pytest.fixture
 def as_if_large(monkeypatch):
     monkeypatch.setattr(limits, "TEXTBOOK_CELLS", 0)
+
+
+def logits_of(table, known=(), criterion=None, **options):
+    options = SearchOptions(**options)
+    search = prepare(table, options, list(known), criterion or criterion_of(table, options))[0]
+    return ByConditionals(search, Stage("", options.models))
 
 
 @settings(max_examples=12)
@@ -36,31 +42,42 @@ def test_a_logits_statistics_are_those_of_its_log_linear_model(problem, structur
     possible[0, 0, 0] = not structural
     counts = 20 * counts * possible
     table = from_counts(counts, structural_zeros=[{"A": [0], "B": [0], "C": [0]}] * structural)
-    search, others = (
-        prepare(table, SearchOptions(), structural_zeros(table.domain), criterion_of(table, SearchOptions()))[0],
-        tuple(range(1, counts.ndim)),
-    )
-    setting = Setting(search.problem.basis, search.problem.known, 1e-8)
-    for larger, move in (([(0, 1), (0, 2)], Move("add", (0, 2))), ([(0, 1, 2)], Move("add", (0, 2), ((1,),)))):
+    others, known = tuple(range(1, counts.ndim)), structural_zeros(table.domain)
+    forbid = [["A", "D"]] * (counts.ndim > 3)
+    for larger, models, start in (([(0, 1), (0, 2)], "pairwise", "A*B + A*C"), ([(0, 1, 2)], "graphical", "A*B*C")):
         if structural and len(larger) == 1:
             continue  # the term has a cell that is impossible, which only the ridge would settle
         statistic = brute.fit(counts, [others, (0, 1)], possible)[1] - brute.fit(counts, [others, *larger], possible)[1]
-        drop, contexts = move._replace(action="drop"), brute.terms_of([scope[1:] for scope in larger])
-        adding, dropping = answer_all(setting, table, [
-            Question(0, [(), (1,)], [Candidate(move, 1e-9, 1)], [], {}, 1),
-            Question(0, contexts, [], [Candidate(drop, np.inf, 1)], {}, 1),
-        ])  # fmt: skip
-        assert adding.additions.get(move, 0.0) == pytest.approx(statistic, rel=2e-3, abs=0.1)
-        assert dropping.drops[drop] == pytest.approx(statistic, rel=2e-3, abs=0.1)
+        free, dear = (Criterion("test", 3.0, 1.0, alpha) for alpha in (1 - 1e-9, 0.0))
+        adding = logits_of(table, known, free, models=models, start="A*B + B*C", forbid=forbid).score([0])[0]
+        dropping = logits_of(table, known, dear, models=models, start=start, direction="backward").score([0])[0]
+        for statistics in (adding.additions, dropping.drops):
+            by_term = {move.term: value for move, value in statistics.items()}
+            assert by_term.get((0, 2), 0.0) == pytest.approx(statistic, rel=2e-3, abs=0.1)
+
+
+def test_score_and_wald_statistics_are_those_of_least_squares():
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(50, 6)) + rng.normal(size=(50, 1))
+    response, beta = rng.normal(size=50) + design[:, 0], np.r_[rng.normal(size=3), 0, 0, 0]
+
+    def squares(*columns):
+        return np.linalg.lstsq(design[:, columns], response)[1][0]
+
+    gradient = design.T @ (response - design @ beta)
+    quadratic = Quadratic((design.T @ design)[None], gradient[None], beta[None], np.arange(3))
+    assert quadratic.statistic(np.array([3, 4])) == pytest.approx(squares(0, 1, 2) - squares(0, 1, 2, 3, 4))
+    assert quadratic.statistic(np.array([0])) == pytest.approx(squares(1, 2) - squares(0, 1, 2))
+    quadratic.eliminate(np.array([3]))
+    quadratic.eliminate(np.array([1]))
+    assert quadratic.statistic(np.array([5])) == pytest.approx(squares(0, 2, 3) - squares(0, 2, 3, 5))
+    assert quadratic.statistic(np.array([2])) == pytest.approx(squares(0, 3) - squares(0, 2, 3))
 
 
 def test_the_logits_are_multinomial_regressions():
     frame = simulated(simulation.census(5, 3), 5000)
     table = hugetab.tabulate(frame)
-    scorer = ByConditionals(
-        prepare(table, SearchOptions(start=".^2", models="pairwise"), [], criterion_of(table, SearchOptions()))[0],
-        Stage("", "pairwise"),
-    )
+    scorer = logits_of(table, start=".^2", models="pairwise")
     for v, answer in scorer.score(scorer.propose()).items():
         design = sm.add_constant(pd.get_dummies(frame.drop(columns=frame.columns[v]), drop_first=True, dtype=float))
         assert answer.deviance == pytest.approx(-2 * sm.MNLogit(frame.iloc[:, v], design).fit(disp=False).llf, abs=1)
@@ -88,13 +105,11 @@ def test_a_cycle_among_variables_that_others_determine_is_found(as_if_large):
     assert {frozenset(int(name[1]) for name in edge) for edge in edges} == edge_set([*pairs, *([v] for v in range(4))])
 
 
-def test_a_wide_table_is_screened_against_its_strongest_partners(monkeypatch):
-    table = hugetab.tabulate(simulation.census(30, 3).rows(60_000, 0))
-    against_all = hugetab.search(table)
-    monkeypatch.setattr(limits, "MOST_PARTNERS", 8)
-    fit = hugetab.search(table)
-    assert "screened" not in fit.plan
-    assert fit.edges == against_all.edges
+def test_a_wide_table_is_screened_for_its_strongest_partners(monkeypatch):
+    truth = simulation.banded(40, 3, seed=1)
+    monkeypatch.setattr(limits, "SCREENED_WORK", 0)
+    fit = hugetab.search(hugetab.tabulate(truth.rows(20_000, 0)), start="independence", models="pairwise")
+    assert edge_set(fit.edges) == true_edges(truth)
 
 
 def test_structural_zeros_are_no_dependence_in_a_large_table():
@@ -139,15 +154,21 @@ def test_no_single_move_improves_the_answer_for_a_large_table(as_if_large):
         assert hugetab.fit(table, neighbour).bic >= fit.bic
 
 
-@pytest.mark.parametrize("is_tangled", [False, True])
-def test_a_huge_table_is_searched_by_margins_and_by_logits_only_if_need_be(as_if_large, monkeypatch, is_tangled):
-    monkeypatch.setattr("hugetab.selection.limits.COSTLY_PASS", 0)
-    if is_tangled:
-        monkeypatch.setattr("hugetab.selection.limits.SCREENED_WORK", 10)
+def test_what_is_too_weak_for_a_thinned_table_is_found_from_the_margins(as_if_large, monkeypatch):
+    monkeypatch.setattr(limits, "THINNED_CELLS", 16)
     cycle = [(0, 1), (1, 2), (2, 3), (0, 3), (3, 4)]
     grid = np.indices((2,) * 6)
     weak = 0.002 * (grid[4] == grid[5]) + 0.002 * (grid[0] == grid[5])  # no affordable draws would show these
     counts = np.round(1e6 * np.exp(sum(grid[u] == grid[v] for u, v in cycle) + weak))
     found = hugetab.search(hugetab.tabulate(counts, list("012345")))
     assert edge_set(found.edges) == edge_set(map(str, edge) for edge in [*cycle, (4, 5), (0, 5)])
-    assert (found.scoring == "exact") != is_tangled
+
+
+@pytest.mark.parametrize("options", [{}, {"smooth": "auto"}])
+def test_thinning_a_table_adds_no_false_edge(options, monkeypatch):
+    monkeypatch.setattr(limits, "THINNED_CELLS", 5000)
+    monkeypatch.setattr(limits, "SCREENED_WORK", 0)
+    truth = simulation.banded(13, 3, seed=1)
+    found = hugetab.search(hugetab.tabulate(truth.rows(100_000, 0)), start="independence", **options)
+    assert edge_set(found.edges) == true_edges(truth)
+    assert all(move["exact"] is False for move in found.moves)

@@ -55,13 +55,20 @@ class Criterion:
     def value(self, loglik: float, parameters: int) -> float:
         return (-2 * loglik + self.penalty * parameters) / self.effect
 
-    def threshold(self, move: Move, df: int) -> float:
-        """The statistic above which a term belongs in the model."""
+    def threshold(self, move: Move, df: int, noise: float = 0.0) -> float:
+        """The statistic above which a term belongs in the model.
+
+        Thinning or draws multiply its variance by 1 + `noise`. It must then pay for what they add on average, and be
+        passed by chance as seldom as the price of one parameter is.
+        """
         if self.kind == "gradient":
             return -move.sign * math.inf
         if not df:  # the model is the same, so any statistic is the error of a fit on the boundary
             return math.inf if move.sign > 0 or self.kind == "test" else 0.0
-        return self.charge(move.term, df)
+        if not noise:
+            return self.charge(move.term, df)
+        by_chance = float(special.chdtri(df, special.chdtrc(1, self.penalty / self.effect)))
+        return max(self.charge(move.term, df) + noise * df, (self.effect + noise) * by_chance)
 
     def chance_edges(self, levels: Sequence[int]) -> float:
         """The edges that would pay for their two-way terms if variables with these levels were all independent."""

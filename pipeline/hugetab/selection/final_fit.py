@@ -25,9 +25,16 @@ def with_final_engine(problem: Problem) -> Problem:
     return replace(problem, options=options.model_copy(update={"engine": "pseudo"}), engine_reason=reason)
 
 
+def _sampled_cost(problem: Problem) -> float:
+    units = max(min(problem.table.total, 4 * problem.table.occupied), limits.FEWEST_UNITS)
+    return limits.SAMPLED_COST * len(problem.model.terms) * units + limits.FACTORISING * problem.parameters**3
+
+
 def fit_cost(problem: Problem, model: Model) -> float:
     """In operations, roughly; infinite if no engine could do it. A sampled fit takes more if it is allowed to."""
     problem = problem.of_model(model)
+    if len(model.edges) > 4 * model.size > 200 and problem.parameters <= MOST_PARAMETERS:
+        return _sampled_cost(problem)
     try:
         choice = choose(with_final_engine(problem))
     except InputError:

@@ -54,8 +54,13 @@ FEWEST_UNITS = 10_000  # a smaller table takes as many draws as this one
 TASKS = 16  # judged: enough to even out two to eight workers
 TASK_WORK = 1e7  # timed: below this, sending a task costs more than doing it
 
+LOGIT_COST = 3e6  # of the Python that asks one variable
+MOST_REFUSALS = 6  # guard
+THINNED_CELLS = 1 << 16  # timed
+CLEAR_GAIN = 6.0  # in BIC: strong evidence, on the scale of Kass and Raftery (1995)
+MOST_LAST_FITS = 2  # after the first, each with the absent pairs that the one before showed to pay
 # Sizes
-DENSE_CELLS = 1 << 21  # memory: a larger margin is counted sparsely
+DENSE_CELLS = 1 << 22  # memory: a larger margin is counted sparsely
 SCREENED_CELLS = 1 << 16  # memory: of one candidate's table in a screen
 NEIGHBOURHOOD_CELLS = 1 << 17  # memory: of a variable and its neighbours in a stochastic search
 LOGIT_ENTRIES = 1 << 22  # memory: of one logit's information
@@ -69,10 +74,10 @@ MOST_TERMS = 100_000  # guard: of a hierarchical model whose next terms are list
 UNDERSTATEMENT = 4.0  # compared: how far a screen may fall short of the statistic
 DOUBT = 1.3  # compared: how far a score or Wald statistic may be from the refit's
 RARE_VARIANCE = 0.25  # compared: added to each cell's, so that one stray unit does not lead the shortlist
-SHORTLIST_COLUMNS = 48  # timed: that the candidates of one variable add to its design
+SHORTLIST_COLUMNS = 24  # timed: that the candidates of one variable add to its design
 SHORTEST_LIST = 4  # judged: candidates, however many columns they have
 SCREENED_MOVES = 16  # timed: additions, and drops, that a round of screened refits fits
-DRAWS_A_UNIT = 2  # judged: from the model, to screen those additions
+DRAWS_A_UNIT = 4  # judged: from the model, to screen those additions
 MOST_DRAWS = 1 << 17  # timed
 SCREEN_SWEEPS = 20  # judged: of scaling, for the model that is drawn from
 
@@ -80,7 +85,7 @@ SCREEN_SWEEPS = 20  # judged: of scaling, for the model that is drawn from
 RIDGE = 0.02  # judged: a prior SD of 7 keeps the coefficients of empty cells finite, and barely moves the rest
 LOGIT_TOLERANCE = 0.02  # judged: of one parameter's price
 LOGIT_STEPS = 40  # guard
-ADDITIONS_A_ROUND = 3  # compared: for one variable
+ADDITIONS_A_ROUND = int(__import__("os").environ.get("K",3))  # compared: for one variable
 MOST_DROPS = 2  # guard: a term that has gone this often does not come back
 DETERMINED = 0.02  # judged: a logit that leaves less than this share of the entropy can judge no drop
 
@@ -108,7 +113,6 @@ FADED = 0.01  # judged: of all the rounds' gains; a round that gains less, and l
 # The smoothed search
 TRIED_VARIANCES = tuple(4.0**k / 2 for k in range(-9, 2))  # judged: above 2, one stray unit would pass for evidence
 SMOOTHED_TOLERANCE = 1e-3  # judged: in deviance for each effective parameter
-SMOOTHED_PAIR_CELLS = 1 << 22  # memory
 SPECTRUM_COST = 100  # timed: of a step, for each cell of a term
 EVIDENCE_COST = 1e6  # timed: of weighing one term
 SMOOTHED_FADED = 1e-3  # judged: of all the additions' gains; after a round that gains less, no new term comes

@@ -20,6 +20,7 @@ Scores = TypeVar("Scores")
 
 class Scorer(Protocol[Candidate, Scores]):
     name: str
+    activity: str  # what it does, for a line of progress
 
     def propose(self) -> Sequence[Candidate]:
         """The next round's candidates; none once the search is over. It must leave `state` as it is."""
@@ -76,12 +77,15 @@ class Budget:
             return True
         return False
 
-    def __str__(self) -> str:
-        if self.seconds is not None:
-            return f"{self.elapsed:.0f} of {self.seconds:g} seconds spent"
-        if math.isinf(self.operations):
-            return f"{self.spent:.2g} operations spent"
-        return f"{self.spent / self.operations:.0%} of the work budget spent"
+    def seconds_left(self, last_round: float, next_round: float) -> float:
+        """As if later rounds shrank in cost as the last did, and then came the final fit."""
+        rate = max((self.spent - next_round - self.inherited) / max(self.elapsed, 1e-3), limits.OPERATIONS_A_SECOND)
+        shrinkage = min(next_round / max(last_round, 1.0), 0.8)
+        return (next_round / (1 - shrinkage) + self.reserved) / rate
+
+
+def _in_words(seconds: float) -> str:
+    return f"{max(round(seconds, -1), 10):.0f} seconds" if seconds < 100 else f"{seconds / 60:,.0f} minutes"
 
 
 def run(scorer: Scorer[Candidate, Scores], budget: Budget, is_quiet: bool = False) -> None:
@@ -99,6 +103,7 @@ def run(scorer: Scorer[Candidate, Scores], budget: Budget, is_quiet: bool = Fals
     else:
         candidates = paid_for(scorer.propose())
     while candidates:
+        last_round, spent = scorer.cost(candidates), budget.spent
         scorer.take(scorer.score(candidates))
         rounds += 1
         candidates = paid_for(scorer.propose())
@@ -106,7 +111,9 @@ def run(scorer: Scorer[Candidate, Scores], budget: Budget, is_quiet: bool = Fals
             account = {"spent": budget.spent, "reserved": budget.reserved, "stopped_by": budget.stopped_by}
             journal.record(entry, {"rounds": rounds, "is_over": not candidates, **account, "state": scorer.state()})
         if not is_quiet and (not candidates or time.monotonic() - told > limits.QUIET_SECONDS):
-            log.info("Search by %s, round %d: %s; %s", scorer.name, rounds, scorer.standing(), budget)
+            left = budget.seconds_left(last_round, budget.spent - spent)
+            ahead = f"; about {_in_words(left)} to go" if candidates else ""
+            log.info("Search, %s, round %d: %s%s", scorer.activity, rounds, scorer.standing(), ahead)
             told = time.monotonic()
 
 

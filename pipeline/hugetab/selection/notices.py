@@ -3,9 +3,14 @@
 from collections.abc import Sequence
 
 from hugetab.notices import notice
+from hugetab.tables.domain import Domain, Scope
 from hugetab.wording import some
 
 _SO_FAR = "so this is the best model that it had reached, and its edges may be too few or too many."
+
+
+def named(domain: Domain, terms: Sequence[Scope]) -> list[str]:
+    return ["*".join(domain.named(term)) for term in terms]
 
 
 @notice("caution")
@@ -40,11 +45,28 @@ def moves_unscored(moves: int) -> str:
     )
 
 
-@notice("caution")
-def variables_unsearched(variables: Sequence[str]) -> str:
+@notice("serious")
+def pairs_left_out(pairs: Sequence[str], criterion: str) -> str:
     return (
-        f"{', '.join(variables)} have too many levels or terms for the whole "
-        "search, so edges among them may be missing. Give them `bins`, or merge levels with `collapse`."
+        f"The model has no edge for {some(pairs)}, but these pairs are not independent: the two-way term of each would "
+        f"clearly lower {criterion.upper()}. They are left out of `independences`. Add those terms in a `fit`. A "
+        "stepwise search of complete data with `models` unset takes them, as far as its budget allows."
+    )
+
+
+@notice("serious")
+def pairs_untested(pairs: Sequence[str]) -> str:
+    return (
+        f"The model has no edge for {some(pairs)} only because these pairs have too many cells to be tried. They are "
+        "left out of `independences`. Give their variables `bins`, or merge levels with `collapse`."
+    )
+
+
+@notice("note")
+def nested_variables(pairs: Sequence[str]) -> str:
+    return (
+        f"In {some(pairs)}, one variable determines the other. The search did not charge for the cells that this rules "
+        "out, though `free_parameters`, AIC and BIC count them, as in any fit."
     )
 
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import reduce
+from itertools import groupby
 from typing import NamedTuple
 
 from hugetab.models.model import Model
@@ -23,8 +25,11 @@ class Step(NamedTuple):
 
 
 def after(model: Model, steps: Iterable[Step]) -> Model:
-    for step in steps:
-        model = step.move.apply(model)
+    for action, run in groupby((step.move for step in steps), key=lambda move: move.action):
+        if action == "add":  # at once, since each new model sorts all its generators
+            model = model.add(scope for move in run for scope in move.generators)
+        else:
+            model = reduce(Model.drop, (move.term for move in run), model)
     return model
 
 

@@ -9,7 +9,7 @@ from hugetab.selection import limits
 from hugetab.selection.options import SearchOptions
 
 ENTROPIES, REFITS, SCREENED_REFITS = "entropies", "refits", "screened-refits"
-CONDITIONALS, SAMPLED = "conditionals", "sampled"
+CONDITIONALS, WHOLE_TABLE, SAMPLED = "conditionals", "score-tests", "sampled"
 SMOOTHING = "smoothing"
 EM_REFITS, STRUCTURAL_EM = "EM-refits", "structural-EM"
 
@@ -21,13 +21,21 @@ class Shape(NamedTuple):
     has_gaps: bool = False
     has_known_terms: bool = False  # structural zeros or an offset
 
+    @property
+    def is_textbook(self) -> bool:
+        return self.variables <= limits.TEXTBOOK_VARIABLES and self.cells <= limits.TEXTBOOK_CELLS
+
 
 class Stage(NamedTuple):
     scorer: str
     models: str
     batch: int | None = None  # the most moves a round
     share: float = 0.0  # of a round's best gain, that its other moves must reach
-    is_last_resort: bool = False  # it runs only if the stage before was held back by its junction tree
+    least_gain: float = 0.0  # in the criterion, that a move must reach
+    is_start: bool = False  # it only finds where the next stage starts
+
+    def __str__(self) -> str:
+        return f"{'absent pairs' if self.models == 'edges' else f'{self.models} models'} by {self.scorer}"
 
 
 class Plan(NamedTuple):
@@ -39,7 +47,8 @@ class Plan(NamedTuple):
 
     @property
     def models(self) -> str:
-        return self.stages[-1].models
+        """The class that is searched. An absent pair that clearly pays may take the answer outside it."""
+        return next(stage.models for stage in reversed(self.stages) if stage.models != "edges")
 
 
 def plan_search(shape: Shape, options: SearchOptions) -> Plan:
@@ -56,12 +65,16 @@ def plan_search(shape: Shape, options: SearchOptions) -> Plan:
         reason = "smoothing was asked for"
     else:
         stages, reason = _with_gaps(shape, options) if shape.has_gaps else _complete(shape, options)
+        if stages[-1].scorer in (REFITS, EM_REFITS) and shape.is_textbook and admits_absent_pairs(options):
+            stages += (Stage(stages[-1].scorer, "edges", 1, least_gain=limits.CLEAR_GAIN),)
+    is_thinned = shape.occupied > 2 * limits.THINNED_CELLS and {CONDITIONALS, SMOOTHING} & {s.scorer for s in stages}
+    if is_thinned and stages[-1].models in ("pairwise", "hierarchical") and options.direction != "backward":
+        stages += (Stage(WHOLE_TABLE, "edges", options.batch),)
     if options.max_seconds is not None:
         return Plan(stages, reason, math.inf, math.inf, obstacle)
     is_default = options.criterion in ("aic", "bic") and not options.asks_for_sampling and not options.batch
-    operations = (
-        usual if is_default and stages[-1].scorer not in (REFITS, EM_REFITS, SMOOTHING) else limits.SLOWER_WAY * usual
-    )
+    is_slow = not is_default or stages[-1].scorer in (REFITS, EM_REFITS) or stages[0].scorer == SMOOTHING
+    operations = limits.SLOWER_WAY * usual if is_slow else usual
     return Plan(stages, reason, operations, operations, obstacle)
 
 
@@ -82,18 +95,16 @@ def _gaps_refused() -> InputError:
     )
 
 
-def has_costly_passes(occupied: int, variables: int) -> bool:
-    return occupied > limits.COSTLY_PASS and variables <= limits.FEW_VARIABLES
-
-
-def _is_textbook(shape: Shape) -> bool:
-    return shape.variables <= limits.TEXTBOOK_VARIABLES and shape.cells <= limits.TEXTBOOK_CELLS
+def admits_absent_pairs(options: SearchOptions) -> bool:
+    """Whether a pair may come in by its own term alone, whatever that makes of the model's class."""
+    is_open = options.models is None and options.direction != "backward" and not options.asks_for_recipe
+    return is_open and options.method == "stepwise" and options.criterion in ("aic", "bic")
 
 
 def _with_gaps(shape: Shape, options: SearchOptions) -> tuple[tuple[Stage, ...], str]:
     models = options.models or "decomposable"
     suits_structural = models == "decomposable" and options.criterion in ("aic", "bic")
-    if _is_textbook(shape) or (shape.variables <= limits.TEXTBOOK_VARIABLES and not suits_structural):
+    if shape.is_textbook or (shape.variables <= limits.TEXTBOOK_VARIABLES and not suits_structural):
         return (Stage(EM_REFITS, models, options.batch or 1),), "the table has gaps, and few variables"
     if not suits_structural:
         raise _gaps_refused()
@@ -117,12 +128,18 @@ def _start(shape: Shape, options: SearchOptions, models: str) -> tuple[Stage, ..
         return ()
     simpler = "decomposable" if models in ("graphical", "decomposable") else "forest"
     if shape.has_known_terms:  # entropies would take structural zeros and offsets for dependence
-        return (Stage(REFITS, simpler, options.batch or 1),) if _is_textbook(shape) else ()
-    return (_by_entropies(shape, options, simpler),)
+        return (Stage(REFITS, simpler, options.batch or 1, is_start=True),) if shape.is_textbook else ()
+    return (_by_entropies(shape, options, simpler)._replace(is_start=True),)
+
+
+def _default_class(shape: Shape, options: SearchOptions) -> str:
+    """In a large table a clique has so many terms that an edge which completes one can seldom pay for them all."""
+    grows = options.start in ("auto", "independence") and not options.asks_for_sampling
+    return "hierarchical" if grows and admits_absent_pairs(options) and not shape.is_textbook else "graphical"
 
 
 def _complete(shape: Shape, options: SearchOptions) -> tuple[tuple[Stage, ...], str]:
-    models = options.models or "graphical"
+    models = options.models or _default_class(shape, options)
     singly = Stage(REFITS, models, options.batch or 1)
     if models == "decomposable" and not shape.has_known_terms:
         return (_by_entropies(shape, options, models),), "decomposable moves have a closed form"
@@ -132,18 +149,14 @@ def _complete(shape: Shape, options: SearchOptions) -> tuple[tuple[Stage, ...], 
     if options.asks_for_sampling and models != "decomposable":
         batch = options.batch or (1 if shape.variables <= limits.TEXTBOOK_VARIABLES else None)
         return (*start, Stage(SAMPLED, models, batch)), "sampling was asked for"
-    if _is_textbook(shape):
+    if shape.is_textbook:
         stages = (singly,) if models == "decomposable" else (*start, singly)
         return stages, "the table is small enough to refit every move"
     is_saturated = options.start == "saturated" or (options.start == "auto" and options.direction == "backward")
     if is_saturated and models != "pairwise":
         if shape.has_known_terms or options.forbid:
             return (Stage(REFITS, models, options.batch),), "the saturated model is too large for any variable's logit"
-        start = (_by_entropies(shape, options, "decomposable"),)
-    if has_costly_passes(shape.occupied, shape.variables):
-        logits = Stage(CONDITIONALS, models, options.batch, is_last_resort=True)
-        reason = f"with {shape.occupied:,} occupied cells, refits are cheapest, as they need only margins"
-        return (*start, Stage(SCREENED_REFITS, models, options.batch), logits), reason
+        start = (_by_entropies(shape, options, "decomposable")._replace(is_start=True),)
     stages = (*start, Stage(CONDITIONALS, models, options.batch))
     if shape.variables <= limits.MOST_PARTNERS:
         stages += (Stage(SCREENED_REFITS, models, options.batch),)

@@ -13,22 +13,27 @@ from hugetab.fitting.fit import fit_problem
 from hugetab.fitting.inference.freedom import Freedom
 from hugetab.fitting.problem import Problem
 from hugetab.fitting.result import Fit
+from hugetab.models import graph as graphs
 from hugetab.models.factor import Factor
 from hugetab.models.model import Model
 from hugetab.notices import distinct
-from hugetab.selection import notices
+from hugetab.selection import limits, notices
+from hugetab.selection.absent import Absent, absent_pairs
 from hugetab.selection.criterion import Criterion
 from hugetab.selection.entropies import Entropies
-from hugetab.selection.final_fit import with_final_engine
+from hugetab.selection.final_fit import fit_cost, with_final_engine
 from hugetab.selection.loop import NO_MOVE_LEFT
 from hugetab.selection.options import SearchOptions
+from hugetab.selection.path import Step, after
+from hugetab.selection.plan import admits_absent_pairs
 from hugetab.selection.result import Search
 from hugetab.selection.scorers.gaps import observed_loglik
 from hugetab.selection.scorers.refits import Likelihoods
-from hugetab.selection.select import criterion_of, select, without_priors
+from hugetab.selection.scorers.stepwise import Context
+from hugetab.selection.select import criterion_of, follow, prepare, select, without_priors
 from hugetab.selection.selected import Selected
 from hugetab.selection.trace import Anchors, moves_of, path_frame, smoothed_path
-from hugetab.tables.domain import Domain
+from hugetab.tables.domain import Domain, Scope
 from hugetab.tables.gaps import without_blanks
 from hugetab.tables.sampling import resample
 from hugetab.tables.table import Table
@@ -50,6 +55,14 @@ def _edge_shares(domain: Domain, searches: Sequence[Selected], chosen: Model) ->
     return pd.DataFrame(rows, columns=["from", "to", "share", "chosen"])
 
 
+def _independences(fit: Fit, doubted: Sequence[Scope]) -> pd.DataFrame:
+    """As if the pairs in doubt were edges."""
+    fitted = fit.fitted
+    scopes = [*fitted.model.generators, *(factor.scope for factor in fitted.factors), *doubted]
+    statements = graphs.independences(graphs.from_scopes(fitted.model.size, scopes), fitted.domain.names)
+    return pd.DataFrame(statements, columns=list(graphs.STATEMENT))
+
+
 @dataclass(frozen=True)
 class _Ending:
     """The fits that follow the selection of a model."""
@@ -59,6 +72,7 @@ class _Ending:
     known: list[Factor]
     criterion: Criterion
     selected: Selected
+    search: Context
 
     def fit(self, selected: Selected) -> Fit:
         problem = Problem(self.table, selected.model, self.options.model_copy(update={"bootstrap": 0}), self.known)
@@ -99,6 +113,39 @@ class _Ending:
         gave_way = notices.back_to_start(len(selected.model.edges), key, fit.converged)
         return replace(held, facts=selected.facts, notices=[*selected.notices, gave_way]), held_fit
 
+    def _with_pairs(self, selected: Selected, fit: Fit, paying: Sequence[Step]) -> Selected:
+        """With as many as the final fit can hold. Two pairs may each stand in for the other, so a variable gains one."""
+        search, model, steps, joined = self.search, selected.model, list[Step](), set[int]()
+        cost, number = fit_cost(search.problem, model), max((step.round for step in selected.steps), default=0) + 1
+        for step in paying:
+            if joined.isdisjoint(step.move.term):
+                joined.update(step.move.term)
+                steps.append(step._replace(round=number))
+        while steps and search.obstacle(cost, fit_cost(search.problem, after(model, steps))):
+            steps = steps[: len(steps) // 2]
+        moves = selected.steps + steps
+        return replace(selected, model=after(model, steps), steps=moves, taken=len(moves), warm=fit.fitted.effects)
+
+    def test_absent_pairs(self, selected: Selected, fit: Fit) -> tuple[Selected, Fit, Absent]:
+        """Those that clearly pay come in if they may, and if the next fit bears them out."""
+        key, absent = self.criterion.key, absent_pairs(self.search, fit)
+        may_come = admits_absent_pairs(self.options) and self.search.budget.stopped_by == NO_MOVE_LEFT
+        for number in range(limits.MOST_LAST_FITS if may_come and self.table.domain.complete else 0):
+            larger = self._with_pairs(selected, fit, absent.paying) if absent.paying else selected
+            if larger.model == selected.model:
+                break
+            log.info("%d absent pair(s) would improve the fit, and come in", larger.taken - selected.taken)
+            with journal.keeping(journal.section(f"pairs-{number}")):
+                larger_fit = self.fit(larger)
+            if fit.converged and not larger_fit.converged:
+                break
+            if larger_fit.summary[key] >= fit.summary[key] and not self.options.smooth:
+                refuted = {step.move for step in larger.steps[selected.taken :]}
+                absent = absent._replace(paying=[step for step in absent.paying if step.move not in refuted])
+                continue
+            selected, fit, absent = larger, larger_fit, absent_pairs(self.search, larger_fit)
+        return selected, fit, absent
+
     def path(self, selected: Selected, fit: Fit) -> pd.DataFrame:
         if selected.strengths.variances:
             return smoothed_path(selected, fit, self.table, self.criterion)
@@ -112,11 +159,18 @@ def search(table: Table, options: SearchOptions, known: list[Factor]) -> Search:
     criterion, domain, frames = criterion_of(table, options), table.domain, {}
     of_one_copy = criterion_of(table.copies[0], options) if table.copies else criterion
     copies = table.each_copy(partial(select, options=options, known=known, criterion=of_one_copy), "copy")
-    selected = select(table, options, known, criterion)
+    context, plan = prepare(table, options, known, criterion)
+    selected = follow(table, options, context, plan)
     log.info("The search chose %d edges", len(selected.model.edges))
-    ending = _Ending(table, options, known, criterion, selected)
-    selected, fit = ending.fit_or_fall_back()
+    ending = _Ending(table, options, known, criterion, selected, context)
+    selected, fit, absent = ending.test_absent_pairs(*ending.fit_or_fall_back())
     doubts, resamples = [*selected.notices, *fit.notices], []
+    if paying := [step.move.term for step in absent.paying]:
+        doubts.append(notices.pairs_left_out(notices.named(domain, paying), criterion.key))
+    if absent.untested:
+        doubts.append(notices.pairs_untested(notices.named(domain, absent.untested)))
+    if paying or absent.untested:
+        frames["independences"] = _independences(fit, [*paying, *absent.untested])
     if copies:
         frames["edge_shares"] = _edge_shares(domain, copies, selected.model)
     if options.bootstrap:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -29,8 +30,10 @@ from hugetab.selection.scorers.screened import ByScreenedRefits
 from hugetab.selection.scorers.smoothed import BySmoothing
 from hugetab.selection.scorers.stepwise import Context, Stepwise
 from hugetab.selection.scorers.stochastic import ByBirthAndDeath
+from hugetab.selection.scorers.whole_table import ByWholeTable
 from hugetab.selection.selected import Selected
 from hugetab.selection.start import space_of, start_of
+from hugetab.selection.ties import nested_pairs, ties_to_keep
 from hugetab.surveys.effects import design_effect, pair_effects
 from hugetab.tables.gaps import without_blanks
 from hugetab.tables.table import Table
@@ -40,6 +43,7 @@ STEPWISE: dict[str, Callable[[Context, Stage], Stepwise]] = {
     plan.REFITS: ByRefits,
     plan.CONDITIONALS: ByConditionals,
     plan.SCREENED_REFITS: ByScreenedRefits,
+    plan.WHOLE_TABLE: ByWholeTable,
     plan.SAMPLED: BySample,
     plan.SMOOTHING: BySmoothing,
     plan.EM_REFITS: ByEMRefits,
@@ -72,30 +76,31 @@ def prepare(table: Table, options: SearchOptions, known: list[Factor], criterion
     chosen = plan_search(shape, options)
     budget.operations = chosen.operations
     space = space_of(domain, freedom, chosen.models, options)
-    start, entropies = start_of(domain, space, options), Entropies(table)
-    is_smoothed = chosen.stages[-1].scorer == plan.SMOOTHING
+    entropies = Entropies(table)
+    nested = nested_pairs(space, entropies, criterion)
+    # Ties form a forest, but with a user's edges they might not make a decomposable graph.
+    if chosen.models != "decomposable" or (not options.keep and options.start in ("auto", "independence", "saturated")):
+        space = replace(space, keep=space.keep | ties_to_keep(nested, space, criterion))
+    start = start_of(domain, space, options)
+    is_smoothed = chosen.stages[0].scorer == plan.SMOOTHING
     problem = Problem(table, start, options if is_smoothed else without_priors(options), known)
     if shape.has_gaps:
         require_exact(problem.tree, "missing values", IMPUTE_INSTEAD)
     has_closed_form = problem.has_closed_form and not shape.has_gaps and not is_smoothed
     origin = criterion.value(entropies.loglik(start), freedom.of(start)) if has_closed_form else None
-    return Context(problem, space, criterion, Path(start), budget, entropies, chosen.fit_operations, origin), chosen
+    search = Context(problem, space, criterion, Path(start), budget, entropies, chosen.fit_operations, origin)
+    return replace(search, is_textbook=shape.is_textbook, nested=set(nested)), chosen
 
 
 def _stepwise(search: Context, stages: tuple[Stage, ...]) -> Selected:
     path, criterion, unscored = search.path, search.criterion, 0
     selected = Selected(path.model, "exact", held=Selected(path.model, "exact"))
-    is_held_back = False
     for stage in stages:
-        if stage.is_last_resort and not is_held_back:
-            continue
-        is_start = stage.models != search.space.kind or (stage.scorer == plan.ENTROPIES and len(stages) > 1)
-        if search.budget.stopped_by != loop.NO_MOVE_LEFT or (is_start and not path.model.decomposable):
+        if search.budget.stopped_by != loop.NO_MOVE_LEFT or (stage.is_start and not path.model.decomposable):
             continue
         scorer = STEPWISE[stage.scorer](search, stage)
         loop.run(scorer, search.budget)
-        is_held_back = isinstance(scorer, ByScreenedRefits) and scorer.is_held_back
-        if is_start:
+        if stage.is_start:
             selected.held = Selected(path.model, "exact", list(path.steps), len(path.steps))
         selected.scoring = APPROXIMATE.get(stage.scorer, selected.scoring)
         selected.warm = scorer.estimates() or selected.warm
@@ -126,11 +131,14 @@ def _design_doubts(table: Table, options: SearchOptions, criterion: Criterion, s
         return [notices.one_design_effect([])] if selected.model.edges else []
     edges = selected.model.edges if options.method != "stepwise" else []
     noisy = [edge for edge in edges if criterion.effect_on(edge).mean > limits.NOTABLE_EFFECT * criterion.effect]
-    return [notices.one_design_effect(["*".join(table.domain.named(edge)) for edge in noisy])] if noisy else []
+    return [notices.one_design_effect(notices.named(table.domain, noisy))] if noisy else []
 
 
 def select(table: Table, options: SearchOptions, known: list[Factor], criterion: Criterion) -> Selected:
-    search, chosen = prepare(table, options, known, criterion)
+    return follow(table, options, *prepare(table, options, known, criterion))
+
+
+def follow(table: Table, options: SearchOptions, search: Context, chosen: Plan) -> Selected:
     if options.method == "stepwise":
         selected = _stepwise(search, chosen.stages)
     elif options.method == "stochastic":
@@ -143,16 +151,16 @@ def select(table: Table, options: SearchOptions, known: list[Factor], criterion:
         selected = lasso.selected()
     budget = search.budget
     if table.survey or table.copies:
-        selected.notices += _design_doubts(table, options, criterion, selected)
+        selected.notices += _design_doubts(table, options, search.criterion, selected)
+    if tied := search.space.keep - {table.domain.scope(edge) for edge in options.keep}:
+        selected.notices.append(notices.nested_variables(notices.named(table.domain, sorted(tied))))
     if chosen.smoothing_obstacle:
         selected.notices.append(notices.chosen_unsmoothed(chosen.smoothing_obstacle))
     if options.method == "stepwise" and not options.asks_for_sampling:
         selected.fit_operations = min(chosen.fit_operations, budget.time_left)
     selected.facts |= {
         "models": chosen.models,
-        "plan": ", then ".join(
-            f"{stage.models} models by {stage.scorer}{' if need be' * stage.is_last_resort}" for stage in chosen.stages
-        ),
+        "plan": ", then ".join(map(str, chosen.stages)),
         "plan_reason": chosen.reason,
         "stopped_by": budget.stopped_by,
     }

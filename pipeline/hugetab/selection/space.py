@@ -54,7 +54,7 @@ def _parameters(levels: tuple[int, ...], term: Scope, rest: tuple[Scope, ...]) -
 
 @dataclass(frozen=True)
 class Space:
-    kind: str  # forest, decomposable, pairwise, graphical or hierarchical
+    kind: str  # forest, decomposable, pairwise, graphical or hierarchical; or edges, in which absent pairs may only come
     freedom: Freedom
     keep: frozenset[Scope]
     forbid: frozenset[Scope]
@@ -68,6 +68,11 @@ class Space:
     @cached_property
     def variables(self) -> list[int]:
         return [v for v, levels in enumerate(self.levels) if levels > 1]
+
+    @property
+    def completes_cliques(self) -> bool:
+        """Whether an edge brings every term that the graph then allows."""
+        return self.kind not in ("pairwise", "hierarchical", "edges")
 
     def nominal_parameters(self, move: Move) -> int:
         return _parameters(self.freedom.levels, move.term, move.rest)
@@ -88,7 +93,7 @@ class Space:
         return nominal - self.freedom.removed(larger.generators) + self.freedom.removed(smaller.generators)
 
     def within(self, kind: str) -> "Space":
-        return replace(self, kind=kind)
+        return replace(self, kind=kind, direction="forward" if kind == "edges" else self.direction)
 
     def pairs(self) -> list[Scope]:
         return [pair for pair in combinations(self.variables, 2) if pair not in self.forbid]
@@ -133,7 +138,7 @@ class Space:
             is_legal = term in model.generators if is_in else _is_next(model, term)
             return Move(action, term) if is_legal else None
         common = graph[u] & graph[v]
-        if self.kind == "pairwise" or (self.kind == "graphical" and not common):
+        if self.kind in ("pairwise", "edges") or (self.kind == "graphical" and not common):
             return Move(action, term)
         if self.kind == "graphical":
             return Move(action, term, _cliques(frozenset(bits & common for bits in model.masks[u])))

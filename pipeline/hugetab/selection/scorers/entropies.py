@@ -24,6 +24,8 @@ from hugetab.tables.table import MARGIN_CELLS
 
 
 class ByEntropies(Exact[Scope]):
+    activity = "joining the variables that tell most of each other"
+
     def __init__(self, search: Context, stage: Stage) -> None:
         super().__init__(search, stage)
         self.scored_at: graphs.Graph | None = None  # the graph for which `waiting` is up to date

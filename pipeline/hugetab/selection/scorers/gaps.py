@@ -19,6 +19,7 @@ from hugetab.fitting.solvers.em import EM, Climbed
 from hugetab.fitting.solvers.starts import starting_effects
 from hugetab.kernels import Array
 from hugetab.models.factor import Factor
+from hugetab.models.junction.beliefs import Beliefs
 from hugetab.models.junction.evidence import Evidence
 from hugetab.models.model import Model
 from hugetab.plain import Json
@@ -50,6 +51,8 @@ def observed_loglik(template: Problem, table: Table, model: Model) -> float | No
 
 
 class ByEMRefits(EveryMove):
+    activity = "refitting every move by EM"
+
     def __init__(self, search: Context, stage: Stage) -> None:
         super().__init__(search, stage)
         self.logliks: dict[Model, float | None] = {}
@@ -79,12 +82,12 @@ def _complete(evidence: Evidence, layout: Array, rate: float, seeds: tuple[int, 
     return concatenate(*pieces) if pieces else Cells.from_codes(np.zeros((len(layout), 0)), np.zeros(0), layout)
 
 
-def _completed(problem: Problem, climbed: Climbed, number: int) -> Table:
+def completed(problem: Problem, beliefs: Beliefs, number: int) -> Table:
     """Several draws of each record's gaps stand in for their expectation, which has too many cells."""
     table = problem.table
     domain = without_gaps(table.domain)
     rate = min(max(limits.COMPLETED_CELLS, table.occupied) / table.total, limits.MOST_COMPLETIONS)
-    evidence, seeds = Evidence(climbed.expected.beliefs, table.domain), (problem.options.seed or 0, number)
+    evidence, seeds = Evidence(beliefs, table.domain), (problem.options.seed or 0, number)
     pieces = [tasks.submit(partial(_complete, evidence, domain.layout, rate, seeds), chunk) for chunk in table.light]
     return Table.count(domain, pieces, int(table.total * rate) + table.occupied)
 
@@ -97,6 +100,8 @@ class Trial(NamedTuple):
 class ByStructuralEM(Stepwise[Path, Trial]):
     """While that gains, each round searches afresh, so that choices made on poor completions are not kept. Later
     rounds go on from the current model."""
+
+    activity = "searching the completed table"
 
     def __init__(self, search: Context, stage: Stage) -> None:
         super().__init__(search, stage)
@@ -118,7 +123,7 @@ class ByStructuralEM(Stepwise[Path, Trial]):
 
     def score(self, starts: Sequence[Path]) -> Trial:
         (path,) = starts
-        table = _completed(self.problem, self.best, self.rounds)
+        table = completed(self.problem, self.best.expected.beliefs, self.rounds)
         search = replace(self.search, problem=replace(self.problem, table=table), path=path, entropies=Entropies(table))
         with journal.keeping(None):
             if self.problem.known:

@@ -22,7 +22,7 @@ from hugetab.fitting.problem import Problem
 from hugetab.fitting.solvers.newton import maximise
 from hugetab.kernels import Array, kernel
 from hugetab.models.conditionals import Conditionals
-from hugetab.models.curvature import Curvature, has_room
+from hugetab.models.curvature import Curvature
 from hugetab.models.design import Basis, Design, symmetric
 from hugetab.models.factor import Factor, Sum
 from hugetab.models.model import Model
@@ -225,7 +225,7 @@ class Lasso:
             if not edges:
                 return Position(replace(point, penalty=penalty), pulls)
             objective = self.objective(sorted(edges))
-            if objective.design.size > limits.LASSO_PARAMETERS or not has_room(objective.design.size):
+            if objective.design.size > limits.LASSO_PARAMETERS:
                 return None
             beta, point = self.solve(objective, objective.design.beta(point.factors), sorted(edges), penalty)
             pulls = self.pulls(objective, beta)

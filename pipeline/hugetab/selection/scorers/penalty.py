@@ -84,6 +84,8 @@ class Passed(NamedTuple):
 
 
 class ByLasso:
+    activity = "following the lasso path"
+
     def __init__(self, search: Context, stage: Stage) -> None:
         self.search, self.name, self.is_pseudo = search, stage.scorer, stage.scorer == "pseudo-lasso"
         self.problem, self.space, self.criterion = search.problem, search.space, search.criterion

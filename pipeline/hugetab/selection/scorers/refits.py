@@ -165,6 +165,8 @@ class Likelihoods:
 
 
 class ByRefits(EveryMove):
+    activity = "refitting every move"
+
     def __init__(self, search: Context, stage: Stage) -> None:
         super().__init__(search, stage)
         self.likelihoods = Likelihoods(self.problem, search.entropies)

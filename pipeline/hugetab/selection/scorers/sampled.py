@@ -5,7 +5,6 @@ A round screens every candidate in one pass, gets the information of the best on
 quadratic approximation, refits, and is kept only if the criterion improves.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -23,7 +22,7 @@ from hugetab.fitting.problem import Problem
 from hugetab.fitting.solvers import ipf
 from hugetab.fitting.solvers.newton import maximise
 from hugetab.kernels import Array
-from hugetab.models.curvature import MOST_PARAMETERS, Curvature, parameter_limit, require_room
+from hugetab.models.curvature import MOST_PARAMETERS, Curvature, require_room
 from hugetab.models.design import Design, symmetric
 from hugetab.models.factor import Factor, ratio
 from hugetab.models.model import Model
@@ -74,6 +73,8 @@ class Accepted(NamedTuple):
 
 
 class BySample(Stepwise[Move, Accepted | None]):
+    activity = "scoring moves on the sampled zeros"
+
     def __init__(self, search: Context, stage: Stage) -> None:
         super().__init__(search, stage)
         self.problem = replace(self.problem, model=self.path.model)
@@ -153,12 +154,10 @@ class BySample(Stepwise[Move, Accepted | None]):
     def _shortlist(self, screens: dict[Move, Screen]) -> list[Move]:
         hopes = {move: self._optimistic_gain(move, screen) for move, screen in screens.items()}
         hopeful = sorted((move for move in hopes if hopes[move] > 0), key=hopes.__getitem__, reverse=True)
-        sizes, present = [self.space.nominal_parameters(move) for move in hopeful], len(self.fit.beta)
-        usual = max(limits.SAMPLE_SHORTLIST, present // 2)
-        room = parameter_limit(min(present + max([min(sum(sizes), usual), *sizes]), MOST_PARAMETERS)) - present
-        fitting = [move for move, parameters in zip(hopeful, sizes, strict=True) if parameters <= room]
+        room = MOST_PARAMETERS - len(self.fit.beta)
+        fitting = [move for move in hopeful if self.space.nominal_parameters(move) <= room]
         totals = np.cumsum([self.space.nominal_parameters(move) for move in fitting])
-        count = max(int(np.searchsorted(totals, min(usual, room), side="right")), 1)
+        count = max(int(np.sum(totals <= min(limits.SAMPLE_SHORTLIST, room))), 1)
         self.unscored = len(hopeful) - len(fitting)
         self.has_untried = any(move not in self.understatements for move in fitting[count:])
         return fitting[:count]
@@ -171,17 +170,17 @@ class BySample(Stepwise[Move, Accepted | None]):
         beta = np.zeros(wide.design.size)
         beta[wide.design.columns(model.terms)] = self.fit.beta
         gradient, information = extended.evaluate(beta)[1], symmetric(extended.information(beta))
-        prices = {move: self._price(move) for move in additions + drops}
-        quadratic = Quadratic(wide.design, model, beta, gradient, information, self.space, prices)
+        quadratic = Quadratic(information[None], gradient[None], beta[None], wide.design.columns(model.terms))
+        columns = {move: wide.design.columns(move.terms) for move in additions + drops}
         for move in additions:
-            self.understatements[move] = quadratic.statistic(move) * screens[move].deflation / screens[move].lower_bound
+            statistic = quadratic.statistic(columns[move]) * screens[move].deflation
+            self.understatements[move] = statistic / screens[move].lower_bound
         # A very large coefficient makes the Wald statistic far too small, so such a drop is tried only on its own.
-        extreme = [move for move in drops if np.abs(beta[wide.design.columns(move.terms)]).max() > limits.EXTREME]
-        risky = [move for move in extreme if move in quadratic.blocks and quadratic.statistic(move) < prices[move]]
-        factors = {move: screens[move].deflation for move in additions} | dict.fromkeys(risky, math.inf)
-        chosen = quadratic.choose(factors, self.stage.batch)
+        extreme = [move for move in drops if np.abs(beta[columns[move]]).max() > limits.EXTREME]
+        risky = [[(move, 1.0)] for move in extreme if quadratic.statistic(columns[move]) < self._price(move)]
+        chosen = self._choose(quadratic, {move: columns[move] for move in columns if move not in extreme}, screens)
         self.has_untried |= bool(chosen)
-        for attempt in [chosen] if chosen else [[(move, 1.0)] for move in risky]:
+        for attempt in [chosen] if chosen else risky:
             while attempt:
                 if accepted := self._try(attempt, wide.design, beta, information):
                     return accepted
@@ -189,6 +188,24 @@ class BySample(Stepwise[Move, Accepted | None]):
                     self.failed.add(attempt[0][0])
                 attempt = attempt[: len(attempt) // 2]
         return None
+
+    def _choose(
+        self, quadratic: Quadratic, columns: dict[Move, Array], screens: dict[Move, Screen]
+    ) -> list[tuple[Move, float]]:
+        """Greedily, the moves that gain, each with its statistic given those before it."""
+        model, chosen, open_moves = self.path.model, list[tuple[Move, float]](), list(columns)
+        while len(chosen) != self.stage.batch:
+            statistics = {move: quadratic.statistic(columns[move]) for move in open_moves}
+            statistics |= {move: statistics[move] * screens[move].deflation for move in open_moves if move in screens}
+            gains = {move: move.sign * (statistic - self._price(move)) for move, statistic in statistics.items()}
+            if not (open_moves := [move for move in open_moves if gains[move] > 0]):
+                break
+            best = max(open_moves, key=gains.__getitem__)
+            chosen.append((best, statistics[best]))
+            quadratic.eliminate(columns[best])
+            model = best.apply(model)
+            open_moves = [move for move in open_moves if self.space.move(model, move.term) == move]
+        return chosen
 
     def _try(
         self, attempt: Sequence[tuple[Move, float]], wide: Design, beta: Array, information: Array

@@ -71,11 +71,13 @@ def _as_trend(scores: Array, information: Array, axis: int, ordered: Sequence[in
 
 
 class BySmoothing(Stepwise[Move, Scored]):
+    activity = "weighing the evidence for pairs and triples"
+
     def __init__(self, search: Context, stage: Stage) -> None:
         super().__init__(search, stage)
         self.effects, self.strengths = independence(self.problem.one_way), Strengths()
         self.gone: Counter[Scope] = Counter()
-        self.gained, self.has_faded = 0.0, False  # by all the additions; and whether no new term may come
+        self.gained, self.has_faded = 0.0, False  # by all the additions; and whether no new triple may come
 
     def propose(self) -> list[Move]:
         if self.is_over:
@@ -85,15 +87,13 @@ class BySmoothing(Stepwise[Move, Scored]):
 
     def _may_come(self, term: Scope) -> bool:
         cells = size(self.problem.shape, term)
-        if self.has_faded and not self.gone[term]:
-            return False
         if len(term) == 2:
-            return self.gone[term] < limits.MOST_DROPS and cells <= limits.SMOOTHED_PAIR_CELLS
-        return len(term) == 3 and not self.gone[term] and cells <= limits.SCREENED_CELLS
+            return self.gone[term] < limits.MOST_DROPS and cells <= limits.DENSE_CELLS
+        return len(term) == 3 and not (self.gone[term] or self.has_faded) and cells <= limits.SCREENED_CELLS
 
     def _pass_cost(self, scopes: Sequence[Scope]) -> float:
         shape = self.problem.shape
-        visits = self.problem.table.occupied * sum(shape[v] for scope in scopes for v in scope)
+        visits = self.search.thinned.table.occupied * sum(shape[v] for scope in scopes for v in scope)
         return limits.COUNT_COST * visits + sum(
             limits.SPECTRUM_COST * size(shape, s) + limits.MOVE_COST for s in scopes
         )
@@ -103,18 +103,18 @@ class BySmoothing(Stepwise[Move, Scored]):
         return fitting + self._pass_cost([move.term for move in moves]) + limits.EVIDENCE_COST * len(moves)
 
     def score(self, moves: Sequence[Move]) -> Scored:
-        table, model = self.problem.table, self.path.model
+        (_, table, noise), model = self.search.thinned, self.path.model
         strengths = with_odd_levels(self.strengths, table, model.edges)
         spectrum = Spectrum(table.domain, model, strengths.odd_levels)
-        likelihood = Conditional(table, spectrum.generators, self.problem.fixed)
+        likelihood = Conditional(table, spectrum.generators, self.problem.fixed, np.float32)
         effort = Effort(1, STEPS_A_ROUND, 0.0, limits.SMOOTHED_TOLERANCE)
-        mode = find_mode(likelihood, spectrum, spectrum.of(self.effects), strengths, self.criterion.effect, effort)
+        mode = find_mode(likelihood, spectrum, spectrum.of(self.effects), strengths, self.criterion.effect + noise, effort)
         evidence = dict(self._of_drops(mode, [move for move in moves if move.action == "drop"]))
         for additions in _in_passes([move for move in moves if move.action == "add"], self.problem.shape):
             stack = Stack(self.problem.shape, [move.term for move in additions])
             residuals = likelihood.residuals(mode.tables, stack)
             for move, scores, information in zip(additions, *map(stack.split, residuals), strict=True):
-                repeats = self.criterion.effect_on(move.term).mean * likelihood.repeats(move.term)
+                repeats = (self.criterion.effect_on(move.term).mean + noise) * likelihood.repeats(move.term)
                 evidence[move] = self._of_addition(move.term, scores / repeats, information / repeats)
         return Scored(mode, evidence)
 
@@ -136,7 +136,7 @@ class BySmoothing(Stepwise[Move, Scored]):
             if term in wanted:
                 pulls = _without_margins(informations[t] * effects[t], informations[t])
                 fit = (ratio(pulls**2, informations[t]).sum() + squares[t]) / 2
-                fit *= self.criterion.effect / self.criterion.effect_on(term).mean
+                fit *= mode.design_effect / (self.criterion.effect_on(term).mean + self.search.thinned.noise)
                 yield wanted[term], Evidence(float(fit - charges[t]), prior.variances[t], used[t])
 
     def _price(self, term: Scope) -> float:

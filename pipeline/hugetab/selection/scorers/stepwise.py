@@ -2,8 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic
 
 from hugetab.fitting.problem import Problem
@@ -17,6 +18,8 @@ from hugetab.selection.loop import MAX_SECONDS, NO_MOVE_LEFT, WORK_BUDGET, Budge
 from hugetab.selection.path import Path, Step
 from hugetab.selection.plan import Stage
 from hugetab.selection.space import Move, Space
+from hugetab.selection.thinning import Thinned, thinned
+from hugetab.tables.domain import Scope
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,12 @@ class Context:
     entropies: Entropies
     fit_operations: float = math.inf  # the most that the final fit may be expected to take
     origin: float | None = None  # the start's AIC or BIC, if that is cheap to know
+    is_textbook: bool = False  # whether the table is small enough to refit every move
+    nested: Collection[Scope] = ()  # pairs in which one variable determines the other
+
+    @cached_property
+    def thinned(self) -> Thinned:
+        return thinned(self.problem.table, self.problem.options.seed or 0)
 
     def obstacle(self, cost_before: float, cost_after: float) -> str | None:
         """What forbids a move, given the cost of the final fit before and after it."""
@@ -43,12 +52,14 @@ class Context:
     def standing(self) -> str:
         key, gain = self.criterion.key.upper(), sum(step.gain(self.criterion) for step in self.path.steps)
         about = "" if all(step.exact for step in self.path.steps) else "about "
-        level = f"down by {about}{gain:,.0f}" if self.origin is None else f"{about}{self.origin - gain:,.0f}"
-        return f"{key} {level} with {len(self.path.model.edges):,} edges"
+        level = "" if self.origin is None else f" to {about}{self.origin - gain:,.0f}"
+        return f"{key} has fallen by {about}{gain:,.0f}{level}, with {len(self.path.model.edges):,} edges"
 
 
 class Stepwise(ABC, Generic[Candidate, Scores]):
     """A `loop.Scorer` whose rounds are moves."""
+
+    activity: str
 
     def __init__(self, search: Context, stage: Stage) -> None:
         self.search, self.stage, self.name = search, stage, stage.scorer
@@ -122,7 +133,7 @@ class Exact(Stepwise[Candidate, Ranked]):
 
     def take(self, ranked: Ranked) -> None:
         """A move after the first of a round is scored again when its turn comes."""
-        model, steps, least_merit = self.path.model, list[Step](), 0.0
+        model, steps, least_merit = self.path.model, list[Step](), self.stage.least_gain * self.criterion.effect
         for merit, step in ranked:
             if len(steps) == self.stage.batch or (least_merit and merit[-1] < least_merit):
                 break

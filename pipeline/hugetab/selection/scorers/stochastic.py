@@ -130,6 +130,8 @@ def _advance(process: Process, table: Table, last: Chain) -> Chain:
 
 
 class ByBirthAndDeath:
+    activity = "running the chains"
+
     def __init__(self, search: Context, stage: Stage) -> None:
         self.search, self.name, self.problem, self.space = search, stage.scorer, search.problem, search.space
         options, table = self.problem.options, self.problem.table

@@ -1,0 +1,72 @@
+"""The pairs that are too weak to show in a thinned table, by score statistics on all its rows.
+
+Only the score needs every row, and one pass for each variable gives it. The estimates and the information are those
+of the thinned table, and the efficient score allows for their being a little off.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from hugetab.cluster import tasks
+from hugetab.kernels import Array
+from hugetab.models.conditionals import Conditionals
+from hugetab.models.model import Model
+from hugetab.selection import limits
+from hugetab.selection.path import after
+from hugetab.selection.scorers.conditionals import ByConditionals
+from hugetab.selection.scorers.neighbourhood import Answer, Expansion, Neighbourhood, Question, records_of, room_of
+from hugetab.selection.scorers.quadratic import Quadratic
+from hugetab.selection.scorers.screened import is_small
+from hugetab.tables.cells import Cells
+
+
+def _expansion(question: Question, v: int, cells: Cells) -> Expansion:
+    return Neighbourhood(question, v, records_of(cells)).expansion()
+
+
+def _gradient(conditionals: Conditionals, cells: Cells) -> Array:
+    gradient = np.zeros(len(conditionals.values))
+    for block in cells.blocks():
+        conditionals.score(*records_of(block), gradient)
+    return gradient
+
+
+class ByWholeTable(ByConditionals):
+    activity = "testing the absent pairs on all the rows"
+
+    def propose(self) -> list[int]:
+        """Screened refits have seen to a model with a small junction tree, unless it is smoothed."""
+        is_needless = is_small(self.problem, self.path.model) and not self.problem.options.smooth
+        return [] if self.is_over or is_needless else self.space.variables
+
+    def cost(self, variables: Sequence[int]) -> float:
+        tables = sum(len(self.path.model.masks[v]) + limits.SHORTLIST_COLUMNS for v in variables)
+        return limits.COUNT_COST * tables * (self.problem.table.occupied + limits.LOGIT_PASSES * limits.THINNED_CELLS)
+
+    def score(self, variables: Sequence[int]) -> dict[int, Answer]:
+        """A variable whose terms are too many for a logit is taken with its two-way terms alone."""
+        models = self.path.model, Model.of(len(self.space.levels), self.path.model.edges)
+        questions, cells, expansions = [self.question(model) for model in models], self.search.thinned.cells, {}
+        for v in variables:
+            if roomy := [question for question in questions if room_of(self.space, question.model, v) >= 0]:
+                expansions[v] = tasks.submit(partial(_expansion, roomy[0], v), cells)
+        return {v: self._answer(*tasks.gather([expansion])) for v, expansion in expansions.items()}
+
+    def _answer(self, expansion: Expansion) -> Answer:
+        gradient = self.problem.table.reduce(partial(_gradient, expansion.conditionals))[expansion.places]
+        gradient = gradient.reshape(-1, len(expansion.information)).T
+        quadratic = Quadratic(expansion.information, gradient, np.zeros(gradient.shape), expansion.present)
+        prices = {move: self.criterion.threshold(move, self.space.parameters(move)) for move in expansion.columns}
+        statistics = {}
+        for move in sorted(prices, key=lambda move: -quadratic.statistic(expansion.columns[move]) / prices[move]):
+            if (statistic := quadratic.statistic(expansion.columns[move])) > prices[move]:
+                statistics[move] = statistic
+                quadratic.eliminate(expansion.columns[move])
+        return Answer({}, statistics, {}, 0.0)
+
+    def take(self, answers: dict[int, Answer]) -> None:
+        steps = self.within_reach(self.additions(answers))
+        self.path.take_round(steps, after(self.path.model, steps))
+        self.is_over = True
