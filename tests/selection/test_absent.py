@@ -14,7 +14,7 @@ def triangle():
     """All three pairs depend. A and B do so enough to pay for their own term, and not for that with C."""
     rng = np.random.default_rng(0)
     a, b, c = np.indices((2, 2, 30)).reshape(3, -1)
-    chances = np.exp(0.25 * (a == b) + 2 * (a == c % 2) + 2 * (b == c // 15))
+    chances = np.exp(0.5 * (a == b) + 2 * (a == c % 2) + 2 * (b == c // 15))
     cells = rng.choice(len(a), 8000, p=chances / chances.sum())
     return pd.DataFrame({"A": a[cells], "B": b[cells], "C": c[cells], "D": rng.integers(2, size=len(cells))})
 

@@ -77,7 +77,7 @@ def _clear_gain(pairs: int) -> float:
 
 
 def _is_too_large(search: Context, pair: Scope) -> bool:
-    """With many more cells than records, a term could not pay however strong the dependence. Smoothing reaches further."""
+    """With many more cells than records, an unsmoothed term could not pay however strong the dependence."""
     problem = search.problem
     most = limits.DENSE_CELLS if problem.options.smooth else min(problem.table.total, limits.DENSE_CELLS)
     return size(problem.shape, pair) > max(most, limits.SCREENED_CELLS)
@@ -103,7 +103,6 @@ def absent_pairs(search: Context, fit: Fit) -> Absent:
             found, unasked = _by_conditionals(search)
             steps += [step for step in found if step.move.term not in refitted]
             untested += set(unasked).intersection(rest)
-    least = _clear_gain(len(pairs))
-    gains = {step: (criterion.merit(step.move, step.change, int(step.df)) or (0.0,))[0] / criterion.effect for step in steps}
-    paying = sorted((step for step in steps if gains[step] > least), key=lambda step: (-round(gains[step], 4), step.move))
-    return Absent(paying, sorted(untested))
+    gains = {step: (step.change - criterion.threshold(step.move, int(step.df))) / criterion.effect for step in steps}
+    paying = [step for step in steps if gains[step] > _clear_gain(len(pairs))]
+    return Absent(sorted(paying, key=lambda step: (-round(gains[step], 4), step.move)), sorted(untested))

@@ -85,7 +85,7 @@ SCREEN_SWEEPS = 20  # judged: of scaling, for the model that is drawn from
 RIDGE = 0.02  # judged: a prior SD of 7 keeps the coefficients of empty cells finite, and barely moves the rest
 LOGIT_TOLERANCE = 0.02  # judged: of one parameter's price
 LOGIT_STEPS = 40  # guard
-ADDITIONS_A_ROUND = int(__import__("os").environ.get("K",3))  # compared: for one variable
+ADDITIONS_A_ROUND = int(__import__("os").environ.get("K", 3))  # compared: for one variable
 MOST_DROPS = 2  # guard: a term that has gone this often does not come back
 DETERMINED = 0.02  # judged: a logit that leaves less than this share of the entropy can judge no drop
 

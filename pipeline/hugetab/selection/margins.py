@@ -30,7 +30,9 @@ class Deviances(NamedTuple):
 def _drawn_margins(fitted: Fitted, stack: Stack, draws: int, seed: int) -> Array:
     packing = Packing(stack, draws)
     packed = np.zeros(packing.outer.size)
-    packing.outer.scatter(simulate(sampler_of(fitted, seed).sampler, draws, generator(seed, 101)), np.ones(draws), packed)
+    packing.outer.scatter(
+        simulate(sampler_of(fitted, seed).sampler, draws, generator(seed, 101)), np.ones(draws), packed
+    )
     return packing.gather(packed)
 
 
@@ -49,7 +51,11 @@ def margin_deviances(fitted: Fitted, scopes: Sequence[Scope], observed: Sequence
     """By draws; or, where any draws would be too few, from a junction tree that also holds the scope."""
     shape = fitted.domain.shape
     drawn = _by_draws(fitted, Stack(shape, scopes), join(observed), seed)
-    if fitted.total > limits.MOST_DRAWS and len(shape) <= limits.FEW_VARIABLES and fitted.tree.cells <= limits.SCREENED_WORK:
+    if (
+        fitted.total > limits.MOST_DRAWS
+        and len(shape) <= limits.FEW_VARIABLES
+        and fitted.tree.cells <= limits.SCREENED_WORK
+    ):
         job = partial(any_margin, shape, fitted.factors, limits.OVERSHOOT * limits.SCREENED_WORK)
         for k, shares in enumerate(tasks.run(partial(job, scope) for scope in scopes)):
             if shares is not None:

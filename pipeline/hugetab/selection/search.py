@@ -114,7 +114,7 @@ class _Ending:
         return replace(held, facts=selected.facts, notices=[*selected.notices, gave_way]), held_fit
 
     def _with_pairs(self, selected: Selected, fit: Fit, paying: Sequence[Step]) -> Selected:
-        """With as many as the final fit can hold. Two pairs may each stand in for the other, so a variable gains one."""
+        """With as many as the final fit can hold. Two may each stand in for the other, so a variable gains one."""
         search, model, steps, joined = self.search, selected.model, list[Step](), set[int]()
         cost, number = fit_cost(search.problem, model), max((step.round for step in selected.steps), default=0) + 1
         for step in paying:

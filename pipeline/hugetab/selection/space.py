@@ -54,7 +54,7 @@ def _parameters(levels: tuple[int, ...], term: Scope, rest: tuple[Scope, ...]) -
 
 @dataclass(frozen=True)
 class Space:
-    kind: str  # forest, decomposable, pairwise, graphical or hierarchical; or edges, in which absent pairs may only come
+    kind: str  # forest, decomposable, pairwise, graphical or hierarchical; or edges, which only adds absent pairs
     freedom: Freedom
     keep: frozenset[Scope]
     forbid: frozenset[Scope]

@@ -234,7 +234,9 @@ class Neighbourhood:
 
     def _shortlist(self, logit: Logit, beta: Array, additions: Sequence[Move]) -> list[Move]:
         """Those that promise most for their price."""
-        contexts = {move: self._without_variable(move.generators) for move in additions if self._width(move) <= self._room}
+        contexts = {
+            move: self._without_variable(move.generators) for move in additions if self._width(move) <= self._room
+        }
         tables = Stack(self.question.shape, list(dict.fromkeys(scope for each in contexts.values() for scope in each)))
         if not tables.scopes:
             return []
@@ -268,13 +270,17 @@ class Neighbourhood:
         columns = {move: self._columns(logit, move) for move in shortlist}
         thresholds = {move: self._threshold(move) for move in shortlist}
         while shortlist and len(scores) < self.question.most_additions:
-            untried = {move: quadratic.statistic(columns[move], limits.RARE_VARIANCE * (1 + noise)) for move in shortlist}
+            untried = {
+                move: quadratic.statistic(columns[move], limits.RARE_VARIANCE * (1 + noise)) for move in shortlist
+            }
             best = max(untried, key=lambda move: round(untried[move] / thresholds[move], 4))
             if untried[best] * (1 if scores else limits.DOUBT) < thresholds[best]:
                 break
             scores[best] = untried.pop(best)
             quadratic.eliminate(columns[best])
-            shortlist = [m for m in untried if limits.DOUBT * untried[m] > thresholds[m] and not self._is_rival(best, m)]
+            shortlist = [
+                m for m in untried if limits.DOUBT * untried[m] > thresholds[m] and not self._is_rival(best, m)
+            ]
         while scores:
             wider = np.concatenate([fit.columns, *(columns[move] for move in scores)])
             larger = self._refit(logit, wider, fit.beta, information)

@@ -1,7 +1,7 @@
 """Score and Wald statistics, from the quadratic approximation of a likelihood.
 
 With the model's own coefficients swept out of the information (Goodnight, 1979), one formula gives the efficient score
-statistic of a term to add and the Wald statistic of one to drop. Eliminating each chosen term lets the next allow for it.
+statistic of a term to add and the Wald statistic of one to drop. Each chosen term is then eliminated in its turn.
 """
 
 import numpy as np

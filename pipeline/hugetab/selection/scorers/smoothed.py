@@ -108,7 +108,9 @@ class BySmoothing(Stepwise[Move, Scored]):
         spectrum = Spectrum(table.domain, model, strengths.odd_levels)
         likelihood = Conditional(table, spectrum.generators, self.problem.fixed, np.float32)
         effort = Effort(1, STEPS_A_ROUND, 0.0, limits.SMOOTHED_TOLERANCE)
-        mode = find_mode(likelihood, spectrum, spectrum.of(self.effects), strengths, self.criterion.effect + noise, effort)
+        mode = find_mode(
+            likelihood, spectrum, spectrum.of(self.effects), strengths, self.criterion.effect + noise, effort
+        )
         evidence = dict(self._of_drops(mode, [move for move in moves if move.action == "drop"]))
         for additions in _in_passes([move for move in moves if move.action == "add"], self.problem.shape):
             stack = Stack(self.problem.shape, [move.term for move in additions])
