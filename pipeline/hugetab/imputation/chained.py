@@ -9,7 +9,7 @@ import numpy as np
 from hugetab.cluster import tasks
 from hugetab.fitting.problem import level_counts
 from hugetab.imputation import notices
-from hugetab.imputation.logit import Answers, Logit
+from hugetab.imputation.equation import Answers, Equation
 from hugetab.kernels import Array
 from hugetab.models.conditionals import Conditionals, Node
 from hugetab.models.factor import Factor, forbid, independence, structural_zeros
@@ -81,16 +81,16 @@ def train(domain: Domain, one_way: list[Array], seeds: tuple[int, ...], is_resam
     observed, weights = observed[:, kept], weights[kept]
     gaps, wide = codes[len(domain) :] > 0, (*shape, *(1 + len(variable.coarse) for variable in domain.variables))
     free, nodes, rounds = np.vstack([gaps, gaps]), dict[int, Node](), _rounds(gaps.mean(axis=1))
-    logits = {v: Logit.empty(shape, v) for v, variable in enumerate(domain.variables) if variable.coarse}
+    logits = {v: Equation(shape, v) for v, variable in enumerate(domain.variables) if variable.coarse}
     for number in range(rounds):
         for v, logit in logits.items():
             meanings = np.array([np.isin(np.arange(shape[v]), levels) for levels in domain[v].meanings], float)
             told = meanings.min(axis=1)[observed[v]] == 0
             answers = Answers(codes[: len(domain), told], meanings, observed[v, told], weights[told])
             if number < WIDENING_ROUNDS:
-                logit = (logit if number else logit.fitted(answers, LAST_STEPS)).widened(answers, BOOTSTRAP_NOISE)
-            logits[v] = logit.fitted(answers, LAST_STEPS if number >= rounds - 2 else EARLY_STEPS)
-            nodes[v] = v, logits[v].factors() + _limits(domain, one_way, v)
+                logit = (logit if number else logit.fitted(answers, LAST_STEPS)[0]).widened(answers, BOOTSTRAP_NOISE)
+            logits[v], factors = logit.fitted(answers, LAST_STEPS if number >= rounds - 2 else EARLY_STEPS)
+            nodes[v] = v, factors + _limits(domain, one_way, v)
             Conditionals(wide, [nodes[v]]).sweep(codes, rng, free)
     return Equations(domain, start, Conditionals(wide, list(nodes.values())), max(SWEEPS, rounds))
 
