@@ -2,9 +2,11 @@
 
 import errno
 import gc
+import io
 import json
 import logging
 import os
+import re
 import signal
 import sys
 import threading
@@ -93,15 +95,75 @@ def check(analysis: str, inputs: tuple[str, ...]) -> None:
     click.echo(safe("\n".join(describe(settings, validate(settings)))))
 
 
+def _listed(_: click.Context, __: click.Parameter, text: str | None) -> list[str] | None:
+    return [name.strip() for name in text.split(",")] if text else None
+
+
+def _by_column(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, list[str]]:
+    labels: dict[str, list[str]] = {}
+    for column, is_pair, label in (pair.partition("=") for pair in pairs):
+        if not is_pair:
+            raise click.BadParameter(f"write {column!r} as COLUMN=LABEL.")
+        labels.setdefault(column, []).append(label)
+    return labels
+
+
+def _positions(_: click.Context, __: click.Parameter, text: str | None) -> dict[str, list[int]]:
+    positions = {}
+    for field in text.split(",") if text else ():
+        if not (found := re.fullmatch(r"\s*(.+?)\s*[=:]\s*(\d+)(?:-(\d+))?\s*", field)):
+            raise click.BadParameter(f"write {field!r} as NAME=FIRST-LAST.")
+        positions[found[1]] = [int(found[2]), int(found[3] or found[2])]
+    return positions
+
+
 @commands.command()
 @click.argument("data")
-@click.option("--codebook", metavar="FILE", help="A DDI file or Stata dictionary. Default: the one beside it.")
-@click.option("--sheet", help="The sheet of a spreadsheet, or the data set of a SAS transport file.")
-def init(data: str, **given: str | None) -> None:
-    """Profile a data file, and print a first analysis for it."""
+@click.option("--output", metavar="FILE", help="Write the analysis to this new file, and not to standard output.")
+@click.option("--codebook", metavar="FILE", help="A DDI, Stata or SPSS codebook. Default: the one beside the data.")
+@click.option("--sheet", help="The sheet of a spreadsheet, or the data set of a SAS or JSON-stat file.")
+@click.option("--table", type=int, help="Of several tables in one file, the one to read, from 1.")
+@click.option("--format", help="Such as delimited, fixed, px or jsonstat.")
+@click.option("--encoding", help="Such as utf-8, cp1250 or shift_jis.")
+@click.option("--delimiter", help="One character, or tab.")
+@click.option("--decimal", help="The decimal mark: a point or a comma.")
+@click.option("--skip", type=int, help="Lines above the header.")
+@click.option("--header-rows", type=int, help="Rows of headings.")
+@click.option("--description-rows", type=int, help="Rows under the header that describe the columns.")
+@click.option("--footer-rows", type=int, help="Rows of notes at the end.")
+@click.option("--blank-rows", help="Rows of empty fields: skip or keep.")
+@click.option("--columns", metavar="A,B,C", callback=_listed, help="The names, for a file without a header.")
+@click.option("--positions", metavar="A=1-2,B=3", callback=_positions, help="The columns of a fixed-width file.")
+@click.option("--record-type", help="Of hierarchical data, the records to count.")
+@click.option("--count", metavar="COLUMN", help="The column of counts.")
+@click.option("--weight", metavar="COLUMN", help="The survey's weight.")
+@click.option("--missing", metavar="TEXT", multiple=True, help="A text that means missing. May be repeated.")
+@click.option("--where", metavar="COLUMN=LABEL", multiple=True, callback=_by_column, help="Keep only such rows.")
+@click.option("--exclude", metavar="COLUMN=LABEL", multiple=True, callback=_by_column, help="Leave out such rows.")
+def init(data: str, output: str | None, **options: Any) -> None:
+    """Profile a data file, and print a first analysis for it. The options are those of `input`, and go into it."""
     from hugetab_flows.starter import starter
 
-    click.echo("\n".join(starter(data, given)))
+    if output and os.path.exists(output):
+        raise InputError(f"{output} exists already. Choose another --output, or remove it.")
+    try:
+        started = starter(data, {key: value for key, value in options.items() if value or value == 0})
+    except InputError as error:
+        names = "|".join(options)
+        raise InputError(re.sub(rf"\binput\.({names})\b(?::(?= \d))?", _as_flag, str(error))) from None
+    if output:
+        with open(output, "x", encoding="utf-8") as file:
+            file.write(started.text)
+    elif sys.stdout.isatty():
+        click.echo(started.text, nl=False)
+    else:
+        click.echo(started.text.encode(), nl=False)  # in UTF-8, whatever the console's code page
+    if output or not sys.stdout.isatty():
+        click.echo(safe("\n".join([*started.questions, started.ending])), err=True)
+
+
+def _as_flag(setting: re.Match[str]) -> str:
+    return "--" + setting[1].replace("_", "-")
 
 
 @commands.command()
@@ -164,6 +226,11 @@ def _leave() -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     gc.set_threshold(100_000)  # the libraries make millions of lasting objects as they load
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(
+            stream, io.TextIOWrapper
+        ):  # on Windows a file or a pipe has a code page, which lacks most letters
+            stream.reconfigure(errors="backslashreplace")
     for number in (signal.SIGINT, signal.SIGTERM) if arguments is None else ():
         signal.signal(number, _stop)
     try:

@@ -1,37 +1,31 @@
-"""What `hugetab init` prints: an analysis file that runs as it is, with the reason for each choice."""
+"""What `hugetab init` prints: an analysis file that runs as it is, with its reasons and its questions."""
 
-import json
 import math
 import os
-import re
-from collections.abc import Iterable, Iterator
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import groupby
+from string import ascii_lowercase
+from typing import NamedTuple
 
 from hugetab import files
 from hugetab.errors import InputError, redact
-from hugetab.options import InputOptions, parse
-from hugetab.reading.discover import discover
+from hugetab.plain import Json
 from hugetab.reading.paths import ARCHIVES, data_name
-from hugetab.reading.profiling.columns import Column
 from hugetab.reading.profiling.profile import Profile, profile
-from hugetab.wording import magnitude, some
+from hugetab.reading.profiling.proposal import IN_USE, Proposal, Setting
+from hugetab.wording import counted, magnitude, some
+from hugetab_flows.yaml_text import written
 
-CODEBOOKS = (".xml", ".dct")
+CODEBOOKS = (".xml", ".dct", ".sps")
 DESCRIBED = (".dat", ".csv", ".raw", ".txt")  # the data that a codebook of the same name goes with
+WIDTH = 110
 
 
-def _text(label: str) -> str:
-    """Plain only if any reader of YAML would take it for text."""
-    is_plain = re.fullmatch(r"(?!(null|true|false|yes|no|on|off)$)[a-z_][\w.-]*", label, re.ASCII | re.IGNORECASE)
-    return label if is_plain else _quoted(label)
-
-
-def _quoted(label: str) -> str:
-    """In ASCII, by YAML's escapes, which unlike JSON's have no surrogate pairs."""
-    return '"' + "".join(json.dumps(x)[1:-1] if ord(x) < 1 << 16 else f"\\U{ord(x):08x}" for x in label) + '"'
-
-
-def _listed(labels: Iterable[str]) -> str:
-    return f"[{', '.join(map(_quoted, labels))}]"
+class Starter(NamedTuple):
+    text: str
+    questions: list[str]  # as lines
+    ending: str
 
 
 def _comment(text: str) -> str:
@@ -62,83 +56,124 @@ def _with_codebook(path: str, codebook: str | None) -> tuple[str, str | None]:
 
 def _search(found: Profile) -> str:
     """In a table with more cells than units, some margin is nearly sure to be empty."""
-    cells = math.prod(column.levels for column in found.columns if column.is_variable)
-    cells *= len(found.reading.wide.columns) if found.reading.wide else 1
-    if cells > (sum(column.total for column in found.columns) or found.rows):
-        return f"{{smooth: auto}}  # the table has {magnitude(cells)} cells, most of them empty"
-    if found.reading.missing:
+    cells = math.prod(role.levels for role in found.proposal.roles.values() if role.is_variable)
+    if found.headcount.tally["suppressed"]:
         return "{}  # a decomposable model would have to hold the suppressed cells' whole margin"
+    if cells > found.headcount.people:
+        return f"{{smooth: auto}}  # the table has {magnitude(cells)} cells, most of them empty"
     return "{models: decomposable}  # quick and exact; graphical, the default, also allows cycles"
 
 
-def _variable(column: Column) -> str:
-    name = _text(column.name)
-    if column.role == "category":
-        return f"  {name}: {{{f'order: {column.order}' if column.order else ''}}}  {_comment('it ' + column.reason)}"
-    if column.role == "amount":
-        odd = f", missing: {_listed(column.odd)}" if column.odd else ""
-        return f"  {name}: {{bins: {column.bins}, ordinal: true{odd}}}  {_comment('it ' + column.reason)}"
-    return f"  # {name}: {{}}  {_comment('left out: it ' + column.reason)}"
+def _line(setting: Setting) -> str:
+    return f"{written(setting.key, is_name=True)}: {written(setting.value, is_name=True)}"
 
 
-def _layout(found: Profile) -> Iterator[str]:
-    reading, reasons = found.reading, {column.name: column.reason for column in found.columns}
-    if found.fill_down:
-        yield f"  fill_down: {_listed(found.fill_down)}  # their labels are printed once, and left blank below"
-    if reading.count:
-        yield f"  count: {_text(reading.count)}  # it {reasons[reading.count]}; remove this if each row is one unit"
-    if reading.wide:
-        yield "  # The file has a row for each combination of its labels, and whole numbers beside them: a wide table."
-        yield f"  wide: {{name: {_text(reading.wide.name)}, columns: {_listed(reading.wide.columns)}}}"
-    if reading.missing:
-        yield f"  missing: {_listed(reading.missing)}  # among the counts: taken for suppressed, which is not zero"
-    if reading.exclude:
-        yield "  exclude:  # these levels are sums of others"
-        yield from (f"    {_text(name)}: {_listed(labels)}" for name, labels in reading.exclude.items())
+def _marks(proposal: Proposal) -> dict[str, list[Setting]]:
+    """The lines of each answer, by a mark such as 2a."""
+    return {
+        f"{number}{letter}": list(answer.settings)
+        for number, question in enumerate(proposal.questions, 1)
+        for letter, answer in zip(ascii_lowercase, question.answers, strict=False)
+    }
 
 
-def _design(found: Profile) -> Iterator[str]:
-    patterns = [re.sub(r"\d+$", "[0-9]*", series[0]) for series in found.replicates]
-    weights = [column.name for column in found.columns if column.role == "weight"]
-    # The weight that the replicates are numbered after, or else a person's.
-    weights.sort(key=lambda name: (f"{name}[0-9]*" not in patterns, not re.match(r"(?i)p", name)))
-    patterns.sort(key=lambda pattern: (not (weights and pattern.startswith(weights[0])), "P[" not in pattern))
-    if weights:
-        yield f"  # weight: {_text(weights[0])}  # likely the survey's weight: remove the first # to use it"
-    if patterns:
-        yield f"  # replicates: {_quoted(patterns[0])}  # likely its replicates; also set replicate_type"
-    for role in ("strata", "psu", "fpc"):
-        if name := next((column.name for column in found.columns if column.role == role), None):
-            yield f"  # {role}: {_text(name)}  # likely the survey's {role}: remove the first # to use it"
+def _questions(proposal: Proposal) -> Iterator[str]:
+    if proposal.questions:
+        yield f"{counted(len(proposal.questions), 'question')}. To answer, uncomment the lines with the mark."
+    for number, question in enumerate(proposal.questions, 1):
+        yield from textwrap.wrap(f"{number}. {question.text}", WIDTH, subsequent_indent="   ")
+        for letter, answer in zip(ascii_lowercase, question.answers, strict=False):
+            lines = [
+                {"exclude": "exclude ", "where": "where "}.get(one.section, "") + _line(one) for one in answer.settings
+            ]
+            shown = textwrap.shorten("; ".join(lines), WIDTH // 2, placeholder=" ...")
+            yield f"   [{number}{letter}] {answer.meaning} ({shown}) {answer.outcome}"
 
 
-def starter(path: str, given: dict[str, str | None]) -> Iterator[str]:
-    path, codebook = _with_codebook(path, given["codebook"])
-    given = {key: value for key, value in (given | {"codebook": codebook}).items() if value}
-    sources = discover(parse(InputOptions, {"path": path, **given}))
-    found = profile(sources)
-    if not any(column.is_variable for column in found.columns):
-        raise InputError(
-            f"{redact(path)} has no column that looks like a categorical variable. Write the analysis by hand."
-        )
-    rows = f"{'all' if found.is_whole else 'the first'} {found.rows:,} rows"
-    yield f"# A first analysis, from {rows}. Save it, check it, then: hugetab run FILE"
-    yield from (_comment(notice.message) for notice in sources[0].notices)
-    yield "input:"
-    for key, value in {"path": path, **given}.items():
-        located = files.absolute(str(value)).replace(os.sep, "/") if key in ("path", "codebook") else str(value)
-        yield f"  {key}: {_quoted(redact(located))}"
-    yield from _layout(found)
-    yield from _design(found)
-    yield "variables:"
-    for column in found.columns:
-        if column.role not in ("wide", "replicate") and column.name != found.reading.count:
-            yield _variable(column)
-    for series in found.replicates:
-        yield f"  {_comment(f'{some(series, 2)}: left out, as they look like replicate weights')}"
-    if found.reading.wide:
-        yield f"  {_text(found.reading.wide.name)}: {{}}  # its levels head the columns of counts"
-    yield "missing: level  # or drop, or model"
-    yield "steps:"
-    yield f"  - search: {_search(found)}"
-    yield "output: results"
+def _offered(marks: Mapping[str, list[Setting]], section: str, variable: str = "") -> Iterator[tuple[Setting, str]]:
+    return (
+        (one, f"[{mark}]")
+        for mark in marks
+        for one in marks[mark]
+        if (one.section, one.variable) == (section, variable)
+    )
+
+
+def _selection(section: str, given: Mapping[str, Json], proposal: Proposal) -> Iterator[str]:
+    """`exclude` or `where`. A column that stands twice has a line for each label, so that any can be uncommented."""
+    entries = [(name, labels, "", "as given") for name, labels in given.get(section, {}).items()]
+    entries += [(one.key, one.value, "", proof) for one, proof in proposal.settings if one.section == section]
+    offered = list(_offered(_marks(proposal), section))
+    sure = {name for name, *_ in entries}
+    entries += [(one.key, one.value, "# ", mark) for one, mark in offered]
+    if entries:
+        yield f"  {section}:" if sure else f"  # {section}:  # {' '.join(mark for _, mark in offered)}"
+    for name in dict.fromkeys(name for name, *_ in entries):
+        own = [entry for entry in entries if entry[0] == name]
+        if len(own) == 1 or name not in sure:
+            yield from (f"    {off}{written(name, is_name=True)}: {written(x)}  # {note}" for _, x, off, note in own)
+        else:
+            yield f"    {written(name, is_name=True)}:"
+            yield from (f"      {off}- {written(label)}  # {note}" for _, labels, off, note in own for label in labels)
+
+
+def _input(given: Mapping[str, Json], proposal: Proposal) -> Iterator[str]:
+    proved = {one.key: (one, proof) for one, proof in proposal.settings if one.section == "input"}
+    for key, value in given.items():
+        if key in ("path", "codebook"):
+            yield f"  {key}: {written(redact(files.absolute(value).replace(os.sep, '/')))}"
+        elif key not in ("exclude", "where", *proved):
+            yield f"  {key}: {written(value)}"
+    yield from (f"  {_line(one)}  {_comment(proof)}" for one, proof in proved.values())
+    yield from (f"  # {_line(one)}  # {mark}" for one, mark in _offered(_marks(proposal), "input"))
+    yield from _selection("where", given, proposal)
+    yield from _selection("exclude", given, proposal)
+
+
+def _variables(proposal: Proposal) -> Iterator[str]:
+    marks = _marks(proposal)
+    offered = {one.key: mark for one, mark in _offered(marks, "variables")}
+    for (reason, options), run in groupby(
+        proposal.roles, lambda name: (proposal.roles[name].reason, proposal.roles[name].options)
+    ):
+        names = list(run) if reason != IN_USE else []
+        if options is None and len(names) > 3 and not offered.keys() & names:
+            yield f"  {_comment(f'{some(names, 2)}: left out, as each {reason}')}"
+            continue
+        for name in names:
+            key, asked = written(name, is_name=True), list(_offered(marks, "variable", name))
+            if options is None:
+                yield f"  # {key}: {{}}  {_comment(f'left out: it {reason} {offered.pop(name, str())}'.rstrip())}"
+            elif asked:
+                yield f"  {key}:  {_comment('it ' + reason)}"
+                yield from (f"    {option}: {written(value)}" for option, value in options.items())
+                yield from (f"    # {_line(one)}  # {mark}" for one, mark in asked)
+            else:
+                yield f"  {key}: {written(options)}  {_comment('it ' + reason)}"
+    yield from (f"  # {written(name, is_name=True)}: {{}}  # {mark}" for name, mark in offered.items())
+
+
+def starter(path: str, options: Mapping[str, Json]) -> Starter:
+    """`options` are settings of `input`."""
+    path, codebook = _with_codebook(path, options.get("codebook"))
+    given = {"path": path, **options, **({"codebook": codebook} if codebook else {})}
+    found = profile(given)
+    proposal, looked = found.proposal, found.looked
+    questions = [*_questions(proposal), *proposal.remarks]
+    ending = f"As it stands, this analysis counts {found.headcount}."
+    rows = f"{'all' if looked.is_whole else 'the first'} {looked.rows:,} rows"
+    lines = [
+        f"# A first analysis, from {rows}. Save it, check it, then: hugetab run FILE",
+        *map(_comment, questions),
+        *(_comment(notice.message) for notice in found.notices),
+        "input:",
+        *_input(given, proposal),
+        "variables:",
+        *_variables(proposal),
+        "missing: level  # or drop, or model",
+        "steps:",
+        f"  - search: {_search(found)}",
+        "output: results",
+        _comment(ending),
+    ]
+    return Starter("\n".join(lines) + "\n", questions, ending)

@@ -1,4 +1,4 @@
-"""Reading YAML as people write it. Every scalar stays text, so `no`, `01` and `1:2` mean those characters."""
+"""YAML as people write it. Every scalar stays text, so `no`, `01` and `1:2` mean those characters."""
 
 import codecs
 import re
@@ -28,6 +28,25 @@ class Document:
         """The file, and the line of the nearest part of a place that was written."""
         line = next((self.lines[place[:k]] for k in range(len(place), -1, -1) if place[:k] in self.lines), 1)
         return f"{self.name}, line {line}"
+
+
+def _quoted(label: str) -> str:
+    """Letters stand as they are, and only what cannot be seen is escaped."""
+    if label.isprintable() and re.search(r'["\\]', label):
+        return "'" + label.replace("'", "''") + "'"
+    return '"' + "".join(x if x.isprintable() and x not in '"\\' else f"\\U{ord(x):08x}" for x in label) + '"'
+
+
+def written(value: Json, is_name: bool = False) -> str:
+    """On one line. A text that `is_name` has no quotes if any reader of YAML would take it for text."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{written(key, True)}: {written(x, True)}" for key, x in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(written, value))}]"
+    if not isinstance(value, str):
+        return str(value).lower()
+    is_plain = re.fullmatch(r"(?i)(?!(null|true|false|yes|no|on|off)$)[^\W\d]([\w. -]*[\w.-])?", value)
+    return value if is_name and is_plain else _quoted(value)
 
 
 def _decode(data: bytes) -> str:

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from hugetab.errors import InputError
 from hugetab.kernels import Array
@@ -30,9 +31,13 @@ class Rows(Protocol):
     def fault(self, row: int, text: str) -> InputError: ...
 
 
+def unflagged(column: values.Encoded) -> values.Encoded:
+    return values.Encoded(column.indices, values.without_flags(column.distinct))
+
+
 def lenient_numbers(column: pa.ChunkedArray, source: Source, given: InputOptions) -> Array:
     """NaN for whatever is not a number, or is listed as missing."""
-    encoded = values.encode(column)
+    encoded = unflagged(values.encode(column))
     mark: str | None = "." if values.is_numeric(column.type) else given.decimal
     mark = mark or values.decimal_mark(encoded.distinct, source.delimiter, whole=bool(given.count))[0]
     numbers = values.parse_numbers(encoded.distinct, mark or ".")
@@ -79,6 +84,11 @@ class Amounts:
         if values.is_numeric(column.type):
             return column.cast(pa.float64(), safe=False).to_numpy()
         encoded = values.encode(column, self.source.about(name))
+        if role == "count":
+            bare = unflagged(encoded)
+            is_flagged = pc.not_equal(bare.distinct, encoded.distinct).to_numpy(zero_copy_only=False)
+            self.tally["flagged"] += int(is_flagged[encoded.indices].sum()) if is_flagged.any() else 0
+            encoded = bare
         return self.parse(name, encoded, whole=role == "count")[encoded.indices]
 
     def is_absent(self, name: str, empty_too: bool) -> Array | None:
@@ -91,6 +101,7 @@ class Amounts:
         if self.given.missing:
             numbers = np.fmax(*(values.parse_numbers(encoded.distinct, mark) for mark in ".,"))
             is_absent |= _is_listed(encoded.distinct, numbers, self.given)
+            is_absent |= _is_listed(values.without_flags(encoded.distinct), numbers, self.given)
         rows = is_absent[encoded.indices] if is_absent.any() else None
         return rows if rows is not None and rows.any() else None
 

@@ -10,10 +10,12 @@ from hugetab.errors import InputError
 from hugetab.notices import Notice
 from hugetab.options import TableOptions
 from hugetab.plain import Json
-from hugetab.reading import head, notices, totals
+from hugetab.reading import head, notices
 from hugetab.reading.labels import Seen
 from hugetab.reading.pieces import Account, Part
 from hugetab.reading.source import Source, fold
+from hugetab.reading.sums import totals
+from hugetab.reading.sums.names import hints_total
 from hugetab.tables.cells import COUNT
 from hugetab.tables.domain import MISSING
 from hugetab.wording import some
@@ -23,6 +25,7 @@ SELDOM_LEFT_OUT = ("exclude", "no_weight", "suppressed")  # listed only if there
 CAUSES = {"missing": "missing: drop", "exclude": "input.exclude", "no_weight": "empty weights"}
 TABLE_ROWS, TABLE_COLUMNS = 20_000, 12  # up to which a file with weights may be a published table
 BLANK_SHARE = 1 / 3  # of the units, from which gaps may be outer labels left blank
+CHANCE = 1 / 400  # that a last row with an ordinary label comes as close to the sum of the others
 LEAST_SUMMED = 3  # rows above one that is taken for their sum
 
 
@@ -58,6 +61,8 @@ def account_for_rows(
         doubts.append(notices.rows_without_weight(options.input.weight or "", tally["no_weight"], tally["rows"]))
     if tally["blank"] and not (options.input.count or options.input.weight or options.input.blank_rows):
         doubts.append(notices.blank_rows_skipped(tally["blank"]))
+    if tally["flagged"]:
+        doubts.append(notices.counts_flagged(tally["flagged"]))
     if tally["fractional"]:
         doubts.append(notices.fractional_counts(tally["fractional"]))
     notes = {
@@ -114,9 +119,8 @@ def _summing_rows(parts: Sequence[Part], accounts: Sequence[Account], seen: dict
             )
             label = last.labels[name]
             is_own = seen[name].units[label] <= max(last.amount, len(by_source)) and label not in found.get(name, ())
-            if is_own and (
-                label == MISSING or totals.is_named_total(label) or totals.surprise(last.amount, others) > 6
-            ):
+            is_close = abs(last.amount - others) + 1 < last.amount * CHANCE
+            if is_own and (label == MISSING or hints_total(label) or is_close):
                 found.setdefault(name, []).append(label)
     return found
 
@@ -128,13 +132,16 @@ def total_doubts(
     given, part = options.input, _first_part(parts, accounts)
     if not (given.count or given.weight):
         return []
-    rows, found = sum(account.tally["rows"] for account in accounts), {}
+    rows, found = sum(account.tally["rows"] for account in accounts), totals.Totals()
     if given.count or (rows <= TABLE_ROWS and len(part.source.columns) <= TABLE_COLUMNS):
-        (found,) = tasks.gather([part.submit(partial(head.find_totals, options))])
-    for name, labels in seen.items() if given.count else ():
-        whole, declared = sum(labels.units.values()), (options.variables or {})[name]
-        halves = [label for label, units in labels.units.items() if totals.is_half(label, units, whole, rows)]
-        if len(labels.units) > 2 and halves and not {*(declared.levels or ()), *declared.recode} & set(halves):
-            found.setdefault(part.source.column(name), halves[:1])
-    found = found or _summing_rows(parts, accounts, seen)
-    return [notices.level_of_totals(next(iter(found)), next(iter(found.values()))[0], found)] if found else []
+        own = sum(one.tally["rows"] for other, one in zip(parts, accounts, strict=True) if other.source is part.source)
+        (found,) = tasks.gather([part.submit(partial(head.find_totals, options, own))])
+    for name, labels in seen.items() if given.count and (len(parts) > 1 or rows > head.ROWS) else ():
+        declared = (options.variables or {})[name]
+        halves = totals.totals_of_margin(labels.units, rows)
+        if halves and not (declared.bins or set(declared.recode) & set(halves)):
+            found.proved.setdefault(part.source.column(name), halves)
+    proved = found.proved or _summing_rows(parts, accounts, seen)
+    doubts = [notices.level_of_totals(name, labels[0], proved) for name, labels in proved.items()][:1]
+    likely = {name: labels for name, labels in found.likely.items() if given.count and name not in proved}
+    return doubts + [notices.total_not_proved(name, labels) for name, labels in likely.items()]

@@ -2,7 +2,7 @@
 
 import posixpath
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from urllib.parse import unquote
 
 from hugetab import files
@@ -23,27 +23,70 @@ MAGIC = {
     b"<stata_dta>": "stata",
     b"HEADER RECORD*": "sas",
 }
+OPENINGS = {
+    "px": re.compile(rb'(\xef\xbb\xbf)?\s*(CHARSET|AXIS-VERSION|CODEPAGE|LANGUAGE|MATRIX|DECIMALS)\s*=\s*["\d]'),
+    "jsonstat": re.compile(rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"]*"\s*:'),
+}
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 METADATA = re.compile(r"meta.?data|_meta\b|codebook|dictionar|notes?\b|layout|labels|legend|descri|licen[cs]e|read.?me")
 # The formats to which a setting applies. With no file of those, it would be ignored.
 SETTINGS = {
     "description_rows": ("delimited", "excel"),
     "footer_rows": ("delimited", "excel"),
+    "header_rows": ("delimited", "excel"),
+    "table": ("delimited", "excel"),
     "record_type": ("fixed",),
 }
 
 
-def _read_codebook(path: str) -> Codebook:
-    from hugetab.reading.formats import ddi, dictionary
+def _read_codebook(path: str) -> dict[str, Codebook]:
+    """One for each data file that it describes."""
+    from hugetab.reading.formats import ddi, dictionary, setup
+    from hugetab.reading.formats.text import FALLBACK, is_utf8, marked_encoding
 
     try:
         data = files.read(path)
     except (FileNotFoundError, IsADirectoryError):
         raise InputError(f"The codebook {redact(path)} does not exist. Check input.codebook.") from None
-    text = data.decode("utf-8-sig", "replace")
-    if path.lower().endswith(".dct") or (not text.lstrip().startswith("<") and dictionary.is_dictionary(text)):
-        return dictionary.parse_dictionary(text, redact(path))
+    encoding = marked_encoding(data[:4096]) or ("utf-8" if is_utf8(data) else FALLBACK)
+    text = data.decode(encoding, "replace").lstrip("\ufeff")
+    is_markup = text.lstrip().startswith("<")
+    if path.lower().endswith(".dct") or (not is_markup and dictionary.is_dictionary(text)):
+        return {"": dictionary.parse_dictionary(text, redact(path))}
+    if path.lower().endswith(".sps") or (not is_markup and setup.is_setup(text)):
+        return {"": setup.parse_setup(text, redact(path))}
+    if not is_markup:
+        raise InputError(
+            f"{redact(path)} is not a DDI codebook, a Stata dictionary or an SPSS set-up file. "
+            "Give one of those, or the columns with input.positions."
+        )
     return ddi.parse_ddi(data, redact(path))
+
+
+def _headings(stored: Stored) -> set[str]:
+    with stored.open() as file:
+        line = re.split(r"[\r\n]", file.read(4096).decode("utf-8-sig", "replace"))[0]
+    return set(map(fold, re.split(r'[,;|\t"]+', line)))
+
+
+def _own_book(stored: Stored, books: Mapping[str, Codebook]) -> Codebook | None:
+    """That of the file's name, whatever its suffix; else the only one that has most of its columns."""
+    if len(books) < 2:
+        return next(iter(books.values()), None)
+
+    def stem(name: str) -> str:
+        return posixpath.splitext(posixpath.basename(data_name(name.replace("\\", "/"))))[0]
+
+    fitting = [book for name, book in books.items() if stem(name) == stem(stored.member or stored.path)]
+    if len(fitting) != 1:
+        headings = _headings(stored)
+        shared = {name: len(headings & set(map(fold, book.fields))) for name, book in books.items()}
+        fitting = [books[name] for name in books if shared[name] == max(shared.values())]
+    if len(fitting) != 1:
+        raise InputError(
+            f"The codebook describes the files {some(books)}, and {stored.name} could be any. Give it its name there."
+        )
+    return fitting[0]
 
 
 def _format(stored: Stored, options: InputOptions, book: Codebook | None) -> str:
@@ -53,16 +96,18 @@ def _format(stored: Stored, options: InputOptions, book: Codebook | None) -> str
         return "fixed"
     name = data_name(stored.member or stored.path)
     kind = next((kind for kind, suffixes in SUFFIXES.items() if name.endswith(suffixes)), None)
-    if kind and not (book and kind == "delimited"):
+    if kind and kind != "delimited":
         return kind
     with stored.open() as file:
         head = file.read(4096)
-    if marked := next((kind for magic, kind in MAGIC.items() if head.startswith(magic)), None):
+    marked = next((kind for magic, kind in MAGIC.items() if head.startswith(magic)), None)
+    if marked and (book or not kind):
         return marked
+    if opened := next((kind for kind, opening in OPENINGS.items() if opening.match(head)), None):
+        return opened
     if not book or name.endswith((".csv", ".tsv")):
         return "delimited"
-    headings = re.split(r'[,;|\t"]+', re.split(r"[\r\n]", head.decode("utf-8-sig", "replace"))[0])
-    return "delimited" if len(set(map(fold, headings)) & set(map(fold, book.fields))) > 1 else "fixed"
+    return "delimited" if len(_headings(stored) & set(map(fold, book.fields))) > 1 else "fixed"
 
 
 def _reader(
@@ -72,7 +117,20 @@ def _reader(
     if kind == "delimited":
         from hugetab.reading.formats.delimited import Delimited
 
-        return Delimited(stored, options, wanted)
+        text = Delimited(stored, options, wanted)
+        if not (text.holds_several or options.table):
+            return text
+        from hugetab.reading.formats.several import SeveralTables
+
+        return SeveralTables(text, options, wanted)
+    if kind == "px":
+        from hugetab.reading.formats.px import PcAxis
+
+        return PcAxis(stored, options)
+    if kind == "jsonstat":
+        from hugetab.reading.formats.jsonstat import JsonStat
+
+        return JsonStat(stored, options)
     if kind == "fixed":
         from hugetab.reading.formats.fixed_width import FixedWidth
 
@@ -96,8 +154,8 @@ def _describe(source: FileSource, kind: str, book: Codebook, options: InputOptio
     if not any(map(source.find, book.fields)):
         raise InputError(f"{source.name} has none of the codebook's variables. Check input.codebook.")
     book.describe(source)
-    if kind == "delimited":
-        source.add_layout(Rewritten(book.unpadders(source)))
+    if rewriters := book.rewriters(source, is_padded=kind == "delimited"):
+        source.add_layout(Rewritten(rewriters))
     if kind != "fixed" and book.type_field and fold(book.type_field) not in map(fold, options.where):
         raise InputError(
             f"{source.name} mixes several types of record, and only in fixed width does one take the fields of "
@@ -105,8 +163,9 @@ def _describe(source: FileSource, kind: str, book: Codebook, options: InputOptio
         )
 
 
-def _open(found: Found, options: InputOptions, wanted: Sequence[str], book: Codebook | None) -> FileSource:
+def _open(found: Found, options: InputOptions, wanted: Sequence[str], books: Mapping[str, Codebook]) -> FileSource:
     stored = found.stored
+    book = _own_book(stored, books)
     if not stored.size and not files.is_url(stored.path):
         raise InputError(f"{stored.name} is empty. Remove it from the input, or copy it again.")
     kind = _format(stored, options, book)
@@ -116,8 +175,9 @@ def _open(found: Found, options: InputOptions, wanted: Sequence[str], book: Code
     source = _reader(stored, kind, options, wanted, book)
     if book:
         _describe(source, kind, book, options)
+    source.partition = {name: value for name, value in found.logged if not source.find(name)}
     for key, is_given, value in (folder.partition("=") for folder in found.relative.split("/")[:-1]):
-        if is_given and key and not source.find(unquote(key)):
+        if is_given and key and not source.find(unquote(key)) and unquote(key) not in source.partition:
             source.partition[unquote(key)] = "" if value == HIVE_NULL else unquote(value)
     is_joined = bool(source.columns and re.fullmatch(r"\w+(,\w+)+\\\w+", source.columns[0]))
     if source.partition or is_joined or options.fill_down or options.wide:
@@ -137,15 +197,15 @@ def _is_like(source: Source, other: Source) -> bool:
 
 def _open_all(found: Sequence[Found], options: InputOptions, wanted: Sequence[str], search: Search) -> list[FileSource]:
     """A file in a folder or archive is metadata if its name says so and its columns are not those of the data."""
-    book = _read_codebook(files.absolute(options.codebook)) if options.codebook else None
+    books = _read_codebook(files.absolute(options.codebook)) if options.codebook else {}
     suspects = [one for one in found if METADATA.search(posixpath.basename(one.relative).lower())]
     if len(suspects) == len(found):
         suspects = []
-    opened = {one: _open(one, options, wanted, book) for one in found if one not in suspects}
+    opened = {one: _open(one, options, wanted, books) for one in found if one not in suspects}
     data = next(iter(opened.values()))
     for one in suspects:
         try:
-            if _is_like(source := _open(one, options, wanted, book), data):
+            if _is_like(source := _open(one, options, wanted, books), data):
                 opened[one] = source
         except InputError:
             continue

@@ -1,7 +1,6 @@
 """What the first rows of a source show of its layout: rows of totals, and outer labels that are printed once."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,31 +8,16 @@ import pyarrow as pa
 
 from hugetab.kernels import Array
 from hugetab.options import TableOptions
-from hugetab.reading import roles, totals, values
+from hugetab.reading import roles, values
 from hugetab.reading.amounts import lenient_numbers
 from hugetab.reading.coder import Coder
 from hugetab.reading.source import Batch, Source, Spec, fold
+from hugetab.reading.sums.keys import Column
+from hugetab.reading.sums.totals import Totals, totals_in
 from hugetab.tables.domain import MISSING
 
 ROWS, MOST_COLUMNS = 200_000, 40
 STUB_COLUMNS = 8  # the leftmost, among which outer labels are looked for
-
-
-@dataclass(frozen=True)
-class Column:
-    codes: Array  # numbered in the order in which they first come
-    labels: list[str]  # the blank one is ""
-
-    @staticmethod
-    def of(encoded: values.Encoded) -> "Column":
-        texts = encoded.distinct.to_pandas().str.strip()
-        same, distinct = texts.factorize()
-        codes, used = pd.factorize(same[encoded.indices])
-        return Column(codes, distinct[used].tolist())
-
-    @property
-    def is_blank(self) -> Array:
-        return self.codes == (self.labels.index("") if "" in self.labels else -1)
 
 
 def first_rows(source: Source, specs: Sequence[Spec], columns: Sequence[str]) -> Batch | None:
@@ -83,15 +67,11 @@ def stubs(columns: dict[str, Column]) -> list[str]:
     return found if any(not column.is_blank.any() and len(column.labels) > 1 for column in inner) else []
 
 
-def totals_in(columns: dict[str, Column], amounts: Array) -> dict[str, list[str]]:
-    found = {}
-    for name, column in columns.items():
-        others = [other.codes for other in columns.values() if other is not column and len(other.labels) > 1]
-        if len(column.labels) <= totals.MOST_LEVELS and (
-            labels := totals.totals_among(column.labels, totals.Margins(column.codes, others, amounts))
-        ):
-            found[name] = [label or MISSING for label in labels]
-    return found
+def whole_slices(columns: dict[str, Column]) -> Array:
+    """Of the first rows of a longer table: those before the last label of its outermost column, which is cut short."""
+    varying = [column for column in columns.values() if len(column.labels) > 1]
+    changes = min((np.flatnonzero(np.diff(column.codes)) for column in varying), key=len, default=np.array([-1]))
+    return np.arange(changes[-1] + 1)
 
 
 def find_stubs(source: Source, specs: Sequence[Spec]) -> list[str]:
@@ -99,16 +79,25 @@ def find_stubs(source: Source, specs: Sequence[Spec]) -> list[str]:
     return stubs(columns_of(batch.table, batch.table.column_names)) if batch else []
 
 
-def find_totals(options: TableOptions, source: Source, specs: Sequence[Spec]) -> dict[str, list[str]]:
-    """In any column, since one that is no variable is summed over, totals and all."""
+def find_totals(options: TableOptions, rows: int, source: Source, specs: Sequence[Spec]) -> Totals:
+    """In any column, since one that is no variable is summed over, totals and all. The source has that many `rows`."""
     given, coder = options.input, Coder(source, options)
     special = set(map(fold, roles.special_columns(options)))
     names = [name for name in dict.fromkeys([*coder.columns, *source.columns]) if fold(name) not in special]
     names = names[:MOST_COLUMNS]
     batch = first_rows(source, specs, list(dict.fromkeys([*names, *coder.columns])))
     table = coder.selected(batch) if batch else None
-    if not table:
-        return {}
+    if not (batch and table):
+        return Totals()
     amounts = lenient_numbers(table[source.column(given.count or given.weight or "")], source, given)
-    found = totals_in(columns_of(table, names), amounts)
-    return {name: [coder.called(name, label) for label in labels] for name, labels in found.items()}
+    columns = columns_of(table, names)
+    if len(batch.table) < rows:
+        kept = whole_slices(columns)
+        columns, amounts = {name: column.take(kept) for name, column in columns.items()}, amounts[kept]
+    found = totals_in(columns, amounts, source.totals)
+    return Totals(called(found.proved, coder), called(found.likely, coder))
+
+
+def called(labels: dict[str, list[str]], coder: Coder) -> dict[str, list[str]]:
+    """As a setting names them."""
+    return {name: [coder.called(name, text or MISSING) for text in texts] for name, texts in labels.items()}

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from hugetab.errors import InputError
 from hugetab.options import InputOptions
 from hugetab.reading import values
+from hugetab.reading.formats.printed import JOINT
 from hugetab.reading.source import Batch, Source
 
 
@@ -20,7 +21,7 @@ def _with(batch: Batch, made: Mapping[str, pa.Array], columns: Sequence[str]) ->
 
 @dataclass(frozen=True)
 class Partition:
-    """Columns given by folders such as `year=2020`."""
+    """Columns given by folders such as `year=2020`, or by a table's log."""
 
     labels: Mapping[str, str]
     counted_by: str  # a stored column, read if no other is
@@ -123,13 +124,23 @@ class Stacked:
     name: str
     count: str
     levels: Sequence[str]
+    outer: Sequence[str] = ()  # the variables of the upper rows of a header
     is_sequential: bool = False
 
     def columns(self, before: Sequence[str]) -> list[str]:
-        return [*(name for name in before if name not in self.levels), self.name, self.count]
+        return [*(name for name in before if name not in self.levels), *self.outer, self.name, self.count]
 
     def needs(self, columns: Sequence[str]) -> list[str]:
-        return [*(name for name in columns if name not in (self.name, self.count)), *self.levels]
+        return [*(name for name in columns if name not in (*self.outer, self.name, self.count)), *self.levels]
+
+    def _labels(self, levels: np.ndarray) -> dict[str, pa.Array]:
+        """A heading that spans the rows below it, as a last column of totals has, is the label in each."""
+        headings = [level.split(JOINT, len(self.outer)) for level in self.levels]
+        made = {}
+        for k, name in enumerate([*self.outer, self.name]):
+            labels = pa.array([parts[min(k, len(parts) - 1)] for parts in headings]).dictionary_encode()
+            made[name] = pa.DictionaryArray.from_arrays(labels.indices.take(levels), labels.dictionary, ordered=True)
+        return made
 
     def _place(self, place: Callable[[int], str], row: int) -> str:
         return f"{place(row // len(self.levels))}, column {self.levels[row % len(self.levels)]}"
@@ -143,10 +154,7 @@ class Stacked:
             else:
                 encoded = [values.encode(column, "input.wide: a column") for column in counts]
                 counts = [column.distinct.take(column.indices) for column in encoded]
-            made = {
-                self.name: pa.DictionaryArray.from_arrays(levels, self.levels, ordered=True),
-                self.count: pa.concat_arrays(counts).take(levels * len(batch.table) + rows),
-            }
+            made = self._labels(levels) | {self.count: pa.concat_arrays(counts).take(levels * len(batch.table) + rows)}
             others = batch.table.drop_columns(list(self.levels)).take(rows)
             yield _with(Batch(others, partial(self._place, batch.place), batch.skipped), made, columns)
 
@@ -157,6 +165,9 @@ def add_asked_layouts(source: Source, options: InputOptions) -> None:
         source.add_layout(FilledDown(names))
     if (wide := options.wide) and any(map(source.find, wide.columns)):
         levels = list(dict.fromkeys(map(source.column, wide.columns)))
-        if (taken := source.find(wide.name)) and taken not in levels:
-            raise InputError(f"input.wide.name: {source.name} has a column {taken} already. Choose another name.")
-        source.add_layout(Stacked(wide.name, wide.count, levels))
+        for name in (wide.name, *wide.outer):
+            if (taken := source.find(name)) and taken not in levels:
+                raise InputError(f"input.wide.name: {source.name} has a column {taken} already. Choose another name.")
+        if wide.outer and not any(level.count(JOINT) >= len(wide.outer) for level in levels):
+            raise InputError(f"input.wide.outer: {source.name} has fewer rows of headings. Check input.header_rows.")
+        source.add_layout(Stacked(wide.name, wide.count, levels, wide.outer))

@@ -22,7 +22,30 @@ def title_skipped(file: str, rows: int) -> str:
 
 @notice("note")
 def unnamed_column(file: str, column: int) -> str:
-    return f"{file}: column {column} has no name and was ignored. Name it to use it."
+    return f"{file}: column {column} has no name of its own and was ignored. To use it, call it `column {column}`."
+
+
+@notice("note")
+def headings_joined(file: str, rows: int) -> str:
+    return f"{file}: the header was taken to have {rows} rows. If it has not, set input.header_rows."
+
+
+@notice("note")
+def tables_joined(file: str, tables: int, columns: Sequence[str]) -> str:
+    return f"{file}: its {tables} tables were read as one, told apart by {some(columns)}. input.table reads one alone."
+
+
+@notice("caution")
+def commands_not_obeyed(places: Sequence[str]) -> str:
+    return (
+        f"The set-up file changes or selects data ({some(places, 2)}), and that was not done. "
+        "If it matters, use `recode`, `missing` or input.where."
+    )
+
+
+@notice("note")
+def counts_flagged(counts: int) -> str:
+    return f"{counts:,} counts carry a flag, such as p for provisional. They were used as they stand."
 
 
 @notice("caution")
@@ -82,6 +105,14 @@ def level_of_totals(variable: str, level: str, totals: Mapping[str, Sequence[str
     return (
         f"{variable}: the level {level!r} is the sum of others, so it looks like a row of totals, which would count "
         f"units twice. Leave such rows out with input.exclude: {json.dumps(totals, ensure_ascii=False)}."
+    )
+
+
+@notice("serious")
+def total_not_proved(variable: str, levels: Sequence[str]) -> str:
+    return (
+        f"{variable}: {some(map(repr, levels))} may count the units of other levels again, as a total does, though the "
+        "sums do not prove it: parts may be absent or overlap. If so, choose levels with input.exclude or input.where."
     )
 
 

@@ -62,6 +62,11 @@ def resolve(options: TableOptions, sources: Sequence[Source]) -> TableOptions:
     given = options.input
     replicates, matched = _replicates(given.replicates, given.weight, sources[0])
     given = given.model_copy(update={"replicates": replicates})
+    own = sources[0].count
+    if own and not (given.count or given.weight or own in (options.variables or ())):
+        given = given.model_copy(update={"count": own})
+    if own and fold(own) == fold(given.count or ""):
+        given = given.model_copy(update={"missing": list(dict.fromkeys([*given.missing, *sources[0].unknown_counts]))})
     if wide := given.wide:
         given = given.model_copy(update={"count": wide.count})
         for source in sources:

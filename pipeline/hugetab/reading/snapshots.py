@@ -45,17 +45,24 @@ def _actions(table: str) -> Iterator[dict[str, Json]]:
         yield from sorted(map(json.loads, filter(bytes.strip, lines)), key=lambda action: "remove" not in action)
 
 
-def _live_files(table: str) -> set[str]:
+def _live_files(table: str) -> dict[str, dict[str, str]]:
+    """Each with what it holds in the columns that it lacks: its partition's value, or nothing in a later column."""
     has_deletions: dict[str, bool] = {}
+    partitions: dict[str, dict[str, str]] = {}
+    columns: list[str] = []
     settings, features = dict[str, str](), set[str]()
     try:
         for action in _actions(table):
             if added := action.get("add"):
                 has_deletions[unquote(added["path"])] = bool(added.get("deletionVector"))
+                stated = dict(added.get("partitionValues") or ())
+                partitions[unquote(added["path"])] = {name: value or "" for name, value in stated.items()}
             if removed := action.get("remove"):
                 has_deletions.pop(unquote(removed["path"]), None)
             if action.get("metaData"):
                 settings = dict(action["metaData"].get("configuration") or ())
+                schema = json.loads(action["metaData"].get("schemaString") or "{}")
+                columns = [column["name"] for column in schema.get("fields", ())]
             if action.get("protocol"):
                 features = set(action["protocol"].get("readerFeatures") or ())
     except InputError:
@@ -69,7 +76,7 @@ def _live_files(table: str) -> set[str]:
         raise _refusal(table, f"uses {unread[0]}")
     if absent := has_deletions.keys() - set(files.listing(table)):
         raise _refusal(table, f"lists the file {redact(min(absent))}, which is not in its folder")
-    return {files.join(table, name) for name in has_deletions}
+    return {files.join(table, name): dict.fromkeys(columns, "") | partitions[name] for name in has_deletions}
 
 
 def _has_log(folder: str) -> bool:
@@ -81,17 +88,19 @@ def _has_log(folder: str) -> bool:
         raise
 
 
-def current(root: str, names: Sequence[str]) -> list[str]:
-    """Of the files below a folder, those that no table's log has replaced."""
+def current(root: str, names: Sequence[str]) -> dict[str, dict[str, str]]:
+    """Of the files below a folder, those that no table's log has replaced, and the columns that the log gives them."""
     for kind, mark in OTHER_KINDS.items():
         if any(map(mark.search, names)):
             raise InputError(f"{redact(root)} is kept by {kind}, and may hold files that were replaced. {CURE}")
     paths = {name: files.join(root, name) for name in names}
     folders = {posixpath.dirname(path) for path in paths.values() if path.endswith(".parquet")}
     tables = {re.sub(r"(/[^/=]+=[^/]*)*$", "", folder) for folder in folders}
+    tables |= {posixpath.dirname(folder) for folder in tables if folder.startswith(f"{root}/")}  # a random prefix
     tables |= {path.partition(f"/{LOG}/")[0] for path in paths.values() if f"/{LOG}/" in path}
+    live: dict[str, dict[str, str]] = {}
     for table in sorted(tables):
         if _has_log(table):
-            live = _live_files(table)
+            live |= _live_files(table)
             paths = {name: path for name, path in paths.items() if path in live or not path.startswith(f"{table}/")}
-    return list(paths)
+    return {name: live.get(path, {}) for name, path in paths.items()}

@@ -50,6 +50,11 @@ class Source:
     name: str
     columns: list[str]
     delimiter: str | None = None
+    count: str | None = None  # the column of counts, if the format has one
+    unknown_counts: Sequence[str] = ()  # the format's symbols for a count that is not given
+    measures: Sequence[str] = ()  # columns whose levels are different things measured
+    unit = ""  # what the file says that its numbers are
+    weight: str | None = None  # the column that the codebook weights by
     width = 1  # about how many words a row takes once it is coded; parts of wide rows are shorter
 
     def __init__(self, name: str) -> None:
@@ -57,6 +62,7 @@ class Source:
         self.value_labels: dict[str, Mapping[str, str]] = {}  # for a column, each code's label
         self.special_codes: dict[str, Mapping[str, str]] = {}  # for an amount, what the codebook says of some values
         self.titles: dict[str, str] = {}  # what the file says that a column is
+        self.totals: dict[str, Sequence[str]] = {}  # for a column, the codes that the file says are sums of others
         self.layouts: list[Layout] = []
         self.guesses: dict[str, Json] = {}
         self.notices: list[Notice] = []

@@ -13,6 +13,8 @@ _SPACES = "[ \u00a0\u202f\u2009'\u2019]"
 _PLAIN = r"[+-]?(\d+{0}?\d*|{0}\d+)([eE][+-]?\d+)?"
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(({1}\d{{2,3}})*{1}\d{{3}}|(" + _SPACES + r"\d{{3}})+)({0}\d*)?"
 _NUMBER = {d: f"^({_PLAIN}|{_GROUPED})$".format(f"[{d}]", f"[{t}]") for d, t in (".,", ",.")}
+_FLAG = "[bcdefinprsuz]{1,3}"  # not k or m, which may be thousands and millions
+_FLAGGED = rf"(\d|^\s*:)(?:\s+{_FLAG}|\s*\({_FLAG}\)|\s*\[{_FLAG}\]|\s*[E*†]\**|\s+[a-z]*@[A-Z])\s*$"
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,9 @@ def _texts(values: pa.Array) -> pa.Array:
     elif pa.types.is_decimal(values.type):
         values = pc.replace_substring_regex(values.cast(pa.string()), r"^(0)E[-+]\d+$|\.0+$", r"\1")
     elif pa.types.is_timestamp(values.type):
-        values = pc.replace_substring_regex(values.cast(pa.string()), r"( 00:00:00)?(\.0+)?$", "")
+        # The unit's trailing zeros are no part of the instant.
+        values = pc.replace_substring_regex(values.cast(pa.string()), r"(?:\.0+|(\.\d*[1-9])0*)(Z|[-+]\d+)?$", r"\1\2")
+        values = pc.replace_substring_regex(values, " 00:00:00$", "")
     return values.cast(pa.string()).fill_null("")
 
 
@@ -100,6 +104,11 @@ def parse_numbers(texts: pa.Array, decimal: str) -> Array:
     bare = pc.replace_substring_regex(texts, f"{_SPACES}|[{',' if decimal == '.' else '.'}]|^[+]", "")
     numbers = pc.if_else(valid, pc.replace_substring(bare, ",", "."), None).cast(pa.float64())
     return numbers.to_numpy(zero_copy_only=False)
+
+
+def without_flags(texts: pa.Array) -> pa.Array:
+    """Counts without the marks that offices put after them, as in `1234 p`, `56 (e)`, `78*` and `: c`."""
+    return pc.replace_substring_regex(texts, _FLAGGED, r"\1")
 
 
 def decimal_mark(texts: pa.Array, delimiter: str | None, whole: bool) -> tuple[str | None, int]:

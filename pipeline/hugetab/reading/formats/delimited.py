@@ -8,10 +8,17 @@ from typing import Any
 from hugetab.errors import InputError
 from hugetab.options import InputOptions
 from hugetab.plain import Json
-from hugetab.reading.formats import footer, header
+from hugetab.reading.formats import footer, header, printed
 from hugetab.reading.formats.text import HEAD_BYTES, LINE_END, TextSource, last_line_end
 from hugetab.reading.source import Batch, Spec
 from hugetab.reading.stored import Stored
+
+
+def _holds_several(text: str, delimiter: str, rows: footer.Rows, found: header.Header) -> bool:
+    """Tables, in the head of the file. Beyond its first rows only the same header again is looked for."""
+    if len(rows) == header.SAMPLE_ROWS and text.count(max(rows[found.above], key=len)) > 1:
+        rows = header.parse(text, delimiter, None)[0]
+    return len(printed.blocks(rows, found.above, found.size)) > 1
 
 
 class Delimited(TextSource):
@@ -28,6 +35,7 @@ class Delimited(TextSource):
         rows, lines = header.parse(text, self.delimiter)
         found = header.settle_columns(self, rows, options, wanted)
         self.fields, self.footer, self.keeps_blanks = found.fields, found.footer, found.keeps_blanks
+        self.holds_several = not options.columns and _holds_several(text, self.delimiter, rows, found)
         self.skip_lines(lines[found.first - 1] if found.first else 0)
         self.head = b""
         if not given:
@@ -151,6 +159,7 @@ class Delimited(TextSource):
                 return InputError(
                     f"{self.name}, line {line}: {len(row)} fields where the header has {len(self.fields)}: "
                     f"{self.delimiter.join(row)[:80]!r}. Mend the row, quote fields that hold {self.delimiter!r}, "
-                    "or set input.delimiter and input.skip; if these are notes below the table, input.footer_rows."
+                    "or set input.delimiter and input.skip; if these are notes below the table, input.footer_rows; "
+                    "if another table begins here, input.table."
                 )
         return InputError(f"{self.name}: the text after line {self.line_at(offset)} is not delimited data. Mend it.")

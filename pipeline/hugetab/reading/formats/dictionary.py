@@ -23,6 +23,7 @@ def is_dictionary(text: str) -> bool:
 class _Reader:
     def __init__(self, is_infix: bool) -> None:
         self.is_infix, self.position, self.skip = is_infix, 0, 0
+        self.record_length: int | None = None
         self.fields: dict[str, Field] = {}
 
     def take(self, line: str, where: str) -> str:
@@ -46,7 +47,9 @@ class _Reader:
             self.position += number
         elif word.startswith("first"):
             self.skip = max(number - 1, 0)
-        elif word != "lrecl" and not (word in ("lines", "line", ":") and number == 1):
+        elif word == "lrecl":
+            self.record_length = number
+        elif not (word in ("lines", "line", ":") and number == 1):
             raise InputError(f"{where}: records of several lines are not read. Save the data from Stata as .dta.")
 
     def _field(self, parts: dict[str, str]) -> Field:
@@ -66,6 +69,6 @@ def parse_dictionary(text: str, name: str) -> Codebook:
     for number, line in enumerate(text[opening.end() :].split("\n"), text.count("\n", 0, opening.end()) + 1):
         while line.strip():
             if line.lstrip().startswith("}") and reader.fields:
-                return Codebook(reader.fields, skip=reader.skip)
+                return Codebook(reader.fields, skip=reader.skip, in_bytes=True, record_length=reader.record_length)
             line = reader.take(line, f"{name}, line {number}")
     raise InputError(f"{name}: the dictionary has no closing brace, so it may be cut short. Copy it again.")

@@ -14,7 +14,7 @@ from hugetab.errors import InputError
 from hugetab.options import InputOptions
 from hugetab.reading.formats import hierarchy
 from hugetab.reading.formats.codebook import Codebook, Field, number_text
-from hugetab.reading.formats.text import TextSource
+from hugetab.reading.formats.text import LINE_END, TextSource
 from hugetab.reading.source import Batch, Spec
 from hugetab.reading.stored import Stored
 
@@ -39,7 +39,41 @@ class FixedWidth(TextSource):
         elif options.record_type:
             raise InputError(f"input.record_type: {self.name} has one type of record. Leave it out.")
         self.head = b""
+        self.record_length = self._unended_length()
         self.set_columns(list(fields))
+
+    def _unended_length(self) -> int | None:
+        """Of a record, if the codebook gives it and the file has no line ends between records."""
+        if not (length := self.book.record_length):
+            return None
+        with self.stream(self.start) as file:
+            is_ended = LINE_END.search(file.read(2 * length))
+        if not is_ended and self.transcoded:
+            raise InputError(
+                f"{self.name} has no line ends, and cannot be read so in {self.encoding}. Save it as UTF-8."
+            )
+        return None if is_ended else length
+
+    def _lines(self, offset: int, data: bytes) -> tuple[pa.Array, str | None]:
+        """Where positions count bytes, each byte is made a character; the encoding that undoes this is given too."""
+        encoding = self.encoding or "utf-8"
+        is_bytewise = self.book.in_bytes and not data.isascii() and not encoding.startswith(("utf-16", "utf-32"))
+        if is_bytewise:
+            data = data.decode().encode(encoding)
+        if self.record_length:
+            data = self._with_line_ends(offset, data.rstrip(b"\r\n"), self.record_length)
+        if is_bytewise:
+            data = data.decode("latin-1").encode()
+        text = pa.array([data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")], pa.binary()).cast(pa.string())
+        return pc.split_pattern(text, "\n").flatten(), encoding if is_bytewise else None
+
+    def _with_line_ends(self, offset: int, data: bytes, length: int) -> bytes:
+        if len(data) % length:
+            raise InputError(
+                f"{self.name}, record {(offset + len(data) - self.start) // length + 1}: it is short of the {length} "
+                "bytes that the codebook's lrecl gives. Check that it belongs to this file, and that the file is whole."
+            )
+        return np.insert(np.frombuffer(data, np.uint8).reshape(-1, length), length, ord("\n"), axis=1).tobytes()
 
     def column(self, name: str) -> str:
         if not self.find(name) and name in self.book.fields:
@@ -50,6 +84,8 @@ class FixedWidth(TextSource):
         return super().column(name)
 
     def cut(self, data: bytes, offset: int, final: bool) -> int:
+        if self.record_length and not final:
+            return len(data) - len(data) % self.record_length
         if final or not self.book.type_field:
             return super().cut(data, offset, final)
         start, top = self.book.fields[self.book.type_field].start, re.escape(self.lineage[-1].encode())
@@ -58,8 +94,7 @@ class FixedWidth(TextSource):
 
     def stored_batches(self, part: Spec, columns: Sequence[str]) -> Iterator[Batch]:
         for offset, data in self.blocks(part):
-            text = pa.array([data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")], pa.binary()).cast(pa.string())
-            lines = pc.split_pattern(text, "\n").flatten()
+            lines, encoding = self._lines(offset, data)
             numbers = np.flatnonzero(pc.utf8_length(pc.utf8_trim_whitespace(lines)))
             lines = lines.take(numbers)
             owners = self._owners(lines, partial(self._place, offset, numbers))
@@ -67,7 +102,13 @@ class FixedWidth(TextSource):
             for name in columns:
                 field = self.book.fields[name]
                 level = next((k for k, kind in enumerate(self.lineage) if kind in field.record_types), 0)
-                table[name] = _read(lines.take(owners[level]), field)
+                try:
+                    table[name] = _read(lines.take(owners[level]), field, encoding)
+                except UnicodeError:
+                    raise InputError(
+                        f"{self.name}: {name} ends inside a letter, since its codebook counts bytes. If the file was "
+                        "saved again in another encoding, use the original, or give the columns with input.positions."
+                    ) from None
             yield Batch(pa.table(table), partial(self._place, offset, numbers[rows]), {"other": len(lines) - len(rows)})
 
     def _owners(self, lines: pa.Array, place: Callable[[int], str]) -> list[np.ndarray]:
@@ -114,11 +155,17 @@ class FixedWidth(TextSource):
             )
 
     def _place(self, offset: int, numbers: np.ndarray, row: int) -> str:
+        if self.record_length:
+            return f"record {(offset - self.start) // self.record_length + numbers[row] + 1}"
         return f"line {self.line_at(offset) + numbers[row]}"
 
 
-def _read(lines: pa.Array, field: Field) -> pa.Array:
-    column = pc.utf8_trim_whitespace(pc.utf8_slice_codeunits(lines, field.start, field.stop)).dictionary_encode()
+def _read(lines: pa.Array, field: Field, encoding: str | None = None) -> pa.Array:
+    cut = pc.utf8_slice_codeunits(lines, field.start, field.stop)
+    column = (cut if encoding else pc.utf8_trim_whitespace(cut)).dictionary_encode()
+    if encoding:
+        decoded = [text.encode("latin-1").decode(encoding).strip() for text in column.dictionary.to_pylist()]
+        column = pa.DictionaryArray.from_arrays(column.indices, pa.array(decoded, pa.string()))
     if not field.numeric:
         return column
     texts = [number_text(code, field.decimals) for code in column.dictionary.to_pylist()]

@@ -13,9 +13,15 @@ NUMBER = re.compile(r"[-+−]?[\d.,' \u00a0\u202f]*\d([eE][-+]?\d+)?")
 OPENING = re.compile(
     r"(?i)(sources?|(foot|end)?notes?|quelle|fuente|fonte|bron|hinweis|legend|symbols?)\s*\d*\s*:|©|copyright\b"
     r"|[#*†]+\s*\w|\(\d[\d,]* rows?( affected)?\)|[-_=]{3}"
+    r"|[(（]?(注|資料|出典|出所|備考|资料来源|주|자료)\s*\d*\s*[)）:：.]|※"
 )
 HEADING = re.compile(r"(?i)sources?|(foot|end)?notes?|legend|symbols?")
 SENTENCE_WORDS = 4
+
+
+def _is_sentence(text: str) -> bool:
+    """Chinese and Japanese have no spaces between words, but have a full stop of their own."""
+    return len(text.split()) >= SENTENCE_WORDS or "。" in text
 
 
 @dataclass(frozen=True)
@@ -39,7 +45,7 @@ class Footer:
             return False
         if OPENING.match(filled[0]) and self.amounts:
             return True
-        is_worded = len(filled[-1].split()) >= SENTENCE_WORDS or OPENING.match(filled[0])
+        is_worded = _is_sentence(filled[-1]) or OPENING.match(filled[0])
         return len(filled) == 2 and bool(is_worded) and (self.width > 2 or bool(self.amounts))
 
     def _opens_notes(self, row: Sequence[str], follows_blank: bool) -> bool:
@@ -48,8 +54,8 @@ class Footer:
         if OPENING.match(text) or self.width == 1:
             return bool(OPENING.match(text))
         if follows_blank:
-            return not is_record_shaped or len(text.split()) >= SENTENCE_WORDS or bool(HEADING.fullmatch(text))
-        return not is_record_shaped and not any(row[1:]) and len(text.split()) >= SENTENCE_WORDS
+            return not is_record_shaped or _is_sentence(text) or bool(HEADING.fullmatch(text))
+        return not is_record_shaped and not any(row[1:]) and _is_sentence(text)
 
     def start(self, rows: Rows) -> int:
         """Where the notes begin among a table's last rows; their number, if there are none."""

@@ -11,12 +11,14 @@ from typing import NamedTuple
 from hugetab.errors import InputError
 from hugetab.options import InputOptions
 from hugetab.reading import notices
+from hugetab.reading.formats import printed
 from hugetab.reading.formats.footer import NUMBER, Footer, Rows
 from hugetab.reading.source import Source, fold
 
 DELIMITERS = "\t;|,"
 SAMPLE_ROWS = 1000
 MOST_DESCRIPTIONS = 4  # rows, unless the analysis gives their number
+SUBHEADINGS = ("Response", "Open-Ended Response")  # which SurveyMonkey puts under each question
 LONGEST_CODE = 15  # characters in a text such as "Not applicable", which a record may hold in every column
 
 
@@ -46,9 +48,23 @@ def _names(row: Sequence[str], wanted: Sequence[str]) -> int:
     return len(set(map(fold, row)) & set(map(fold, wanted)))
 
 
+def _is_spaced(text: str) -> bool:
+    """As R's write.table has it. Without its quotes, a column of labels of several words could look the same."""
+    if re.match(r'("[^"\r\n]*" )+"[^"\r\n]*"[\r\n]|"[^"\r\n]*"\r?\n"1" ', text):
+        return True
+    rows = [row for row in parse(text, " ", 200)[0] if any(row)]
+    if len(rows) < 3 or re.search(f"[{DELIMITERS}]", text[: 1 << 12]) or len({len(row) for row in rows[1:]}) > 1:
+        return False
+    if len(rows[0]) < len(rows[1]):
+        return [row[0] for row in rows[1:]] == [str(k) for k in range(1, len(rows))]
+    return len(rows[0]) == len(rows[1]) > 2 and all(NUMBER.fullmatch(row[-1]) for row in rows[1:])
+
+
 def find_delimiter(text: str, wanted: Sequence[str]) -> str:
     if declared := re.match(r'"?sep=(.)"?[\r\n]', text):
         return declared[1]
+    if _is_spaced(text) and not _names(parse(text, ",", 1)[0][0], [name for name in wanted if " " in name]):
+        return " "
 
     def merit(delimiter: str) -> tuple[int, float, int]:
         rows = parse(text, delimiter, 200)[0]
@@ -108,6 +124,7 @@ def find_header(source: Source, rows: Rows, wanted: Sequence[str]) -> int:
 class Header(NamedTuple):
     fields: list[str]  # a name for every one
     above: int  # rows
+    size: int  # rows of headings
     first: int  # row of data
     footer: Footer
     keeps_blanks: bool
@@ -134,7 +151,11 @@ def _describes(row: Sequence[str], names: Sequence[str], below: Rows, missing: S
             return False
         if _is_strange(field, name, [text for text in column if text not in missing]):
             strange.add(field)
-    return len(strange) > 1 or any(len(field) > LONGEST_CODE for field in strange)
+    return (
+        len(strange) > 1
+        or any(field in SUBHEADINGS for field in row)
+        or any(len(field) > LONGEST_CODE for field in strange)
+    )
 
 
 def _description_rows(names: Sequence[str], rows: Rows, missing: Sequence[str]) -> int:
@@ -146,6 +167,46 @@ def _description_rows(names: Sequence[str], rows: Rows, missing: Sequence[str]) 
     return 0
 
 
+def by_place(k: int) -> str:
+    """What a column is called that has no name of its own."""
+    return f"column {k + 1}"
+
+
+def _headings(source: Source, rows: Rows, options: InputOptions, wanted: Sequence[str]) -> tuple[list[str], int, int]:
+    """The names, the first row of the header, and the row after it."""
+    if printed.lacks_corner(rows):
+        at = _first_filled(source, rows)
+        return ["", *rows[at]], at, at + 1
+    parts = [part for name in wanted for part in name.split(printed.JOINT)]
+    at = find_header(source, rows, [*wanted, *parts]) if options.skip is None else _first_filled(source, rows)
+    first, stop = printed.header_span(rows, at, may_rise=options.skip is None)
+    if options.header_rows and options.header_rows != stop - first:
+        first, stop = at, at + options.header_rows
+    if any(map(any, rows[:first])):
+        source.notices.append(notices.title_skipped(source.name, first))
+    if stop - first == 1:
+        return rows[first], first, stop
+    if not options.header_rows:
+        source.guesses["header_rows"] = stop - first
+        source.notices.append(notices.headings_joined(source.name, stop - first))
+    return printed.joined_names(rows[first:stop], rows[stop:]), first, stop
+
+
+def _named_by_place(names: Sequence[str], data: Rows, options: InputOptions, wanted: Sequence[str]) -> list[str]:
+    """A column with no name, or another's, is read only if it is asked for or labels the rows of a wide table."""
+    asked = set(map(fold, wanted))
+    unasked = {name for name in printed.repeated(names) if asked and fold(name) not in asked}
+    stubs = next((k for k, name in enumerate(names) if name), 0)
+    if not (options.wide and _names(names[stubs : stubs + 1], options.wide.columns)):
+        stubs = 0  # beside named labels, it only numbers the rows
+    own = ["" if name in unasked else name for name in names]
+    is_used = [any(any(row[k : k + 1]) for row in data) for k in range(len(names))]
+    return [
+        name or (by_place(k) if is_used[k] and (k < stubs or by_place(k) in asked) else "")
+        for k, name in enumerate(own)
+    ]
+
+
 def settle_columns(source: Source, rows: Rows, options: InputOptions, wanted: Sequence[str]) -> Header:
     """Name the source's columns from its first rows, and find where its data begins."""
     if options.columns:
@@ -153,10 +214,8 @@ def settle_columns(source: Source, rows: Rows, options: InputOptions, wanted: Se
         if rows and list(map(fold, rows[0])) == list(map(fold, names)):
             raise InputError(f"{source.name} has a header already. Leave input.columns out, or set input.skip: 1.")
     else:
-        at = find_header(source, rows, wanted) if options.skip is None else _first_filled(source, rows)
-        names, first = rows[at], at + 1
-        if any(map(any, rows[:at])):
-            source.notices.append(notices.title_skipped(source.name, at))
+        names, at, first = _headings(source, rows, options, wanted)
+        names = _named_by_place(names, rows[first:], options, wanted)
     source.set_columns(names)
     footer = Footer.of(names, options)
     data = rows[first:]
@@ -172,7 +231,9 @@ def settle_columns(source: Source, rows: Rows, options: InputOptions, wanted: Se
     if unnamed := [k + 1 for k, name in enumerate(names) if not name and any(any(row[k : k + 1]) for row in data)]:
         source.guesses["unnamed_columns_ignored"] = unnamed
         source.notices.append(notices.unnamed_column(source.name, unnamed[0]))
-    return Header(names, at, min(first + described, len(rows)), footer, _keeps_blank_rows(names, data, options))
+    return Header(
+        names, at, first - at, min(first + described, len(rows)), footer, _keeps_blank_rows(names, data, options)
+    )
 
 
 def _first_filled(source: Source, rows: Rows) -> int:

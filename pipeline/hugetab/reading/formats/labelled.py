@@ -15,7 +15,8 @@ import pyreadstat
 from hugetab.errors import InputError
 from hugetab.options import InputOptions
 from hugetab.plain import Json
-from hugetab.reading.formats import transport
+from hugetab.reading.formats import periods, transport
+from hugetab.reading.formats.text import named_encoding
 from hugetab.reading.source import Batch, Spec, batch_rows, numbered
 from hugetab.reading.stored import FileSource, Stored
 
@@ -39,7 +40,9 @@ class Labelled(FileSource):
         usual = {"spss": "read_sav", "stata": "read_dta", "sas": "read_sas7bdat"}[kind]
         self.reader = "read_xport" if is_transport else "read_por" if name.endswith(".por") else usual
         self.member = transport.find_member(stored, options.sheet) if is_transport else None
-        self.kind, self.settings = kind, {"encoding": options.encoding} if options.encoding else {}
+        if options.encoding and self.reader == "read_por":
+            raise InputError(f"input.encoding: {self.name} is a portable file, which states its own. Leave it out.")
+        self.kind, self.settings = kind, {"encoding": _iconv_name(options.encoding)} if options.encoding else {}
         try:
             meta = self._read(metadataonly=True)[1]  # the rows come with user-defined missing values already blank
         except _BadValue as error:
@@ -47,10 +50,11 @@ class Labelled(FileSource):
         if self.member:
             transport.require_whole(stored, self.member, sum(meta.variable_storage_width.values()))
         self.rows, self.formats = meta.number_rows, meta.original_variable_types
+        self.singles = {name for name, stored in meta.readstat_variable_types.items() if stored == "float"}
         self.set_columns(meta.column_names)
         for column in self.columns:
             labels = {_text(code): str(x) for code, x in meta.variable_value_labels.get(column, {}).items()}
-            self.value_labels[column] = labels
+            self.value_labels[column] = labels or periods.period_labels(self.formats.get(column) or "")
             self.titles[column] = meta.column_names_to_labels.get(column) or ""
 
     def _read(self, **settings: Any) -> tuple[Any, Any]:
@@ -97,6 +101,11 @@ class Labelled(FileSource):
             if len(columns) == 1:
                 return {columns[0]: self._odd_column(columns[0], rows)}
             return self._columns(columns[::2], rows) | self._columns(columns[1::2], rows)
+        for name in columns:
+            if name in self.singles and frame[name].dtype == np.float64:
+                frame[name] = frame[name].astype(np.float32)  # widened, 0.7 would lie below 0.7
+            elif (period := periods.spss_period(self.formats.get(name) or "")) and frame[name].dtype == np.float64:
+                frame[name] = periods.spss_starts(frame[name].to_numpy(), period)
         table = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1)
         return {name: table[name] for name in columns}
 
@@ -118,6 +127,15 @@ class Labelled(FileSource):
             if count or len(table) < size:
                 return
             first += size
+
+
+def _iconv_name(encoding: str) -> str:
+    """Python knows many more spellings than iconv, and iconv a few encodings that Python does not."""
+    try:
+        name = str(named_encoding(encoding))
+    except InputError:
+        return encoding
+    return name.replace("iso8859", "iso-8859").replace("euc_", "euc-").replace("mac-roman", "macintosh").upper()
 
 
 def _text(code: object) -> str:

@@ -53,7 +53,7 @@ class TextSource(FileSource):
         with stored.open() as file:
             head = file.read(4096)
         refuse_stand_in(self.name, head)
-        self.encoding = self._named(options.encoding) or _marked(head) or self._named(declared)
+        self.encoding = named_encoding(options.encoding) or marked_encoding(head) or named_encoding(declared)
         # Where line ends, quotes and delimiters are plain ASCII bytes, a file can be cut without decoding it.
         self.transcoded = bool(self.encoding) and not re.match(
             r"utf-8|cp125|iso8859|ascii|mac|cp[48]", self.encoding or ""
@@ -72,13 +72,6 @@ class TextSource(FileSource):
     def __getstate__(self) -> dict[str, Json]:
         return self.__dict__ | {"head": b""}
 
-    def _named(self, encoding: str | None) -> str | None:
-        try:
-            b"a".decode(encoding or "ascii", "ignore")
-            return encoding and codecs.lookup(encoding).name.removesuffix("-sig")
-        except LookupError:
-            raise InputError(f"input.encoding: {encoding!r} is unknown. Try utf-8, utf-16 or cp1252.") from None
-
     def skip_lines(self, lines: int) -> None:
         for _ in range(lines):
             end = LINE_END.search(self.head, self.start)
@@ -88,7 +81,7 @@ class TextSource(FileSource):
 
     def head_text(self) -> str:
         data = self.head[self.start :]
-        return self.utf8(data, self.start, self.encoding or ("utf-8" if _is_utf8(data) else FALLBACK)).decode()
+        return self.utf8(data, self.start, self.encoding or ("utf-8" if is_utf8(data) else FALLBACK)).decode()
 
     @contextmanager
     def _from_start(self) -> Iterator[Any]:
@@ -150,7 +143,7 @@ class TextSource(FileSource):
             plan = self.plan()
             self.encoding = plan["encoding"]
             return plan["parts"][:1]
-        self.encoding = self.encoding or ("utf-8" if _is_utf8(data[:length]) else FALLBACK)
+        self.encoding = self.encoding or ("utf-8" if is_utf8(data[:length]) else FALLBACK)
         return [[self.start, self.start + length]]
 
     def _without_notes(self, bounds: list[int], last_blocks: Sequence[memoryview]) -> tuple[list[int], list[str]]:
@@ -210,7 +203,15 @@ def last_line_end(data: bytes) -> int:
     return (data.rfind(b"\n") + 1) or (data.rfind(b"\r", 0, -1) + 1)
 
 
-def _marked(head: bytes) -> str | None:
+def named_encoding(encoding: str | None) -> str | None:
+    try:
+        b"a".decode(encoding or "ascii", "ignore")
+        return encoding and codecs.lookup(encoding).name.removesuffix("-sig")
+    except LookupError:
+        raise InputError(f"input.encoding: {encoding!r} is unknown. Try utf-8, utf-16 or cp1252.") from None
+
+
+def marked_encoding(head: bytes) -> str | None:
     for mark, encoding in MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -220,7 +221,7 @@ def _marked(head: bytes) -> str | None:
     return None
 
 
-def _is_utf8(data: bytes) -> bool:
+def is_utf8(data: bytes) -> bool:
     try:
         data.decode()
     except UnicodeDecodeError:
@@ -230,7 +231,7 @@ def _is_utf8(data: bytes) -> bool:
 
 def _encodings(data: bytes) -> set[str]:
     """UTF-8, the fallback, or both: lines of each kind, as when two files were joined."""
-    if _is_utf8(data):
+    if is_utf8(data):
         return {"utf-8"}
     # Accented Latin letters in UTF-8 begin with these bytes, which hardly occur so in a code page.
     return {FALLBACK, "utf-8"} if re.search(rb"\xc3[\x9f-\xbf]", data) else {FALLBACK}

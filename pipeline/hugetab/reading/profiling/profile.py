@@ -1,147 +1,160 @@
-"""Looking at the first parts of some files, and proposing how to read them."""
+"""Proposing how to read some files. What changes the people counted is proved, or asked."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from hugetab.cluster import tasks
 from hugetab.errors import InputError
-from hugetab.kernels import Array
-from hugetab.options import InputOptions, TableOptions, Wide
-from hugetab.reading import head, roles, values
-from hugetab.reading.layouts import add_asked_layouts
+from hugetab.notices import Notice
+from hugetab.options import InputOptions, TableOptions, parse
+from hugetab.plain import Json
+from hugetab.reading import head, labels, roles
+from hugetab.reading.coder import rules_of
+from hugetab.reading.discover import discover
+from hugetab.reading.formats.header import by_place
 from hugetab.reading.parts import split_files
-from hugetab.reading.pieces import Part
-from hugetab.reading.profiling.cells import as_table
-from hugetab.reading.profiling.columns import BANDS, Column, Texts, judge, replicate_series
-from hugetab.reading.profiling.repeats import Sample, functions_of
-from hugetab.reading.source import Source, Spec
-from hugetab.tables.columns import free_name
+from hugetab.reading.profiling import vocabulary
+from hugetab.reading.profiling.bands import BANDS
+from hugetab.reading.profiling.cells import Shape, rows_of_percentages, table_shape
+from hugetab.reading.profiling.columns import CONSTANT, judge
+from hugetab.reading.profiling.headcount import Headcount, headcount
+from hugetab.reading.profiling.looking import Looked, look, some_parts
+from hugetab.reading.profiling.measures import Measure
+from hugetab.reading.profiling.proposal import Answer, Proposal, Role
+from hugetab.reading.profiling.published import propose_table
+from hugetab.reading.profiling.repeats import functions_of
+from hugetab.reading.profiling.weights import propose_design
+from hugetab.reading.source import Source
+from hugetab.reading.sums.names import interval
 from hugetab.tables.domain import MISSING
 
-MOST_FILES, MOST_PARTS = 16, 4  # of the files, or of the parts of a single one
-MOST_DISTINCT = 50_000
+UNNAMED = [by_place(k) for k in range(head.STUB_COLUMNS)]
+MOST_DECLARED = 500  # levels
+COUNTING = ("count", "wide", "weight", "missing")  # the settings of `input` that may change the number of people
 
 
-@dataclass(frozen=True)
-class Profile:
-    columns: list[Column]
-    rows: int
-    is_whole: bool  # whether those were all the rows
-    fill_down: list[str]
-    replicates: list[list[str]]  # each series
-    reading: InputOptions  # with the counts, the symbols among them, and the totals to leave out
+class Profile(NamedTuple):
+    proposal: Proposal
+    looked: Looked
+    headcount: Headcount  # of all the rows
+    notices: list[Notice]
 
 
-def _count_texts(
-    columns: Sequence[str], source: Source, specs: Sequence[Spec]
-) -> tuple[int, dict[str, Counter[str]], Array]:
-    """The rows, the texts of each column that can be read, and hashes of some rows."""
-    rows, seen, sample = 0, {name: Counter[str]() for name in columns}, Sample(len(columns))
-    for batch in source.batches(specs, [source.column(name) for name in columns]):
-        rows += len(batch.table)
-        hashes = [np.arange(rows - len(batch.table), rows, dtype=np.uint64)] * len(columns)  # unless counted below
-        for k, (name, column) in enumerate(zip(columns, batch.table.columns, strict=True)):
-            if name not in seen or len(seen[name]) >= MOST_DISTINCT:
-                continue
-            try:
-                encoded = values.encode(column)
-            except values.Unreadable:
-                del seen[name]
-                continue
-            counts = np.bincount(encoded.indices, minlength=len(encoded.distinct))[:MOST_DISTINCT]
-            for text, count in zip(encoded.distinct[:MOST_DISTINCT].to_pylist(), counts.tolist(), strict=True):
-                seen[name][text.strip()] += count
-            hashes[k] = pd.util.hash_array(encoded.distinct.to_numpy(zero_copy_only=False))[encoded.indices]
-        sample.add(hashes)
-    return rows, seen, sample.values
-
-
-def _repeat(column: Column, twin: Column) -> Column:
-    if column.distinct == twin.distinct:
-        reason = f"repeats {twin.name} under other labels"
-    elif column.distinct < twin.distinct:
-        reason = f"only joins levels of {twin.name}"
-    else:
-        reason = f"is already grouped in {twin.name}"
-    return replace(column, role="left out", reason=reason)
-
-
-def _without_repeats(columns: list[Column], sample: Array) -> list[Column]:
+def _without_repeats(proposal: Proposal, looked: Looked) -> None:
     """Of two categories the finer is kept, or the first. An amount gives way to the file's own bands of it."""
-    places = [k for k, column in enumerate(columns) if column.is_variable]
-    determines = dict(zip(places, functions_of(sample[places]), strict=True))
-    columns = list(columns)
-    for k in sorted(places, key=lambda k: (columns[k].role != "amount", -columns[k].distinct, k)):
-        for j in sorted(places[place] for place in determines[k]):
-            fine, coarse = columns[k], columns[j]
-            if not (fine.is_variable and coarse.is_variable):
+    found = proposal.roles
+    names = [name for name in looked.texts if found[name].is_variable]
+    distinct = {name: len(looked.texts[name].counted) for name in names}
+    determined = functions_of(np.array([looked.hashes[name] for name in names])) if names else []
+    for k in sorted(range(len(names)), key=lambda k: (not found[names[k]].is_amount, -distinct[names[k]], k)):
+        for fine, coarse in ((names[k], names[j]) for j in sorted(determined[k])):
+            if not (found[fine].is_variable and found[coarse].is_variable):
                 continue
-            if (fine.role, coarse.role) == ("amount", "category") and coarse.distinct >= BANDS:
-                columns[k] = _repeat(fine, coarse)
-            elif fine.role == coarse.role and (fine.role == "category" or fine.distinct == coarse.distinct):
-                columns[j] = _repeat(coarse, fine)
-    return columns
+            if found[fine].is_amount and not found[coarse].is_amount and distinct[coarse] >= BANDS:
+                found[fine] = Role(f"is already grouped in {coarse}")
+            elif found[fine].is_amount == found[coarse].is_amount and distinct[fine] == distinct[coarse]:
+                found[coarse] = Role(f"repeats {fine} under other labels")
+            elif not (found[fine].is_amount or found[coarse].is_amount):
+                found[coarse] = Role(f"only joins levels of {fine}")
+    proposal.questions[:] = [
+        question
+        for question in proposal.questions
+        if all(not one.variable or found[one.variable].is_variable for x in question.answers for one in x.settings)
+    ]
 
 
-def _texts(name: str, counters: Sequence[Counter[str]], source: Source) -> Texts:
-    counted, spelt = sum(counters, Counter[str]()), source.column(name)
-    gaps, labels, special = counted.pop("", 0), source.value_labels.get(spelt, {}), source.special_codes.get(spelt, {})
-    return Texts(name, source.titles.get(spelt, ""), counted, gaps, labels, special, source.delimiter)
+def _looked_at(given: Mapping[str, Json], proposal: Proposal) -> tuple[Looked, Shape | None, dict[str, Measure]]:
+    """With its outer labels filled down, if the blanks are not rows of percentages and it then is a table."""
+    options = parse(InputOptions, given)
+    sources = discover(options, UNNAMED)
+    looked = look(sources, options)
+    shape, measures = table_shape(looked)
+    stubs = head.stubs(looked.first)
+    if not stubs or rows_of_percentages(looked.first, measures).any():
+        return looked, shape, measures
+    options = options.model_copy(update={"fill_down": stubs})
+    filled = look(discover(options, UNNAMED), options)
+    proposal.set("fill_down", stubs, "each label is printed once, and left blank below")
+    return filled, *table_shape(filled)
 
 
-def _with_counts(columns: Mapping[str, Column], part: Part) -> InputOptions:
-    count = next((name for name, column in columns.items() if column.role == "count"), None)
-    levels = [name for name, column in columns.items() if column.role == "wide"]
-    if not (count or levels):
-        return InputOptions()
-    wide = Wide(name=free_name("column", columns), columns=levels) if levels else None
-    symbols = {text or MISSING for name in levels or [count or ""] for text in columns[name].odd}
-    given = InputOptions(count=count, wide=wide, missing=sorted(symbols))
-    add_asked_layouts(part.source, given)
-    variables = [name for name, column in columns.items() if column.is_variable] + ([wide.name] if wide else [])
-    options = roles.resolve(
-        TableOptions.model_validate({"input": given, "variables": variables or None}), [part.source]
-    )
-    (totals,) = tasks.gather([part.submit(partial(head.find_totals, options))])
-    return given.model_copy(update={"exclude": totals})
+def _opened(given: Mapping[str, Json], variables: Mapping[str, Json]) -> tuple[list[Source], TableOptions]:
+    options = parse(TableOptions, {"input": given, "variables": variables})
+    sources = discover(options.input, roles.named_columns(options))
+    return sources, roles.resolve(options, sources)
 
 
-def _parts(sources: Sequence[Source]) -> tuple[list[Part], list[str], bool]:
-    """Those to look at, the columns that had to be filled down, and whether the parts are all."""
-    chosen = sources[:: -(-len(sources) // MOST_FILES)]  # evenly, since partitions differ
-    parts = split_files(chosen)
-    stubs = tasks.gather([parts[0].submit(head.find_stubs)])[0] if parts else []
-    if stubs:
-        for source in chosen:
-            add_asked_layouts(source, InputOptions(fill_down=stubs))
-        parts = split_files(chosen)
-    looked_at = parts[:MOST_PARTS]
-    if len(chosen) > 1:
-        looked_at = [part for k, part in enumerate(parts) if k == 0 or part.source is not parts[k - 1].source]
-    return looked_at, stubs, len(chosen) == len(sources) and len(looked_at) == len(parts)
+def _outcome(answer: Answer, given: Mapping[str, Json], proposal: Proposal, is_whole: bool) -> str:
+    if not any(
+        one.section in ("exclude", "where") or (one.section == "input" and one.key in COUNTING)
+        for one in answer.settings
+    ):
+        return "counts the same people"
+    try:
+        sources, options = _opened(proposal.input(given, answer.settings), proposal.variables)
+        people = headcount(some_parts(sources)[0], options.model_copy(update={"variables": {}}))
+    except InputError as error:
+        return f"needs more settings: {error}"
+    return f"counts {people}" + ("" if is_whole else ", in the rows looked at")
 
 
-def profile(sources: Sequence[Source]) -> Profile:
-    """Of the columns that every source has."""
-    parts, stubs, is_whole = _parts(sources)
-    names = [name for name in sources[0].columns if all(source.find(name) for source in sources)]
-    if not names:
-        raise InputError(f"No column is in all of the files, from {sources[0].name} on. Name those of one table.")
-    counted = tasks.gather([part.submit(partial(_count_texts, names)) for part in parts])
-    if not (rows := sum(count for count, _, _ in counted)):
-        raise InputError(f"{sources[0].name} has a header but no rows: it is empty. Check the file.")
-    sample = np.hstack([hashes for _, _, hashes in counted])
-    readable = [name for name in names if all(name in seen for _, seen, _ in counted)]
-    texts = {name: _texts(name, [seen[name] for _, seen, _ in counted], sources[0]) for name in readable}
-    columns = {name: Column(name, "left out", "holds neither labels nor numbers") for name in names}
-    columns |= {name: judge(column) for name, column in texts.items()}
-    series = replicate_series(texts)
-    columns |= {name: Column(name, "replicate", "looks like a replicate weight") for one in series for name in one}
-    columns |= as_table(texts, {name: columns[name] for name in readable}, dict(zip(names, sample, strict=True)))
-    columns = {column.name: column for column in _without_repeats(list(columns.values()), sample)}
-    return Profile(list(columns.values()), rows, is_whole, stubs, series, _with_counts(columns, parts[0]))
+def _declare_levels(proposal: Proposal, found: Headcount, options: TableOptions, looked: Looked) -> None:
+    """Except where next month's file is meant to bring new ones, or an answer would leave some empty."""
+    answers = [answer for question in proposal.questions for answer in question.answers]
+    asked = {one.key for answer in answers for one in answer.settings if one.section in ("exclude", "where")}
+    for name, rules in rules_of(options).items():
+        role, seen = proposal.roles[name], found.seen[name]
+        if role.is_amount or role.options is None or not seen.units.keys() - {MISSING}:
+            continue
+        levels = [level for level in labels.settle(rules, seen, "level", [])[0].levels if level != MISSING]
+        role.reason = role.reason.replace(f"has {role.levels} ", f"has {len(levels)} ")
+        role.levels = len(levels) + (MISSING in seen.units)
+        if name in asked or vocabulary.is_named(name, "time") or "dates" in role.reason or len(levels) > MOST_DECLARED:
+            continue
+        is_numbers = name in looked.texts and looked.texts[name].is_numeric
+        if not seen.ranks and 2 * sum(bool(interval(level)) for level in levels) > len(levels) and not is_numbers:
+            levels.sort(key=lambda level: interval(level) or (math.inf,))
+        elif proposal.is_table and not seen.ranks and not is_numbers:
+            places = {label: place for place, label in enumerate(looked.first[name].labels)}
+            levels.sort(key=lambda level: places.get(level, len(places)))
+        role.options = {"levels": levels}
+
+
+def _count(given: Mapping[str, Json], proposal: Proposal, looked: Looked) -> tuple[Headcount, list[Notice]]:
+    """Over all the rows. A column that had one value in those looked at is a variable if it has more."""
+    constants = [name for name, role in proposal.roles.items() if role.reason == CONSTANT and not looked.is_whole]
+    sources, options = _opened(proposal.input(given), proposal.variables | {name: {} for name in constants})
+    found = headcount(split_files(sources), options)
+    for name in constants:
+        if (levels := len(found.seen[name].units)) > 1:
+            proposal.roles[name] = Role(f"has {levels} labels", {}, levels)
+    _declare_levels(proposal, found, options, looked)
+    return found, [notice for notice in sources[0].notices if notice.code != "unnamed-column"]
+
+
+def profile(given: Mapping[str, Json]) -> Profile:
+    """`given` holds the settings of `input` that the user gave."""
+    proposal = Proposal()
+    looked, shape, measures = _looked_at(given, proposal)
+    if shape:
+        propose_table(looked, shape, measures, proposal)
+    if not proposal.is_table:
+        propose_design(looked, proposal)
+    for name, texts in looked.texts.items():
+        if name not in proposal.roles:
+            proposal.roles[name] = judge(texts, proposal)
+    if not proposal.is_table:
+        _without_repeats(proposal, looked)
+    unreadable = dict.fromkeys(looked.hashes, Role("holds neither labels nor numbers"))
+    proposal.roles = unreadable | proposal.roles
+    if not proposal.variables:
+        raise InputError(
+            f"{looked.source.name} has no column that looks like a categorical variable. Write the analysis by hand."
+        )
+    found, notices = _count(given, proposal, looked)
+    for question in proposal.questions:
+        for answer in question.answers:
+            answer.outcome = _outcome(answer, given, proposal, looked.is_whole)
+    return Profile(proposal, looked, found, notices)
