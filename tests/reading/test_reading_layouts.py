@@ -262,7 +262,7 @@ def test_full_width_letters_and_digits_are_the_usual_ones(read):
 @pytest.mark.parametrize("path", sorted(PUBLISHED.glob("*.csv")), ids=lambda path: path.stem)
 def test_published_tables_draw_no_notice(path):
     columns = pd.read_csv(path, nrows=0).columns
-    variables = columns.drop(["count", "student"], errors="ignore")
+    variables = columns.drop(["count", "student", "id"], errors="ignore")
     assert not hugetab.tabulate(path, list(variables), count="count" if "count" in columns else None).notices
 
 

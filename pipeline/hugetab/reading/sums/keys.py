@@ -56,10 +56,12 @@ def determine(columns: Sequence[Column], other: Column) -> bool:
 def by_size(columns: Mapping[str, Column]) -> list[str]:
     """The order in which columns are found to be spare: those with most labels first, and codes before their words."""
 
-    def rank(name: str) -> tuple[int, int]:
-        return -len(columns[name].labels), sum(map(str.islower, columns[name].labels[0])) > 1
+    places = {name: place for place, name in enumerate(columns)}
 
-    return sorted(list(columns)[::-1], key=rank)
+    def rank(name: str) -> tuple[int, bool, int]:
+        return -len(columns[name].labels), sum(map(str.islower, columns[name].labels[0])) > 1, -places[name]
+
+    return sorted(columns, key=rank)
 
 
 def key_columns(columns: Mapping[str, Column], order: Sequence[str]) -> list[str]:
