@@ -48,8 +48,8 @@ def test_so_it_does_in_each_bootstrap_sample(triangle):
     [
         ({}, {}),
         ({}, {"TEXTBOOK_CELLS": 0}),  # refitted, once its margin shows promise
-        ({}, {"TEXTBOOK_CELLS": 0, "SCREENED_WORK": 0}),  # by its margin alone
-        ({"ridge": 0.1}, {"TEXTBOOK_CELLS": 0}),  # by logits
+        ({}, {"TEXTBOOK_CELLS": 0, "SCREENED_WORK": 0}),  # by logits, as its margin understates it
+        ({"ridge": 0.1}, {"TEXTBOOK_CELLS": 0}),  # by logits, as a prior moves the margins
     ],
 )
 def test_where_the_class_keeps_it_out_it_is_named(triangle, options, constants, monkeypatch):
@@ -67,12 +67,16 @@ def test_a_forbidden_pair_is_not_tested(triangle):
     assert frozenset("AB") in claims(found) and not notice(found, "pairs-left-out")
 
 
-def test_a_pair_that_the_scorers_overlook_comes_in_after_the_fit(triangle, monkeypatch):
+def test_a_pair_that_no_logit_can_see_comes_in_after_the_fit(monkeypatch):
+    """Each variable has a twin that determines it, and the four of them form a cycle."""
     monkeypatch.setattr(limits, "TEXTBOOK_CELLS", 0)
     monkeypatch.setattr(limits, "SCREENED_WORK", 0)
-    monkeypatch.setattr(limits, "LOGIT_LEVELS", 0)
-    found = hugetab.search(hugetab.tabulate(triangle))
-    assert edge_set(found.model) == edge_set(["AB", "AC", "BC", "D"])
+    cycle, grid = [(0, 1), (1, 2), (2, 3), (0, 3)], np.indices((2,) * 4).reshape(4, -1)
+    frame = pd.DataFrame({f"{name}{v}": grid[v] for v in range(4) for name in "xy"})
+    frame["n"] = np.round(100 * np.exp(sum(grid[u] == grid[v] for u, v in cycle)))
+    found = hugetab.search(hugetab.tabulate(frame, count="n"))
+    assert edge_set([int(name[1]) for name in edge] for edge in found.edges) == edge_set([*cycle, [0], [1], [2], [3]])
+    assert not notice(found, "pairs-left-out")
     assert found.path["bic"].iloc[-1] == pytest.approx(found.bic)
 
 

@@ -128,7 +128,7 @@ class _Ending:
 
     def test_absent_pairs(self, selected: Selected, fit: Fit) -> tuple[Selected, Fit, Absent]:
         """Those that clearly pay come in if they may, and if the next fit bears them out."""
-        key, absent = self.criterion.key, absent_pairs(self.search, fit)
+        key, absent = self.criterion.key, absent_pairs(self.search, fit, selected.has_tried_pairs)
         may_come = admits_absent_pairs(self.options) and self.search.budget.stopped_by == NO_MOVE_LEFT
         for number in range(limits.MOST_LAST_FITS if may_come and self.table.domain.complete else 0):
             larger = self._with_pairs(selected, fit, absent.paying) if absent.paying else selected
@@ -143,7 +143,8 @@ class _Ending:
                 refuted = {step.move for step in larger.steps[selected.taken :]}
                 absent = absent._replace(paying=[step for step in absent.paying if step.move not in refuted])
                 continue
-            selected, fit, absent = larger, larger_fit, absent_pairs(self.search, larger_fit)
+            selected, fit = larger, larger_fit
+            absent = absent_pairs(self.search, fit, selected.has_tried_pairs)
         return selected, fit, absent
 
     def path(self, selected: Selected, fit: Fit) -> pd.DataFrame:

@@ -106,6 +106,9 @@ def _stepwise(search: Context, stages: tuple[Stage, ...]) -> Selected:
         selected.warm = scorer.estimates() or selected.warm
         selected.strengths = scorer.strengths if isinstance(scorer, BySmoothing) else selected.strengths
         selected.notices += scorer.doubts()
+        if stage.scorer in (plan.CONDITIONALS, plan.WHOLE_TABLE, plan.SMOOTHING):
+            has_tried = scorer.has_tried_pairs() and search.budget.stopped_by == loop.NO_MOVE_LEFT
+            selected.has_tried_pairs = has_tried and (selected.has_tried_pairs or stage.scorer != plan.WHOLE_TABLE)
         unscored = max(unscored, scorer.unscored)
     if unscored and not path.steps and not criterion.is_penalised:
         raise InputError(

@@ -23,6 +23,7 @@ class Selected:
     warm: list[Factor] | None = None  # estimates for the final fit to start from
     strengths: Strengths = field(default_factory=Strengths)  # the same for a smoothing prior
     fit_operations: float = math.inf  # what the final fit may spend
+    has_tried_pairs: bool = False  # whether logits have tried each absent pair's own term
     frames: dict[str, pd.DataFrame] = field(default_factory=dict)
     facts: dict[str, Json] = field(default_factory=dict)
     notices: list[Notice] = field(default_factory=list)

@@ -168,6 +168,10 @@ class ByConditionals(Stepwise[int, dict[int, Answer]]):
         self.unscored = len(self.refused)
         return steps
 
+    def has_tried_pairs(self) -> bool:
+        adds_pairs = not self.space.completes_cliques and self.space.direction != "backward"
+        return adds_pairs and all(len(term) > 2 for term in self.refused)
+
     def estimates(self) -> list[Factor] | None:
         """Each term's coefficients, averaged over its variables' logits."""
         shape, basis, by_term = self.problem.shape, self.problem.basis, defaultdict[Scope, list[Array]](list)

@@ -28,6 +28,9 @@ class Quadratic:
         self.vector[:, present] = beta[:, present] + step
 
     def statistic(self, columns: Array, added_variance: float = 0.0) -> float:
+        if len(columns) == 1:  # a search of binary variables asks so often that `solve` would cost most of its time
+            k = columns[0]
+            return abs(float((self.vector[:, k] ** 2 / (self.matrix[:, k, k] + added_variance)).sum()))
         matrix = part(self.matrix, columns, columns) + added_variance * np.eye(len(columns))
         vector = self.vector[:, columns, None]
         return abs(float(np.sum(vector * np.linalg.solve(matrix, vector))))

@@ -178,6 +178,9 @@ class BySmoothing(Stepwise[Move, Scored]):
         self.is_over = not steps
         self.search.budget.reserved = limits.SMOOTHED_FIT_PASSES * self._pass_cost(model.generators)
 
+    def has_tried_pairs(self) -> bool:
+        return self.space.direction != "backward"
+
     def estimates(self) -> list[Factor]:
         return self.effects
 

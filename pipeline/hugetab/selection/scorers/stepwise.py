@@ -84,6 +84,10 @@ class Stepwise(ABC, Generic[Candidate, Scores]):
         """Of the model reached, if the scorer has any for the final fit to start from."""
         return None
 
+    def has_tried_pairs(self) -> bool:
+        """Whether no absent pair's own term was left untried, or refused."""
+        return False
+
     def doubts(self) -> list[Notice]:
         return []
 

@@ -4,7 +4,7 @@ Only the score needs every row, and one pass for each variable gives it. The est
 of the thinned table, and the efficient score allows for their being a little off.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -19,6 +19,7 @@ from hugetab.selection.scorers.conditionals import ByConditionals
 from hugetab.selection.scorers.neighbourhood import Answer, Expansion, Neighbourhood, Question, records_of, room_of
 from hugetab.selection.scorers.quadratic import Quadratic
 from hugetab.selection.scorers.screened import is_small
+from hugetab.selection.space import Move
 from hugetab.tables.cells import Cells
 
 
@@ -45,26 +46,37 @@ class ByWholeTable(ByConditionals):
         tables = sum(len(self.path.model.masks[v]) + limits.SHORTLIST_COLUMNS for v in variables)
         return limits.COUNT_COST * tables * (self.problem.table.occupied + limits.LOGIT_PASSES * limits.THINNED_CELLS)
 
-    def score(self, variables: Sequence[int]) -> dict[int, Answer]:
-        """A variable whose terms are too many for a logit is taken with its two-way terms alone."""
-        models = self.path.model, Model.of(len(self.space.levels), self.path.model.edges)
-        questions, cells, expansions = [self.question(model) for model in models], self.search.thinned.cells, {}
-        for v in variables:
-            if roomy := [question for question in questions if room_of(self.space, question.model, v) >= 0]:
-                expansions[v] = tasks.submit(partial(_expansion, roomy[0], v), cells)
-        return {v: self._answer(*tasks.gather([expansion])) for v, expansion in expansions.items()}
+    def quadratics(self, models: Sequence[Model]) -> Iterator[tuple[Quadratic, dict[Move, Array]]]:
+        """For each variable, with its candidates' columns: in the first of the models that its logit can hold."""
+        questions, jobs = [self.question(model) for model in models], []
+        for v in self.space.variables:
+            roomy = [question for question in questions if room_of(self.space, question.model, v) >= 0]
+            jobs += [partial(_expansion, question, v) for question in roomy[:1]]
+        for first in range(0, len(jobs), limits.TASKS):
+            handles = [tasks.submit(job, self.search.thinned.cells) for job in jobs[first : first + limits.TASKS]]
+            for expansion in (expansion for expansion in tasks.gather(handles) if expansion.columns):
+                gradient = self.problem.table.reduce(partial(_gradient, expansion.conditionals))[expansion.places]
+                gradient = gradient.reshape(-1, len(expansion.information)).T
+                origin = np.zeros(gradient.shape)
+                yield Quadratic(expansion.information, gradient, origin, expansion.present), expansion.columns
 
-    def _answer(self, expansion: Expansion) -> Answer:
-        gradient = self.problem.table.reduce(partial(_gradient, expansion.conditionals))[expansion.places]
-        gradient = gradient.reshape(-1, len(expansion.information)).T
-        quadratic = Quadratic(expansion.information, gradient, np.zeros(gradient.shape), expansion.present)
-        prices = {move: self.criterion.threshold(move, self.space.parameters(move)) for move in expansion.columns}
+    def score(self, variables: Sequence[int]) -> dict[int, Answer]:
+        """Smoothed triples can be too large for a logit, which then has the two-way terms alone."""
+        models = [self.path.model, Model.of(len(self.space.levels), self.path.model.edges)]
+        quadratics = self.quadratics(models if self.problem.options.smooth else models[:1])
+        return {k: Answer({}, self._paying(*quadratic), {}, 0.0) for k, quadratic in enumerate(quadratics)}
+
+    def _paying(self, quadratic: Quadratic, columns: dict[Move, Array]) -> dict[Move, float]:
+        prices = {move: self.criterion.threshold(move, self.space.parameters(move)) for move in columns}
         statistics = {}
-        for move in sorted(prices, key=lambda move: -quadratic.statistic(expansion.columns[move]) / prices[move]):
-            if (statistic := quadratic.statistic(expansion.columns[move])) > prices[move]:
+        for move in sorted(prices, key=lambda move: -quadratic.statistic(columns[move]) / prices[move]):
+            if (statistic := quadratic.statistic(columns[move])) > prices[move]:
                 statistics[move] = statistic
-                quadratic.eliminate(expansion.columns[move])
-        return Answer({}, statistics, {}, 0.0)
+                quadratic.eliminate(columns[move])
+        return statistics
+
+    def estimates(self) -> None:
+        return None
 
     def take(self, answers: dict[int, Answer]) -> None:
         steps = self.within_reach(self.additions(answers))
