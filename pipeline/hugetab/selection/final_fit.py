@@ -16,7 +16,7 @@ def with_final_engine(problem: Problem) -> Problem:
     """Draws from a very wide model cost too much, so one that no junction tree holds gets the pseudo-likelihood."""
     options = problem.options
     assert isinstance(options, SearchOptions)
-    most = limits.SAMPLED_VARIABLES if options.method == "stepwise" else limits.SAMPLED_AFTER_PSEUDO
+    most = limits.MANY_VARIABLES if options.method == "stepwise" else limits.SAMPLED_AFTER_PSEUDO
     is_free = options.engine == "auto" and not options.asks_for_sampling and options.method != "lasso"
     is_wide = len(problem.shape) > most and problem.table.domain.complete
     if not (is_free and is_wide and choose(problem).engine == "sampled"):

@@ -84,7 +84,7 @@ def _smoothing_obstacle(shape: Shape, options: SearchOptions) -> str | None:
         f"criterion: {options.criterion}": options.criterion not in ("aic", "bic"),
         f"models: {options.models}": options.models in ("graphical", "decomposable"),
         "missing: model": shape.has_gaps,
-        f"over {limits.MOST_PARTNERS} variables": shape.variables > limits.MOST_PARTNERS,
+        f"over {limits.MANY_VARIABLES} variables": shape.variables > limits.MOST_PARTNERS,
     }
     return next((obstacle for obstacle, holds in obstacles.items() if holds), None)
 
@@ -116,7 +116,7 @@ def _by_entropies(shape: Shape, options: SearchOptions, models: str) -> Stage:
     """A decomposable graph cannot undo a poor early choice, so moves come singly while passes are cheap."""
     if options.batch or options.criterion not in ("aic", "bic"):
         return Stage(ENTROPIES, models, options.batch or 1)
-    if shape.occupied <= limits.CHEAP_PASS and shape.variables <= limits.MOST_PARTNERS:
+    if shape.occupied <= limits.CHEAP_PASS and shape.variables <= limits.MANY_VARIABLES:
         return Stage(ENTROPIES, models, 1)
     return Stage(ENTROPIES, models, None, limits.BATCH_SHARE)
 
@@ -158,7 +158,7 @@ def _complete(shape: Shape, options: SearchOptions) -> tuple[tuple[Stage, ...], 
             return (Stage(REFITS, models, options.batch),), "the saturated model is too large for any variable's logit"
         start = (_by_entropies(shape, options, "decomposable")._replace(is_start=True),)
     stages = (*start, Stage(CONDITIONALS, models, options.batch))
-    if shape.variables <= limits.MOST_PARTNERS:
+    if shape.variables <= limits.MANY_VARIABLES:
         stages += (Stage(SCREENED_REFITS, models, options.batch),)
     size = f"{shape.variables:,} variables and 10^{math.log10(shape.cells):.1f} cells"
     return stages, f"with {size}, refitting every move would cost too much"

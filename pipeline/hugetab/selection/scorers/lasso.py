@@ -8,64 +8,36 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
 from hugetab.errors import InputError
 from hugetab.fitting.likelihoods.pseudo import PseudoLikelihood
-from hugetab.fitting.likelihoods.sample import SampleLikelihood, scored
+from hugetab.fitting.likelihoods.sample import SampleLikelihood
 from hugetab.fitting.problem import Problem
 from hugetab.fitting.solvers.newton import maximise
 from hugetab.kernels import Array, kernel
-from hugetab.models.conditionals import Conditionals
 from hugetab.models.curvature import Curvature
-from hugetab.models.design import Basis, Design, symmetric
-from hugetab.models.factor import Factor, Sum
+from hugetab.models.design import Design, symmetric
+from hugetab.models.factor import Factor
 from hugetab.models.model import Model
 from hugetab.plain import Json
 from hugetab.selection import limits
 from hugetab.selection.space import Space
-from hugetab.tables.cells import Cells
 from hugetab.tables.domain import Scope
+from hugetab.tables.margins import Stack
 
 Likelihood = SampleLikelihood | PseudoLikelihood
 Pulls = dict[Scope, float]
 
 
-def _indicators(basis: Basis, codes: Array) -> Array:
-    return np.concatenate(
-        [np.equal.outer(np.array(used[1:], int), row) for used, row in zip(basis, codes, strict=True)]
-    ).astype(float)
-
-
-def _sampled_pairs(kind: int, eta: Sum, basis: Basis, cells: Cells) -> Array:
-    total = _no_pairs(basis)
-    for codes, _, scores, _ in scored(kind, eta, cells):
-        ones = _indicators(basis, codes)
-        total += (ones * scores) @ ones.T
-    return total
-
-
-def _pseudo_pairs(conditionals: Conditionals, basis: Basis, cells: Cells) -> Array:
-    total = _no_pairs(basis)
-    for block in cells.blocks():
-        codes = block.codes()
-        ones = _indicators(basis, codes)
-        chances = np.concatenate([conditionals.probabilities(v, codes)[list(used[1:])] for v, used in enumerate(basis)])
-        total += ((ones - chances) * block.counts) @ ones.T
-    return total + total.T
-
-
-def pair_gradients(objective: Likelihood, beta: Array) -> Array:
-    """The gradient for every possible two-way coefficient, in one pass, as a matrix over the non-reference levels."""
-    basis = objective.design.basis
+def table_gradients(objective: Likelihood, beta: Array, tables: Stack) -> list[Array]:
+    """By the cells of tables that need not be in the model."""
     if isinstance(objective, PseudoLikelihood):
-        return objective.table.reduce(partial(_pseudo_pairs, objective.conditionals(beta), basis))
-    return objective.sample.cells.reduce(partial(_sampled_pairs, objective.sample.kind, objective.eta(beta), basis))
+        return tables.split(objective.by_tables.residuals(objective.design.spread @ beta, tables).scores)
+    return tables.split(objective.residuals(beta, tables)[0])
 
 
 @kernel
@@ -142,11 +114,12 @@ class Lasso:
 
     def pulls(self, objective: Likelihood, beta: Array) -> Pulls:
         """For each edge, the least penalty at which it would stay out."""
-        white = scipy.linalg.block_diag(*self.whiteners)
-        free = np.array(self.space.levels) - 1
-        owner = np.equal.outer(np.arange(len(free)), np.repeat(np.arange(len(free)), free)).astype(float)
-        squares = owner @ (white @ pair_gradients(objective, beta) @ white) ** 2 @ owner.T
-        return {(u, v): math.sqrt(squares[u, v] / (free[u] * free[v])) / self.scale for u, v in self.candidates}
+        basis, pulls = self.problem.basis, {}
+        gradients = table_gradients(objective, beta, Stack(self.problem.shape, self.candidates))
+        for (u, v), gradient in zip(self.candidates, gradients, strict=True):
+            whitened = self.whiteners[u] @ gradient[basis[u][1:]][:, basis[v][1:]] @ self.whiteners[v]
+            pulls[u, v] = math.sqrt(np.vdot(whitened, whitened) / whitened.size) / self.scale
+        return pulls
 
     def objective(self, edges: Sequence[Scope]) -> Likelihood:
         return self.make(
@@ -231,7 +204,3 @@ class Lasso:
             pulls = self.pulls(objective, beta)
             if all(pull <= penalty or edge in edges for edge, pull in pulls.items()):
                 return Position(point, pulls)
-
-
-def _no_pairs(basis: Basis) -> Array:
-    return np.zeros((sum(len(used) - 1 for used in basis),) * 2)
