@@ -84,7 +84,7 @@ def _smoothing_obstacle(shape: Shape, options: SearchOptions) -> str | None:
         f"criterion: {options.criterion}": options.criterion not in ("aic", "bic"),
         f"models: {options.models}": options.models in ("graphical", "decomposable"),
         "missing: model": shape.has_gaps,
-        f"over {limits.MANY_VARIABLES} variables": shape.variables > limits.MOST_PARTNERS,
+        f"over {limits.MANY_VARIABLES} variables": shape.variables > limits.MANY_VARIABLES,
     }
     return next((obstacle for obstacle, holds in obstacles.items() if holds), None)
 
