@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -67,6 +68,10 @@ def _smoothed(real: pd.DataFrame) -> tuple[hugetab.Fit, float]:
     return hugetab.load(folder, table=table), float((folder / "seconds").read_text())
 
 
+def _drawn(fit: hugetab.Fit, is_balanced: bool, seed: int) -> pd.DataFrame:
+    return hugetab.synthesize(fit, balanced=is_balanced, seed=seed).synthetic.to_pandas()
+
+
 def synthesis() -> None:
     """18 variables of 2019, as many rows as there are records."""
     real = _acs("2019")[ITEMS]
@@ -77,7 +82,8 @@ def synthesis() -> None:
     _judge("a bootstrap sample", real, lambda seed: real.sample(frac=1, replace=True, random_state=seed), SEEDS)
     _judge("sequential CART", real, lambda seed: _cart(real, seed), SEEDS)
     fit, seconds = _smoothed(real)
-    _judge("hugetab", real, lambda seed: hugetab.synthesize(fit, seed=seed).synthetic.to_pandas(), SEEDS, seconds)
+    _judge("hugetab", real, partial(_drawn, fit, False), SEEDS, seconds)
+    _judge("hugetab, balanced", real, partial(_drawn, fit, True), SEEDS, seconds)
 
 
 def differences() -> None:

@@ -85,8 +85,10 @@ def test_gaps_are_left_out_and_imputed_values_are_not_taken_for_answers():
     assert said(hugetab.differences(table, "C"), "item non-response")
     answered = by_term(table)["A"]
     assert answered == pytest.approx(by_term(hugetab.tabulate(frame.dropna()))["A"])
-    pooled = by_term(hugetab.impute(hugetab.fit(table, "A*C"), copies=10).table)["A"]
-    assert answered < pooled < 0.05
+    copies = hugetab.impute(hugetab.fit(table, "A*C"), copies=10).table
+    # The mean copy, were it observed, would seem to tell three times as much.
+    naive = by_term(hugetab.tabulate(copies.to_pandas(), count="count"))["A"]
+    assert 1e5 * naive < by_term(copies)["A"] < 0.05
 
 
 def test_what_cannot_differ_is_not_tested():

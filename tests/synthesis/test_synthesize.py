@@ -119,3 +119,22 @@ def test_a_posterior_gives_its_fits_estimate_if_that_is_asked_for():
     drawn, estimated = hugetab.synthesize(posterior), hugetab.synthesize(posterior, parameters="estimate")
     assert (drawn.parameters, estimated.parameters) == ("posterior", "estimate")
     assert estimated.pair_distance == hugetab.synthesize(fit).pair_distance != drawn.pair_distance
+
+
+def test_balanced_rows_have_the_models_tables_and_no_bias_in_others():
+    counts = np.random.default_rng(0).gamma(1, 100, (4, 3, 5)).round() + 1
+    fit = hugetab.fit(from_counts(counts), "A*B*C")
+    sets = {is_so: [hugetab.synthesize(fit, 2000, balanced=is_so, seed=k) for k in range(6)] for is_so in (False, True)}
+    plain, balanced = (np.mean([one.pair_distance for one in own]) for own in sets.values())
+    assert balanced < 0.4 * plain
+    rows = pd.concat(one.synthetic.to_pandas() for one in sets[True]).astype(int)
+    found, expected = np.histogramdd(rows.to_numpy(), counts.shape)[0], counts / counts.sum() * len(rows)
+    assert ((found - expected) ** 2 / expected).sum() < counts.size
+    given = pd.DataFrame({"A": [3, 0, 1], "count": [5, 1, 2]})
+    assert hugetab.synthesize(fit, given=given, balanced=True).synthetic.to_pandas()["A"].tolist() == [3] * 5 + [
+        0,
+        1,
+        1,
+    ]
+    with pytest.raises(InputError, match="lack the sampling variance"):
+        hugetab.synthesize(fit, balanced=True, parameters="posterior")

@@ -25,6 +25,9 @@ class SynthesizeOptions(FromFit):
     parameters: Literal["estimate", "posterior"] | None = Field(
         None, description="`posterior`: draw them first. Default: `posterior` for a posterior, else `estimate`."
     )
+    balanced: bool = Field(
+        False, description="Choose among surplus draws so that the rows' two-way tables are nearly the model's own."
+    )
     given: RowFiles = Field(
         [], description="Files of answers to hold fixed: one row is drawn for each, or `count` rows."
     )
@@ -61,6 +64,7 @@ def run(given: Given, options: SynthesizeOptions) -> Synthesis:
     from hugetab.bayes.posterior import any_draw, parameter_draws
     from hugetab.bayes.result import Posterior
     from hugetab.steps.new_rows import answers_given, rows_for
+    from hugetab.synthesis.balancing import refuse_too_large
     from hugetab.synthesis.synthesize import synthesize
 
     fit, source, seed = given.fit, given.fit_or_posterior, options.seed or 0
@@ -72,13 +76,22 @@ def run(given: Given, options: SynthesizeOptions) -> Synthesis:
     holdout = None if unseen is None else rows_for(fit, unseen, "synthesize", are_weighted=True)
     doubts += holdout.doubts if holdout else []
     parameters = options.parameters or ("posterior" if given.is_posterior else "estimate")
+    if options.balanced and parameters == "posterior":
+        raise InputError(
+            "balanced rows lack the sampling variance on which inferences from posterior draws rest. "
+            "Leave it out, or set parameters: estimate."
+        )
+    if options.balanced:
+        refuse_too_large(fit.fitted.domain)
     if parameters == "estimate":
         fitted = fit.fitted
     elif isinstance(source, Posterior):
         fitted = any_draw(source, seed)
     else:
         (fitted,) = parameter_draws(source, 1, seed, doubts)
-    result = synthesize(fit, fitted, rows, holdout.submit if holdout else None, seed, doubts)
+    result = synthesize(
+        fit, fitted, rows, holdout.submit if holdout else None, seed, doubts, is_balanced=options.balanced
+    )
     return replace(result, summary={"rows": result.rows, "parameters": parameters, **result.summary})
 
 

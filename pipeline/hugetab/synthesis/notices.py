@@ -9,8 +9,8 @@ from hugetab.wording import counted, some
 @notice("caution")
 def rows_not_judged() -> str:
     return (
-        "The fit has no table, so the rows were not compared with its data, and keep only the ties that it lists as "
-        "empty blocks. Load it with hugetab.load(folder, table=...)."
+        "The fit was updated, or loaded without `table`. So the rows were not compared with any data, and keep only "
+        "the ties that the model holds or lists as empty blocks."
     )
 
 

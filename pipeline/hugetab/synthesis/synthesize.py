@@ -1,6 +1,6 @@
 """Synthetic rows from a fit: wholly new, or drawn around answers that are given."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from hugetab.kernels import Array
 from hugetab.models.factor import Factor
 from hugetab.notices import Notice
 from hugetab.plain import Json
-from hugetab.synthesis import fidelity, notices, ties
+from hugetab.synthesis import balancing, fidelity, notices, ties
 from hugetab.synthesis.result import Synthesis
 from hugetab.tables.cells import COUNT, Cells
 from hugetab.tables.columns import free_name, labelled
@@ -56,10 +56,33 @@ class _Part:
         return self.nbytes
 
 
-def _draw(fitted: Fitted, kept: Sequence[Factor], rows: int, seeds: tuple[int, ...]) -> _Part:
+class _Rules(NamedTuple):
+    """What is done to the model's draws."""
+
+    ties: Sequence[Factor] = ()
+    is_balanced: bool = False
+
+    @property
+    def surplus(self) -> int:
+        """The draws for one row."""
+        return balancing.SURPLUS if self.is_balanced else 1
+
+    def part_rows(self, domain: Domain) -> int:
+        return max(PART_CODES // (len(domain) * self.surplus), 1)
+
+    def applied(
+        self, domain: Domain, codes: Array, redraw: Callable[[Array], Array], rng: np.random.Generator
+    ) -> tuple[Array, int]:
+        """The rows' codes, and how many of them break a tie all the same."""
+        ties.mend(domain.shape, self.ties, codes, redraw)
+        codes = balancing.balanced(domain, codes, rng) if self.is_balanced else codes
+        return codes, int(ties.breaks(domain.shape, self.ties, codes).sum())
+
+
+def _draw(fitted: Fitted, rules: _Rules, rows: int, seeds: tuple[int, ...]) -> _Part:
     sampler, rng = draws.sampler_of(fitted, seeds[0]).sampler, generator(*seeds)
-    codes = draws.simulate(sampler, rows, rng)
-    broken = ties.keeping(fitted.domain.shape, kept, codes, lambda again: draws.simulate(sampler, len(again), rng))
+    codes = draws.simulate(sampler, rows * rules.surplus, rng)
+    codes, broken = rules.applied(fitted.domain, codes, lambda again: draws.simulate(sampler, len(again), rng), rng)
     return _Part(pa.table(labelled(fitted.domain, codes)), codes, broken=broken)
 
 
@@ -87,15 +110,15 @@ def _units(part: _Part | None) -> int:
 
 
 def _complete(
-    model: draws.GivenAnswers, kept: Sequence[Factor], derived: frozenset[str], units: range, number: int, given: _Part
+    model: draws.GivenAnswers, rules: _Rules, derived: frozenset[str], units: range, number: int, given: _Part
 ) -> _Part:
     """Some of the units that the given rows stand for."""
     domain, rng = model.fitted.domain, generator(model.seed, number, units.start)
     assert given.counts is not None
     origin = np.searchsorted(np.cumsum(given.counts), np.arange(units.start, units.stop), side="right")
-    answers = np.ascontiguousarray(given.codes[:, origin])
+    answers = np.ascontiguousarray(given.codes[:, np.repeat(origin, rules.surplus)])
     codes = model.complete(answers.copy(), rng)[0]
-    broken = ties.keeping(domain.shape, kept, codes, lambda again: model.complete(answers[:, again].copy(), rng)[0])
+    codes, broken = rules.applied(domain, codes, lambda again: model.complete(answers[:, again].copy(), rng)[0], rng)
     table = given.rows.take(origin)
     columns = dict(zip(table.column_names, table.columns, strict=True))
     for name, column in labelled(domain, codes).items():
@@ -105,23 +128,17 @@ def _complete(
     return _Part(pa.table(columns), codes, broken=broken)
 
 
-def _around(
-    held: Held, fitted: Fitted, kept: Sequence[Factor], derived: frozenset[str], seed: int
-) -> list[tasks.Handle[_Part]]:
-    model, size = draws.GivenAnswers(fitted, with_gaps(fitted.domain), seed), _part_rows(fitted.domain)
+def _around(held: Held, fitted: Fitted, rules: _Rules, derived: frozenset[str], seed: int) -> list[tasks.Handle[_Part]]:
+    model, size = draws.GivenAnswers(fitted, with_gaps(fitted.domain), seed), rules.part_rows(fitted.domain)
     read = held.submit(partial(_read, model))
     sizes = tasks.gather([tasks.submit(_units, part) for part in read])
     if not sum(sizes):
         raise InputError("synthesize: `given` has no rows, or only counts of 0. Check the file.")
     return [
-        tasks.submit(partial(_complete, model, kept, derived, range(first, min(first + size, units)), number), part)
+        tasks.submit(partial(_complete, model, rules, derived, range(first, min(first + size, units)), number), part)
         for number, (part, units) in enumerate(zip(read, sizes, strict=True))
         for first in range(0, units, size)
     ]
-
-
-def _part_rows(domain: Domain) -> int:
-    return max(PART_CODES // len(domain), 1)
 
 
 def _enforceable(fitted: Fitted, found: Sequence[Factor], seed: int, doubts: list[Notice]) -> list[Factor]:
@@ -129,7 +146,7 @@ def _enforceable(fitted: Fitted, found: Sequence[Factor], seed: int, doubts: lis
     unlinked = [tie for tie in found if tie.scope not in fitted.model.edges]
     if not unlinked:
         return list(found)
-    codes = tasks.run([partial(_draw, fitted, (), PILOT_ROWS, (seed, PILOT))])[0].codes
+    codes = tasks.run([partial(_draw, fitted, _Rules(), PILOT_ROWS, (seed, PILOT))])[0].codes
     lacking = [tie.scope for tie in unlinked if ties.breaks(fitted.domain.shape, [tie], codes).mean() > MOST_BROKEN]
     if lacking:
         doubts.append(notices.ties_not_in_model([" and ".join(fitted.domain.named(pair)) for pair in lacking]))
@@ -161,22 +178,30 @@ def _template(fit: Fit, held: Held | None, derived: frozenset[str]) -> Template:
 
 
 def synthesize(
-    fit: Fit, fitted: Fitted, rows: int | Held, holdout: Submit | None, seed: int, doubts: Sequence[Notice]
+    fit: Fit,
+    fitted: Fitted,
+    rows: int | Held,
+    holdout: Submit | None,
+    seed: int,
+    doubts: Sequence[Notice],
+    *,
+    is_balanced: bool,
 ) -> Synthesis:
     """`fitted` is the fit's estimate, or a draw from its posterior. `rows` is their number, or the answers given."""
     domain, doubts, held = fitted.domain, list(doubts), rows if isinstance(rows, Held) else None
     data = fit.data("synthesize with `holdout`") if fit.table or holdout else None
     derived = fit.reading.derived.intersection(domain.names) if fit.reading else frozenset[str]()
     kept = _enforceable(fitted, ties.ruled_out(fit, data), seed, doubts)
+    rules = _Rules(kept, is_balanced)
     summary: dict[str, Json] = {"sampler": "Gibbs" if draws.is_tangled(fitted) else "exact", "ties_kept": len(kept)}
     if isinstance(rows, Held):
-        parts = _around(rows, fitted, kept, derived, seed)
+        parts = _around(rows, fitted, rules, derived, seed)
         summary["given"] = [name for name in domain.names if name in rows.columns]
         if others := [name for name in rows.columns if name not in domain.names]:
             doubts.append(notices.given_passed_on(others))
     else:
-        size = _part_rows(domain)
-        jobs = [partial(_draw, fitted, kept, min(size, rows - first), (seed, first)) for first in range(0, rows, size)]
+        size = rules.part_rows(domain)
+        jobs = [partial(_draw, fitted, rules, min(size, rows - first), (seed, first)) for first in range(0, rows, size)]
         parts = list(map(tasks.submit, jobs))
     drawn, broken, one_way = tasks.total(tasks.submit(partial(_account, domain.shape), part) for part in parts)
     if broken:

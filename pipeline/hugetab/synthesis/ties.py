@@ -69,15 +69,14 @@ def breaks(shape: Sequence[int], ties: Sequence[Factor], codes: Array) -> Array:
     return np.isinf(Sum(shape, ties)(np.ascontiguousarray(codes))) if ties else np.zeros(codes.shape[1], bool)
 
 
-def keeping(shape: Sequence[int], ties: Sequence[Factor], codes: Array, redraw: Callable[[Array], Array]) -> int:
+def mend(shape: Sequence[int], ties: Sequence[Factor], codes: Array, redraw: Callable[[Array], Array]) -> None:
     """Draw the rows that break a tie again, in place, which conditions the model on the ties.
 
-    Returns how many still break one. `redraw` makes new codes for the rows of some numbers.
+    `redraw` makes new codes for the rows of some numbers.
     """
     broken = np.flatnonzero(breaks(shape, ties, codes))
     for _ in range(TRIES):
         if not len(broken):
-            break
+            return
         codes[:, broken] = redraw(broken)
         broken = broken[breaks(shape, ties, codes[:, broken])]
-    return len(broken)
