@@ -1,4 +1,3 @@
-import math
 import os
 
 import pytest
@@ -45,17 +44,6 @@ def tiny_chunks(monkeypatch):
     monkeypatch.setattr("hugetab.reading.source.BATCH_ROWS", 17)
     monkeypatch.setattr("hugetab.reading.pieces.UNCOUNTED_BYTES", 400)
     monkeypatch.setattr("hugetab.reading.formats.frames.BATCH_ROWS", 40)
-
-
-@pytest.fixture
-def tangled(monkeypatch):
-    """Small models then take the paths of those that have no junction tree."""
-    monkeypatch.setattr("hugetab.fitting.engines.sampled.reference.DRAWABLE_CELLS", -math.inf)
-    monkeypatch.setattr("hugetab.fitting.engines.sampled.reference.SPARE_CELLS", 0)
-    monkeypatch.setattr("hugetab.fitting.engines.sampled.check.EXACT_CELLS", 0)
-    monkeypatch.setattr("hugetab.fitting.inference.draws.TREE_CELLS", 0)
-    monkeypatch.setattr("hugetab.fitting.inference.facial.TREE_CELLS", 0)
-    monkeypatch.setattr("hugetab.models.drawing.annealing.SCOUT_STEPS", 60)
 
 
 @pytest.fixture

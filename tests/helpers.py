@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,10 @@ import pytest
 import yaml
 
 import hugetab
+from hugetab.fitting.fit import fit_problem
+from hugetab.fitting.problem import Problem
+from hugetab.steps.fit import FitOptions, parse_model
+from hugetab.steps.known_terms import known_terms
 from hugetab_flows import cli
 
 ROOT = Path(__file__).parent.parent
@@ -136,6 +141,20 @@ class Notebook(dict):
         self[name], self.rounds = json.loads(json.dumps(state)), self.rounds - 1
         if not self.rounds:
             raise Interrupted
+
+
+def fit_tangled(table, model, known=None, **options):
+    """As if no junction tree held the model, so that it can be held against the exact fit."""
+    options = FitOptions(model=model, **{"engine": "auto" if "smooth" in options else "sampled"} | options)
+    scope, parsed, _ = parse_model(table, options)
+    margin = table.project(scope)
+    known = known_terms(margin, None, table) if known is None else known
+    return replace(fit_problem(Problem(margin, parsed, options, known, largest_tree=0)), table=table)
+
+
+def as_tangled(fit):
+    """Later steps then draw from it by chains."""
+    return replace(fit, fitted=replace(fit.fitted, largest_tree=0))
 
 
 def true_loglik(fit):

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import hugetab
-from helpers import EXTERNAL, command, hide, needs_shared, said, simulated, summary
+from helpers import EXTERNAL, command, fit_tangled, hide, needs_shared, said, simulated, summary
 from hugetab import simulation
 
 TRUTH, PEOPLE, RECORDS = simulation.census(6, 6), 40_000, 2000
@@ -56,11 +56,10 @@ def test_the_chosen_model_is_near_the_truth_where_a_small_and_a_large_one_are_no
     assert chosen.path["weight"] @ chosen.path["tau1"] == pytest.approx(chosen.tau1)
 
 
-def test_a_tangled_fit_and_grouped_rows_give_the_same(population, tangled, monkeypatch):
+def test_a_tangled_fit_and_grouped_rows_give_the_same(population):
     sample, model = population[:500], "age*sex + sex*marital + marital*age + ."
     grouped = hugetab.tabulate(sample.value_counts().reset_index(), count="count")
-    drawn = hugetab.risk(hugetab.fit(grouped, model, engine="sampled"), population=9000)
-    monkeypatch.undo()
+    drawn = hugetab.risk(fit_tangled(grouped, model), population=9000)
     exact = hugetab.risk(hugetab.fit(hugetab.tabulate(sample), model), population=9000)
     assert (drawn.tau1, drawn.tau1_bias_z) == pytest.approx((exact.tau1, exact.tau1_bias_z), rel=0.1)
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import hugetab
-from helpers import cells, said, simulated, terms, true_loglik
+from helpers import cells, fit_tangled, said, simulated, terms, true_loglik
 from hugetab import simulation
 from hugetab.fitting.likelihoods import cellwise
 from hugetab.fitting.likelihoods.empty_cells import Uniform, draw_sample
@@ -18,9 +18,9 @@ TRUTH = pd.Series({
 })  # fmt: skip
 
 
-def replicates(count, **options):
+def replicates(count, fit=hugetab.fit, **options):
     tables = (hugetab.tabulate(BANDED.rows(4000, seed)) for seed in range(count))
-    return [hugetab.fit(table, BAND, engine="sampled", seed=seed, **options) for seed, table in enumerate(tables)]
+    return [fit(table, BAND, engine="sampled", seed=seed, **options) for seed, table in enumerate(tables)]
 
 
 def slope(fits):
@@ -38,9 +38,8 @@ def test_conditional_estimates_are_unbiased_and_their_intervals_cover(proposal):
     assert coverage(fits) == pytest.approx(0.95, abs=0.02)
 
 
-def test_so_they_do_with_a_chain_of_logits_as_the_proposal(tangled, monkeypatch):
-    monkeypatch.setattr("hugetab.fitting.engines.sampled.trial.FEWEST_CHECKING", 0)
-    fits = replicates(8, likelihood="conditional", zeros={"ratio": 4})
+def test_so_they_do_with_a_chain_of_logits_as_the_proposal():
+    fits = replicates(8, fit_tangled, likelihood="conditional", zeros={"ratio": 4})
     assert slope(fits) == pytest.approx(1, abs=0.04)
     assert coverage(fits) == pytest.approx(0.95, abs=0.03)
 
@@ -59,7 +58,7 @@ def test_the_poisson_approximation_shrinks_and_says_so():
     assert said(few[0], "adapted")
 
 
-def test_the_monte_carlo_errors_are_honest(tangled):
+def test_the_monte_carlo_errors_are_honest():
     table = hugetab.tabulate(simulated(simulation.census(9), 5000))
     model = (
         "(age + sex + marital + education)^2 + activity*occupation + income*tenure + tenure*household + "
@@ -68,7 +67,7 @@ def test_the_monte_carlo_errors_are_honest(tangled):
     best = hugetab.fit(table, model, engine="exact")
     errors, claimed, lost = [], [], []
     for seed in range(5):
-        fit = hugetab.fit(table, model, engine="sampled", seed=seed)
+        fit = fit_tangled(table, model, seed=seed)
         errors.append((fit.loglik - true_loglik(fit)) / fit.loglik_se)
         claimed.append(fit.sampling_deviance)
         lost.append(2 * (best.loglik - true_loglik(fit)))

@@ -12,7 +12,7 @@ from scipy.special import softmax
 
 import brute
 import hugetab
-from helpers import from_counts, hide, names, published, simulated, spelt, terms
+from helpers import fit_tangled, from_counts, hide, names, published, simulated, spelt, terms
 from hugetab import simulation
 from hugetab.errors import InputError
 from hugetab.models.design import Features
@@ -152,7 +152,7 @@ def test_a_survey_has_the_designs_errors(design, monkeypatch):
     table = hugetab.tabulate(survey_rows(), ["A", "B"], weight="w", **design)
     plain, smoothed = (hugetab.estimate(hugetab.fit(table, "A*B", smooth=s), "A") for s in (None, "auto"))
     assert smoothed.probabilities["se"].to_numpy() == pytest.approx(plain.probabilities["se"], rel=0.05)
-    monkeypatch.setattr("hugetab.fitting.engines.smoothed.errors.MATRIX_CELLS", 0)
+    monkeypatch.setattr("hugetab.fitting.engines.smoothed.covariance.MATRIX_CELLS", 0)
     drawn = hugetab.estimate(hugetab.fit(table, "A*B", smooth="auto"), "A")
     assert drawn.probabilities["se"].to_numpy() == pytest.approx(plain.probabilities["se"], rel=0.2)
 
@@ -169,7 +169,7 @@ def test_random_weights_vary_as_the_design_does(design):
 def test_errors_from_solves_are_near_those_of_the_matrix(monkeypatch, tmp_path):
     table = from_counts(sparse_counts(3))
     exact = hugetab.fit(table, spelt(CYCLE), smooth="auto")
-    monkeypatch.setattr("hugetab.fitting.engines.smoothed.errors.MATRIX_CELLS", 0)
+    monkeypatch.setattr("hugetab.fitting.engines.smoothed.covariance.MATRIX_CELLS", 0)
     drawn = hugetab.fit(table, spelt(CYCLE), smooth="auto")
     assert [notice.code for notice in drawn.notices] == ["errors-from-solves"]
     ratios = drawn.coefficients["se"] / exact.coefficients["se"]
@@ -182,11 +182,9 @@ def test_errors_from_solves_are_near_those_of_the_matrix(monkeypatch, tmp_path):
     assert third.to_numpy() == pytest.approx(second)
 
 
-def test_a_tangled_fit_is_near_the_exact_one(tangled):
+def test_a_tangled_fit_is_near_the_exact_one():
     counts = sparse_counts(4, units=3000)
-    exact, drawn = (
-        hugetab.fit(from_counts(counts), spelt(CYCLE), smooth="auto", engine=e) for e in ("exact", "pseudo")
-    )
+    exact, drawn = (fit(from_counts(counts), spelt(CYCLE), smooth="auto") for fit in (hugetab.fit, fit_tangled))
     assert drawn.converged and drawn.loglik == pytest.approx(exact.loglik, abs=3 + 4 * drawn.loglik_se)
     gaps = (drawn.coefficients["estimate"] - exact.coefficients["estimate"]) / exact.coefficients["se"]
     assert gaps.abs().max() < 1

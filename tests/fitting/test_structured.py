@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hugetab
-from helpers import EXTERNAL, hide, needs_shared, said, terms, true_loglik
+from helpers import EXTERNAL, fit_tangled, hide, needs_shared, said, terms, true_loglik
 
 LEVELS = {"A": [1990, 1992, 1995, 2001], "B": [1990, 1992, 1995, 2001], "C": [1, 2, 3], "X": ["u", "v"]}
 GRID = pd.DataFrame(itertools.product(*LEVELS.values()), columns=list(LEVELS))
@@ -103,9 +103,9 @@ def test_coefficients_and_errors_are_by_the_raw_scores_against_first_levels():
     ],
     ids=str,
 )
-def test_every_engine_agrees_even_without_a_junction_tree(model, options, tangled):
+def test_every_engine_agrees_even_without_a_junction_tree(model, options):
     table = table_of(counts_of(3, 3.0))
-    fit, exact = hugetab.fit(table, model, **options), hugetab.fit(table, model, engine="exact")
+    fit, exact = fit_tangled(table, model, **options), hugetab.fit(table, model, engine="exact")
     assert fit.converged
     assert 2 * (exact.loglik - true_loglik(fit)) < 0.5 * fit.parameters
     assert np.nanmedian(terms(fit, "se") / terms(exact, "se")) == pytest.approx(1, abs=0.3)

@@ -1,39 +1,17 @@
 """Draws from a model that no junction tree holds, and the steps that rest on them, beside exact answers."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-import brute
 import hugetab
-from helpers import hide, said, simulated, terms
+from helpers import as_tangled, fit_tangled, hide, said, simulated, terms
 from hugetab import InputError, simulation
-from hugetab.models.drawing import annealing
-from hugetab.models.factor import Factor, forbid
 
 CYCLES = "(age + sex + marital + education)^2 + activity*occupation + activity*age + occupation*education + income*age"
-
-
-@settings(max_examples=10)
-@given(st.integers(0, 2**32))
-def test_annealed_draws_match_the_listed_table(seed):
-    """Variables 0 and 1 determine each other, so only a block can move them."""
-    rng = np.random.default_rng(seed)
-    shape = (3, 3, *rng.integers(2, 5, 3).tolist())
-    scopes = [(0, 1), (1, 2), (2, 3), (0, 3), (1, 3, 4)]
-    target = [Factor(scope, rng.normal(size=[shape[v] for v in scope])) for scope in scopes]
-    target += [forbid((0, 1), ~np.eye(3, dtype=bool)), forbid((2, 4), rng.random((shape[2], shape[4])) < 0.2)]
-    sampler = annealing.tune(shape, [Factor((v,), np.zeros(n)) for v, n in enumerate(shape)], target, rng).sampler
-    codes, log_weights = sampler.draw(4000, rng)
-    drawn, table = np.zeros(shape), brute.listed(target, shape)
-    np.add.at(drawn, tuple(codes), np.exp(log_weights) / len(log_weights))
-    assert drawn.sum() == pytest.approx(table.sum(), rel=0.06)
-    assert not drawn[table == 0].any()
-    assert np.abs(drawn / drawn.sum() - table / table.sum()).sum() < 0.08
 
 
 @pytest.fixture(scope="module")
@@ -47,10 +25,10 @@ def few_listed(monkeypatch):
     monkeypatch.setattr("hugetab.models.drawing.completions.AMPLE_RECORDS", 256)
 
 
-def test_predictions_and_scores_agree_with_messages(frame, few_listed, request):
+def test_predictions_and_scores_agree_with_messages(frame, few_listed):
     fit, rows = hugetab.fit(hugetab.tabulate(frame), CYCLES, flatten=5), hide(frame[:60], 0.45)
     exact, scored = hugetab.predict(fit, "age + sex", rows).predictions.to_pandas(), hugetab.score(fit, rows)
-    request.getfixturevalue("tangled")
+    fit = as_tangled(fit)
     predicted, drawn = hugetab.predict(fit, "age + sex", rows), hugetab.score(fit, rows)
     errors = (predicted.predictions.to_pandas().filter(like="[") - exact.filter(like="[")).abs().max(axis=1)
     assert said(predicted, "Gibbs")
@@ -61,14 +39,13 @@ def test_predictions_and_scores_agree_with_messages(frame, few_listed, request):
     assert drawn.mean_pseudo_loglik == pytest.approx(scored.mean_pseudo_loglik, abs=0.1)
 
 
-def test_a_loaded_fit_estimates_its_own_terms_exactly_and_others_closely(frame, tmp_path, request):
+def test_a_loaded_fit_estimates_its_own_terms_exactly_and_others_closely(frame, tmp_path):
     table = hugetab.tabulate(frame)
     best = hugetab.fit(table, CYCLES)
     exact = {of: hugetab.estimate(best, of).probabilities for of in ("sex | age", "sex | activity")}
-    request.getfixturevalue("tangled")
-    fit = hugetab.fit(table, CYCLES, engine="sampled")
+    fit = fit_tangled(table, CYCLES)
     hugetab.save(fit, tmp_path)
-    loaded = hugetab.load(tmp_path)
+    loaded = as_tangled(hugetab.load(tmp_path))
     for of, tolerance in zip(exact, (1e-4, 1.5), strict=True):
         drawn = hugetab.estimate(loaded, of).probabilities
         assert ((drawn["probability"] - exact[of]["probability"]).abs() < tolerance * exact[of]["se"]).all()
@@ -77,15 +54,14 @@ def test_a_loaded_fit_estimates_its_own_terms_exactly_and_others_closely(frame, 
     assert hugetab.score(loaded, frame).mean_loglik == pytest.approx(fit.loglik / 3000)
 
 
-def test_a_stored_fit_that_hides_mass_is_normalised_afresh(frame, tmp_path, request):
+def test_a_stored_fit_that_hides_mass_is_normalised_afresh(frame, tmp_path):
     """As the first release could store one: with no reference, and factors that sum to more than the total."""
     fit = hugetab.fit(hugetab.tabulate(frame), CYCLES)
     hugetab.save(fit, tmp_path)
     model = json.loads((tmp_path / "model.json").read_text())
     model["factors"][0]["log_values"] = (np.array(model["factors"][0]["log_values"], float) + 3).tolist()
     (tmp_path / "model.json").write_text(json.dumps(model).replace("NaN", "null"))
-    request.getfixturevalue("tangled")
-    scored = hugetab.score(hugetab.load(tmp_path), frame)
+    scored = hugetab.score(as_tangled(hugetab.load(tmp_path)), frame)
     assert scored.mean_loglik == pytest.approx(fit.loglik / 3000, abs=0.03)
     assert said(scored, "run away")
 
@@ -97,13 +73,8 @@ def test_sampled_em_agrees_with_exact_em(request):
     variables = {name: {} for name in rows} | {"x1": {"coarse": {"low": ["1", "2"]}}}
     table, model = hugetab.tabulate(rows, variables, missing="model"), [truth.domain.named(e) for e in truth.edges]
     best = hugetab.fit(table, model)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("hugetab.fitting.engines.incomplete.TREE_CELLS", 0)
-        patch.setattr("hugetab.fitting.engines.sampled.reference.DRAWABLE_CELLS", -np.inf)
-        patch.setattr("hugetab.fitting.engines.sampled.reference.SPARE_CELLS", 0)
-        patch.setattr("hugetab.fitting.engines.sampled.check.EXACT_CELLS", 0)
-        fit = hugetab.fit(table, model)
-    loglik = hugetab.score(fit).mean_loglik * fit.total
+    fit = fit_tangled(table, model)
+    loglik = hugetab.score(replace(fit, fitted=replace(fit.fitted, largest_tree=np.inf))).mean_loglik * fit.total
     cost = 2 * (best.loglik - loglik) / fit.parameters
     assert (fit.engine, fit.converged, fit.identified) == ("sampled", True, True)
     assert cost <= 0.25
@@ -111,7 +82,6 @@ def test_sampled_em_agrees_with_exact_em(request):
     assert fit.loglik == pytest.approx(loglik, abs=4 * fit.loglik_se)
     assert np.allclose(terms(fit, "se") / terms(best, "se"), 1.05, atol=0.12)
 
-    request.getfixturevalue("tangled")
     request.getfixturevalue("few_listed")
     imputed = hugetab.impute(fit)
     filled = imputed.copy_1.to_pandas().astype(object)
@@ -120,10 +90,10 @@ def test_sampled_em_agrees_with_exact_em(request):
     assert ((terms(hugetab.fit(imputed.table, model, engine="exact")) - terms(fit)) / terms(fit, "se")).abs().max() < 3
 
 
-def test_sampled_em_leaves_empty_what_no_record_tells(tangled):
+def test_sampled_em_leaves_empty_what_no_record_tells():
     rows = simulated(simulation.banded(4, 2, seed=1), 2000)
     rows.loc[:999, "x1"], rows.loc[1000:, "x4"] = None, None
-    fit = hugetab.fit(hugetab.tabulate(rows, missing="model"), ".^2", engine="sampled")
+    fit = fit_tangled(hugetab.tabulate(rows, missing="model"), ".^2")
     assert said(fit, "not be identified")
     assert np.isnan(terms(fit)["x1[2]:x4[2]"])
 
@@ -139,7 +109,7 @@ def test_sampled_em_leaves_empty_what_is_on_the_boundary():
 def test_odds_ratios_of_a_huge_population_own_up_to_their_draws(frame, request):
     fit = hugetab.fit(hugetab.tabulate(frame.assign(n=10**5), count="n"), CYCLES)
     exact = hugetab.estimate(fit, "sex + activity").odds_ratios
-    request.getfixturevalue("tangled")
+    fit = as_tangled(fit)
     request.getfixturevalue("monkeypatch").setattr("hugetab.fitting.inference.probabilities.MOST_DRAWS", 2e5)
     drawn = hugetab.estimate(fit, "sex + activity").odds_ratios
     assert (np.log(drawn["odds_ratio"] / exact["odds_ratio"]).abs() < 4 * drawn["log_se"]).all()

@@ -15,7 +15,7 @@ from hugetab.models.junction.extremes import best_cells, max_marginals
 from hugetab.models.junction.forward import Forward
 from hugetab.models.junction.tree import triangulate
 from hugetab.models.model import Model
-from hugetab.tables.domain import Domain, Variable
+from hugetab.tables.domain import Domain, Variable, with_gaps
 
 NAMES = ["A", "B", "C", "odd name"]
 
@@ -95,7 +95,8 @@ def test_draws_follow_the_model(problem, seed):
     chain, shares = Forward(beliefs), dense / dense.sum()
     codes, logs = chain.draw(20_000, rng)
     assert np.allclose(np.exp(logs), shares[tuple(codes)])
-    completed = Evidence(beliefs, None).complete(np.zeros_like(codes), rng)[0]
+    domain = Domain(tuple(Variable(str(v), tuple(map(str, range(n)))) for v, n in enumerate(dense.shape)))
+    completed = Evidence(beliefs, with_gaps(domain)).complete(0 * codes + np.array(dense.shape)[:, None], rng)[0]
     for drawn in (codes, completed):
         counts = np.bincount(np.ravel_multi_index(drawn, dense.shape), minlength=dense.size).reshape(dense.shape)
         assert (np.abs(counts - 20_000 * shares) <= 5 * np.sqrt(20_000 * shares) + 3 * (shares > 0)).all()

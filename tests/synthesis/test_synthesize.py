@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import hugetab
-from helpers import from_counts, hide, names, published, said
+from helpers import as_tangled, from_counts, hide, names, published, said
 from hugetab import InputError
 
 
@@ -70,12 +70,12 @@ def test_a_tie_that_the_model_lacks_is_named_and_not_forced():
 
 
 @pytest.mark.parametrize("is_tangled", [False, True])
-def test_given_answers_stay_and_the_rest_follow_the_fit(is_tangled, request, monkeypatch):
+def test_given_answers_stay_and_the_rest_follow_the_fit(is_tangled, monkeypatch):
     monkeypatch.setattr("hugetab.synthesis.synthesize.PART_CODES", 20_000)
     fit = hugetab.fit(from_counts(np.random.default_rng(0).poisson(np.arange(12).reshape(2, 3, 2) ** 2 + 5)), ".^2")
     joint = fit.margin(names(3)).todense()
     if is_tangled:
-        request.getfixturevalue("tangled")
+        fit = as_tangled(fit)
     given = pd.DataFrame(
         {"area": ["north", "west", "south"], "A": [1, 1, 0], "B": [None, 1, 2], "count": [12_000, 0, 5]}
     )

@@ -14,7 +14,8 @@ from hugetab.collapsing.options import CollapseOptions
 from hugetab.collapsing.rules import Partition
 from hugetab.collapsing.slices import Census
 from hugetab.kernels import Array
-from hugetab.models.factor import Factor, Sum, log, ratio
+from hugetab.models.factor import Factor, log, ratio
+from hugetab.models.potentials import Potentials
 from hugetab.tables.cells import Cells
 from hugetab.tables.columns import free_name, labelled
 from hugetab.tables.dataset import Dataset
@@ -113,7 +114,7 @@ def concentration(parameters: Array, deviances: Array, least: float, information
     return float(2 * np.trapezoid(np.minimum(y / information, 1), (x[0] - x) / (x[0] - x[-1])))
 
 
-def _occupied_ratios(domain: Domain, independence: Sum, cells: Cells) -> pa.Table:
+def _occupied_ratios(domain: Domain, independence: Potentials, cells: Cells) -> pa.Table:
     codes = cells.codes()
     numbers = {"count": cells.counts, "pearson_ratio": cells.counts * np.exp(-independence(codes))}
     return pa.table(labelled(domain, codes) | {free_name(name, domain.names): x for name, x in numbers.items()})
@@ -130,7 +131,7 @@ def pearson_ratios(
             Factor((), np.array(math.log(total))),
             *(Factor((v,), log(n / total)) for v, n in enumerate(collapsed.one_way)),
         ]
-        job = partial(_occupied_ratios, domain, Sum(domain.shape, factors))
+        job = partial(_occupied_ratios, domain, Potentials.of(domain.shape, factors))
         return {}, {
             "pearson_ratios": Dataset([tasks.submit(job, chunk) for chunk in collapsed.light])
         } if collapsed is not original else {}

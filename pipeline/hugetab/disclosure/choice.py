@@ -19,8 +19,8 @@ from hugetab.disclosure.measures import Assessment, Rates, assess
 from hugetab.errors import InputError
 from hugetab.fitting.solvers import ipf
 from hugetab.kernels import Array
-from hugetab.models.drawing import annealing
 from hugetab.models.factor import Factor, ratio
+from hugetab.models.inference import ByTree
 from hugetab.models.junction.beliefs import any_margin, calibrate, require_exact
 from hugetab.models.junction.tree import triangulate
 from hugetab.models.model import Model
@@ -48,7 +48,7 @@ def _try(table: Table, added: Scope, model: Model, factors: list[Factor], sampli
     shape = table.domain.shape
     log_total = calibrate(triangulate(shape, [factor.scope for factor in factors]), factors).log_total
     rates = Rates(shape, factors, log_total, sampling)
-    return Tried(added, model, rates, assess(table, rates, annealing.exact(shape, factors), seed))
+    return Tried(added, model, rates, assess(table, rates, ByTree(shape, factors), seed))
 
 
 def _independence(table: Table, known: Sequence[Factor]) -> list[Factor]:

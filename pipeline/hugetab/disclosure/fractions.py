@@ -13,7 +13,8 @@ import numpy as np
 from scipy import special
 
 from hugetab.kernels import Array
-from hugetab.models.factor import Factor, Sum, ratio
+from hugetab.models.factor import Factor, ratio
+from hugetab.models.potentials import Potentials
 from hugetab.tables.cells import Cells
 from hugetab.tables.margins import Stack, size
 from hugetab.tables.table import Table
@@ -33,8 +34,8 @@ class Sampling:
     likeness: float = 0.0  # the correlation within cells of what those leave of the weights
 
     @cached_property
-    def _sum(self) -> Sum:
-        return Sum(self.shape, self.factors)
+    def _sum(self) -> Potentials:
+        return Potentials.of(self.shape, self.factors)
 
     def fractions(self, codes: Array) -> Array:
         """Of any cells, as the keys predict them."""

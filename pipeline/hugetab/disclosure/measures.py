@@ -15,8 +15,9 @@ from scipy import special
 from hugetab.cluster import tasks
 from hugetab.disclosure.fractions import Sampling
 from hugetab.kernels import Array
-from hugetab.models.drawing.annealing import DRAWS_A_CHAIN, GROUPS, Tuned
-from hugetab.models.factor import Factor, Sum
+from hugetab.models.factor import Factor
+from hugetab.models.inference import DRAWS_A_CHAIN, GROUPS, Inference
+from hugetab.models.potentials import Potentials
 from hugetab.tables.cells import Cells
 from hugetab.tables.sampling import generator
 from hugetab.tables.table import Table
@@ -35,8 +36,8 @@ class Rates:
     sampling: Sampling
 
     @cached_property
-    def _sum(self) -> Sum:
-        return Sum(self.shape, self.factors)
+    def _sum(self) -> Potentials:
+        return Potentials.of(self.shape, self.factors)
 
     def __call__(self, codes: Array) -> Array:
         return self.sampling.population * np.exp(self._sum(codes) - self.log_total)
@@ -86,13 +87,13 @@ def _over_occupied(rates: Rates, cells: Cells) -> Array:
     return sums
 
 
-def _over_draws(rates: Rates, tuned: Tuned, draws: int, seeds: tuple[int, int]) -> Array:
+def _over_draws(rates: Rates, inference: Inference, draws: int, seeds: tuple[int, int]) -> Array:
     """B and its variance for a table of empty cells. Σ h over all cells is the population times the mean of h / λ."""
-    rng, sums, total, sampler = generator(*seeds), np.zeros((2, 2)), 0.0, tuned.sampler
+    rng, sums, total = generator(*seeds), np.zeros((2, 2)), 0.0
     step = max(BLOCK_CODES // len(rates.shape), DRAWS_A_CHAIN)
     for first in range(0, draws, step):
-        codes, log_weights = sampler.draw(-(-min(step, draws - first) // sampler.draws_a_chain), rng)
-        weights, cell_rates = np.exp(np.minimum(log_weights - tuned.log_total, 300.0)), rates(codes)
+        codes, log_weights = inference.draw(-(-min(step, draws - first) // inference.draws_a_chain), rng)
+        weights, cell_rates = np.exp(np.minimum(log_weights - inference.log_total, 300.0)), rates(codes)
         fraction = rates.sampling.fractions(codes)
         (a, b), means = bias_weights(cell_rates, fraction), fraction * cell_rates
         sums += np.array([b * means - a, a**2 + 2 * b**2 * means]) @ (fraction * weights)
@@ -100,10 +101,10 @@ def _over_draws(rates: Rates, tuned: Tuned, draws: int, seeds: tuple[int, int]) 
     return rates.sampling.population * sums / total
 
 
-def assess(table: Table, rates: Rates, tuned: Tuned, seed: int) -> Assessment:
-    """`tuned` draws from the model, so that the empty cells need not be listed."""
+def assess(table: Table, rates: Rates, inference: Inference, seed: int) -> Assessment:
+    """`inference` draws from the model, so that the empty cells need not be listed."""
     risks, spread, from_records = table.reduce(partial(_over_occupied, rates))
     draws = math.ceil(np.clip(DRAWS_A_RECORD * rates.sampling.records, FEWEST_DRAWS, MOST_DRAWS) / GROUPS)
-    groups = np.array(tasks.run(partial(_over_draws, rates, tuned, draws, (seed, k)) for k in range(GROUPS)))
+    groups = np.array(tasks.run(partial(_over_draws, rates, inference, draws, (seed, k)) for k in range(GROUPS)))
     if_empty, variance = groups.mean(axis=0)
     return Assessment(risks, spread, from_records + if_empty, variance + groups[:, 0].var(axis=0, ddof=1) / GROUPS)

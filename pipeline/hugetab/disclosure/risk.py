@@ -82,7 +82,7 @@ def risk(fit: Fit, population: float | None, is_chosen: bool, submit: Submit, se
     else:
         total, model = draws.total_of(fitted, seed), fitted.model
         models = [(1.0, Rates(table.domain.shape, fitted.factors, total.log, sampling))]
-        assessment = assess(table, models[0][1], draws.sampler_of(fitted, seed), seed)
+        assessment = assess(table, models[0][1], fitted.inference(seed), seed)
         doubts += [*total.notices, *[notices.risk_not_converged()] * (not fit.converged)]
     bands = {"from": BOUNDS[:-1], "to": BOUNDS[1:], "sample_uniques": table.reduce(partial(_bands, models))}
     summary = {

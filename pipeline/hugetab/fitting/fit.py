@@ -43,7 +43,14 @@ def refit(fitted: Fitted, table: Table, given: Sequence[int] = ()) -> Fit:
 
 
 def _again(fitted: Fitted, table: Table) -> Problem:
-    return Problem(table, fitted.model, fitted.options, fitted.known, strengths=fitted.strengths or Strengths())
+    return Problem(
+        table,
+        fitted.model,
+        fitted.options,
+        fitted.known,
+        strengths=fitted.strengths or Strengths(),
+        largest_tree=fitted.largest_tree,
+    )
 
 
 def smoothed_draw(fitted: Fitted, seed: int, table: Table, number: int) -> Fitted:

@@ -10,15 +10,19 @@ from hugetab.fitting.problem import Annealing
 from hugetab.kernels import Array, SparseMatrix
 from hugetab.models.curvature import Covariance, Curvature, has_room
 from hugetab.models.design import Design, basis_of
-from hugetab.models.factor import Factor
+from hugetab.models.factor import Factor, independence
+from hugetab.models.inference import Inference, infer
 from hugetab.models.junction.beliefs import Beliefs, calibrate, require_exact
 from hugetab.models.junction.evidence import TreeFeatures, has_moments, second_moments
-from hugetab.models.junction.tree import JunctionTree, triangulate
+from hugetab.models.junction.tree import TREE_CELLS, JunctionTree, triangulate
 from hugetab.models.model import Model
 from hugetab.models.smoothing import Strengths
 from hugetab.models.structured_coding import coding_of
 from hugetab.models.structured_design import design_of
 from hugetab.tables.domain import Domain, Scope
+from hugetab.tables.sampling import generator
+
+PILOT = 1 << 40  # a stream of random numbers, apart from those that are numbered by a row
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Fitted:
     digest: int  # of the table that was fitted
     annealing: Annealing | None = None
     strengths: Strengths | None = None  # of a smoothing prior
+    largest_tree: float = TREE_CELLS  # with a larger junction tree, a model is tangled
 
     @property
     def factors(self) -> list[Factor]:
@@ -45,6 +50,20 @@ class Fitted:
     @property
     def tree(self) -> JunctionTree:
         return triangulate(self.domain.shape, [*self.model.generators, *(factor.scope for factor in self.known)])
+
+    @property
+    def is_tangled(self) -> bool:
+        return self.tree.cells > self.largest_tree
+
+    def inference(self, seed: int) -> Inference:
+        """A tangled fit that was stored without a reference is annealed from independence."""
+        return infer(
+            self.domain.shape,
+            self.factors,
+            largest_tree=self.largest_tree,
+            reference=lambda: self.annealing.reference if self.annealing else independence(self.one_way),
+            rng=generator(seed, PILOT),
+        )
 
     @property
     def design(self) -> Design:

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from hugetab.models.drawing.annealing import ROUGH_NORMALISER
 from hugetab.notices import Notice, notice
 from hugetab.wording import brief, some
 
 _TEST_TERMS = "Test terms with `compare`, or merge levels with `collapse`."
+ROUGH_NORMALISER = 0.07  # the error of the log normaliser that 200 independent weights of variance 1 leave
 
 
 def _naming(examples: Sequence[str], count: int) -> str:
@@ -35,12 +35,8 @@ def errors_from_solves(draws: int) -> str:
 
 
 @notice("caution")
-def margin_missed(pair: Sequence[str], share: float) -> str:
-    return (
-        f"The fit misplaces {share:.0%} of the units in the margin of {pair[0]} and {pair[1]}: the pseudo-likelihood "
-        "learns little of variables that others nearly determine. Leave out a variable that repeats another, declare "
-        "structural zeros, or use models: decomposable."
-    )
+def solves_failed() -> str:
+    return "The equations for the standard errors could not be solved, so none are given. Fit a smaller model."
 
 
 @notice("caution")
@@ -182,7 +178,7 @@ def no_round_passed(fallback: str, round: int, is_ratio_set: bool) -> str:
 @notice("caution")
 def draws_ran_out(standard_errors: float) -> str:
     return (
-        f"The draws ran out with a coefficient still about {standard_errors:.1f} standard errors from its maximum. "
+        f"The draws ran out with a fitted margin still about {standard_errors:.1f} standard errors from the data's. "
         "Set a high zeros.ratio if single coefficients matter."
     )
 
@@ -262,6 +258,13 @@ def draws_miss_margin(variable: str, gap: float) -> str:
 @notice("caution")
 def cells_not_drawn(cells: int) -> str:
     return f"No draw fell in {cells:,} cell(s), which are given as 0 but may only be very rare."
+
+
+def of_monte_carlo_error(excess: float, parameters: int) -> list[Notice]:
+    """Of a fit whose sampling may have added more noise than the data has itself."""
+    if excess <= parameters + 3 * (2 * parameters) ** 0.5:
+        return []
+    return [large_monte_carlo_error(excess, parameters)]
 
 
 def of_normaliser(se: float) -> list[Notice]:

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,19 +14,23 @@ from hugetab.kernels import Array, SparseMatrix
 from hugetab.models.coding import Coding
 from hugetab.models.curvature import Covariance, Curvature, DrawnErrors, Meat, require_room
 from hugetab.models.design import Design, basis_of
-from hugetab.models.factor import Factor, Sum, forbid, zeros_of
+from hugetab.models.factor import Factor, forbid, zeros_of
 from hugetab.models.junction.beliefs import calibrate, require_exact
-from hugetab.models.junction.tree import JunctionTree, triangulate
+from hugetab.models.junction.tree import TREE_CELLS, JunctionTree, triangulate
 from hugetab.models.model import Model, empty_margins
+from hugetab.models.potentials import Potentials
 from hugetab.models.smoothing import Strengths
 from hugetab.models.structured_coding import StructuredCoding, coding_of
 from hugetab.models.structured_design import count_parameters, design_of
 from hugetab.notices import Notice
 from hugetab.plain import Json
 from hugetab.surveys.variance import Rows, score_covariance
+from hugetab.tables.margins import size
 from hugetab.tables.table import Table
+from hugetab.wording import brief
 
 TRACE = 0.1  # of a unit
+MOST_TERM_CELLS, MOST_TERMS = 1 << 24, 100_000
 
 
 def level_counts(table: Table) -> list[Array]:
@@ -44,6 +49,13 @@ def unused_levels(one_way: Sequence[Array]) -> list[Factor]:
     return [forbid((v,), counts == 0) for v, counts in enumerate(one_way) if not counts.all()]
 
 
+class Margins(NamedTuple):
+    """All that a fit needs of a complete table."""
+
+    of_generators: list[Array]
+    one_way: list[Array]  # they say which levels are in use
+
+
 @dataclass(frozen=True)
 class Problem:
     table: Table
@@ -53,6 +65,8 @@ class Problem:
     operations: float = math.inf  # a search's work budget for its final fit, which rations a sampled fit's draws
     engine_reason: str = "asked for"  # if the options name an engine
     strengths: Strengths = field(default_factory=Strengths)  # of a smoothing prior, to start from
+    largest_tree: float = TREE_CELLS  # with a larger junction tree, a model is tangled
+    targets: Margins | None = None  # to match, in place of the table's
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -62,6 +76,8 @@ class Problem:
     def one_way(self) -> list[Array]:
         """A level that never occurs has a trace if the model still gives it mass: under smoothing, or if its variable
         lacks a main effect of its own."""
+        if self.targets is not None:
+            return self.targets.one_way
         counts = level_counts(self.table)
         traced = range(len(counts)) if self.options.smooth else self.model.unmatched
         in_use = [np.full(len(n), v in traced) for v, n in enumerate(counts)]
@@ -92,6 +108,10 @@ class Problem:
     @cached_property
     def tree(self) -> JunctionTree:
         return triangulate(self.shape, [*self.model.generators, *(factor.scope for factor in self.known)])
+
+    @property
+    def is_tangled(self) -> bool:
+        return self.tree.cells > self.largest_tree
 
     @cached_property
     def parameters(self) -> int:
@@ -132,6 +152,8 @@ class Problem:
     @cached_property
     def margins(self) -> list[Array]:
         """The sufficient statistics of a complete table."""
+        if self.targets is not None:
+            return self.targets.of_generators
         return [n + prior for n, prior in zip(self.table.margins(self.model.generators), self.flattening, strict=True)]
 
     @cached_property
@@ -147,9 +169,9 @@ class Problem:
         rows = self.coding.matrix(self.design)[np.flatnonzero(self.coding.free)[1:]]
         return self.options.ridge * (rows.T @ rows)
 
-    def eta(self, beta: Array) -> Sum:
+    def eta(self, beta: Array) -> Potentials:
         """The log expected count of any possible cell."""
-        return Sum(self.shape, self.design.factors(beta) + self.offsets, self.table.occupied)
+        return Potentials.of(self.shape, self.design.factors(beta) + self.offsets, self.table.occupied)
 
     def beta(self, effects: Sequence[Factor], total: float) -> Array:
         """The coefficients of log p + log total, for effects that sum to log p."""
@@ -168,19 +190,33 @@ class Problem:
 
     def of_model(self, model: Model) -> "Problem":
         """For another model, without working out again what depends on the table alone."""
-        other = Problem(self.table, model, self.options, self.known)
+        other = Problem(self.table, model, self.options, self.known, largest_tree=self.largest_tree)
         other.__dict__.update(basis=self.basis, fixed=self.fixed)
         return other
 
     def detached(self) -> "Problem":
         """Without the cells, so that it can travel to a worker; the design is kept."""
-        light = Problem(Table(self.table.domain, (), 0, self.table.total), self.model, self.options, self.known)
+        light = replace(self, table=Table(self.table.domain, (), 0, self.table.total))
         light.__dict__.update(basis=self.basis, fixed=self.fixed)
         return light
 
     def require_newton(self) -> None:
         if not self.is_scalable:
             require_room(self.parameters, "A ridge" if self.options.ridge else "A `linear` or `symmetric` term")
+
+    @property
+    def has_term_tables(self) -> bool:
+        """Whether there is room for a table for every term."""
+        if sum(2 ** len(scope) for scope in self.model.generators) > MOST_TERMS:
+            return False
+        return sum(size(self.shape, term) for term in self.model.terms) <= MOST_TERM_CELLS
+
+    def require_term_tables(self, task: str) -> None:
+        if not self.has_term_tables:
+            raise InputError(
+                f"A model of {brief(self.parameters)} parameters is past the limit for {task}, of {MOST_TERMS:,} terms "
+                f"with {MOST_TERM_CELLS:,} cells in all. Use terms of fewer variables, or merge levels."
+            )
 
     def refuse_flatten(self, engine: str) -> None:
         if self.options.flatten:
@@ -214,6 +250,7 @@ class Solution:
     annealing: Annealing | None = None  # None: the normaliser is exact
     strengths: Strengths | None = None  # of a smoothing prior
     drawn_errors: DrawnErrors | None = None
+    left_open: Array | None = None  # with those: random changes in the tables that they fail to cover, a column each
 
 
 @dataclass(frozen=True)

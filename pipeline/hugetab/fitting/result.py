@@ -151,7 +151,13 @@ class Fit(Result):
         return self.table.project(self.table.domain.scope(self.fitted.domain.names))
 
     def problem(self, task: str) -> Problem:
-        return Problem(self.data(task), self.fitted.model, self.fitted.options, self.fitted.known)
+        return Problem(
+            self.data(task),
+            self.fitted.model,
+            self.fitted.options,
+            self.fitted.known,
+            largest_tree=self.fitted.largest_tree,
+        )
 
     def independent(self, a: str | Sequence[str], b: str | Sequence[str], given: str | Sequence[str] = ()) -> bool:
         """Whether the model implies that a and b are independent given the others named."""

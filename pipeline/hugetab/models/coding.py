@@ -101,7 +101,7 @@ class Coding:
             for term in subsets(scope):
                 where = tuple(slice(1, None) if v in term else 0 for v in scope)
                 row_of[where] = places[self._place[term]]
-                if design.owners[term] == g:
+                if design.model.owners[term] == g:
                     column_of[where] = slots[self._place[term]]
             rows, columns, values = np.zeros(1, np.int64), np.zeros(1, np.int64), np.ones(1)
             for v, length in zip(scope, extended, strict=True):

@@ -134,7 +134,7 @@ class Conditionals:
         if not isinstance(free, Answers):
             free = NO_ANSWERS._replace(rows=np.where(free, FREE, KNOWN).astype(np.int32, order="C"))
         tiling, entries, swept, scratch = self._on(codes)
-        _sweep(tiling, entries, swept, scratch, free, times, rng)
+        sweep_nodes(tiling, entries, swept, scratch, free, times, rng)
         if swept is not codes:
             codes[:] = swept
 
@@ -272,7 +272,7 @@ def _draw_levels(tiling: Tiling, node: int, count: int, scratch: Scratch, rng: n
 
 
 @inner_kernel
-def _sweep(
+def sweep_nodes(
     tiling: Tiling,
     entries: Array,
     codes: Array,

@@ -136,14 +136,9 @@ class Design(Features):
         return np.ones(self.size, bool)
 
     @cached_property
-    def owners(self) -> dict[Scope, int]:
-        """For each term, the first generator that holds it."""
-        return {term: g for g, scope in reversed(list(enumerate(self.model.generators))) for term in subsets(scope)}
-
-    @cached_property
     def spread(self) -> SparseMatrix:
         """The matrix from coefficients to the generators' tables; its transpose takes margins to X'n."""
-        return self.on(self.model.generators, [self.owners[term] for term in self.stack.scopes])
+        return self.on(self.model.generators, [self.model.owners[term] for term in self.stack.scopes])
 
     def factors(self, beta: Array) -> list[Factor]:
         return list(map(Factor, self.model.generators, self.generators.split(self.spread @ beta)))

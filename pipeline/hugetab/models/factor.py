@@ -8,8 +8,7 @@ import numpy as np
 from hugetab.errors import InputError
 from hugetab.kernels import Array
 from hugetab.tables.domain import Domain, Scope
-from hugetab.tables.margins import Stack, join, size
-from hugetab.tables.packing import Packing
+from hugetab.tables.margins import Stack, size
 from hugetab.tables.table import MARGIN_CELLS
 
 
@@ -68,18 +67,6 @@ def structural_zeros(domain: Domain) -> list[Factor]:
 
 def sum_out(table: Array, scope: Scope, kept: Scope) -> Array:
     return np.asarray(table.sum(axis=tuple(axis for axis, v in enumerate(scope) if v not in kept)))
-
-
-class Sum:
-    """The sum of some factors, as a function of codes."""
-
-    def __init__(self, shape: Sequence[int], factors: Sequence[Factor], cells: float = 0) -> None:
-        """`cells` is the size of the chunks that it will be applied to, if they are large."""
-        packing = Packing(Stack(shape, [factor.scope for factor in factors]), cells)
-        self.stack, self.flat = packing.outer, packing.spread(join([factor.values for factor in factors]))
-
-    def __call__(self, codes: Array) -> Array:
-        return self.stack.lookup(codes, self.flat)
 
 
 def independence(one_way: Sequence[Array]) -> list[Factor]:

@@ -67,6 +67,11 @@ class Model:
         return sorted({part for scope in self.generators for part in subsets(scope)}, key=lambda t: (len(t), t))
 
     @cached_property
+    def owners(self) -> dict[Scope, int]:
+        """For each term, the first generator that holds it."""
+        return {term: g for g, scope in reversed(list(enumerate(self.generators))) for term in subsets(scope)}
+
+    @cached_property
     def masks(self) -> list[list[int]]:
         """For each variable, the generators that hold it, as bit masks."""
         holding: list[list[int]] = [[] for _ in range(self.size)]

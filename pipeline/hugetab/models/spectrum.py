@@ -174,12 +174,15 @@ class Spectrum:
                 others = tuple(axis for axis, v in enumerate(factor.scope) if v not in term)
                 tables[term] += rest.mean(axis=others)
                 rest = rest - rest.mean(axis=others, keepdims=True)
-        return np.asarray(self._from_terms @ self._transformed(self.terms, flat, self._forward))
+        return self.of_cells(flat)
 
-    def scaled_by_cell(self, gradient: Array, scales: Array) -> Array:
-        """The step in which each cell of each term moves by its own gradient times its scale."""
-        by_cell = self._transformed(self.terms, self._from_terms.T @ gradient, self._inverse)
-        return np.asarray(self._from_terms @ self._transformed(self.terms, (by_cell.T * scales).T, self._forward))
+    def of_cells(self, tables: Array) -> Array:
+        """The coefficients of the sum of a table for each term."""
+        return np.asarray(self._from_terms @ self._transformed(self.terms, tables, self._forward))
+
+    def by_cell(self, gradient: Array) -> Array:
+        """The transpose of that: from a gradient by the coefficients, to one by the cells of the terms."""
+        return self._transformed(self.terms, self._from_terms.T @ gradient, self._inverse)
 
     def centred(self, coefficients: Array) -> list[Array]:
         """Each term's own table, which sums to zero along every axis."""

@@ -73,7 +73,7 @@ def predict(
     model = draws.GivenAnswers(fitted, with_gaps(domain), seed, scopes=scopes)
     if not model.is_exact:
         total = draws.total_of(fitted, seed)
-        model = replace(model, log_total=total.log, sampler=draws.sampler_of(fitted, seed).sampler)
+        model = replace(model, log_total=total.log, inference=fitted.inference(seed))
         doubts = total.notices + doubts
     parts = submit(partial(_predict, names, model))
     accounts = tasks.gather([tasks.submit(_account, part) for part in parts])

@@ -14,7 +14,7 @@ from hugetab.fitting.inference import draws
 from hugetab.fitting.result import Fit
 from hugetab.kernels import Array
 from hugetab.models.conditionals import Conditionals
-from hugetab.models.factor import Sum
+from hugetab.models.potentials import Potentials
 from hugetab.notices import Notice
 from hugetab.queries import notices
 from hugetab.queries.results import Score
@@ -52,7 +52,7 @@ class _Scored:
 class _Scorer:
     def __init__(self, model: draws.GivenAnswers, part: int) -> None:
         self.model, self.domain, self.rng = model, model.domain, generator(model.seed, part)
-        self.eta = Sum(self.domain.shape, model.fitted.factors)
+        self.eta = Potentials.of(self.domain.shape, model.fitted.factors)
         self.conditionals = Conditionals.full(self.domain.shape, model.fitted.factors)
 
     def of_complete(self, codes: Array) -> tuple[Array, Array]:
@@ -110,7 +110,7 @@ def _rows(part: _Scored) -> pa.Table:
 
 
 def _doubts(fit: Fit, tally: Tally) -> Iterator[Notice]:
-    domain, is_tangled = fit.fitted.domain, draws.is_tangled(fit.fitted)
+    domain, is_tangled = fit.fitted.domain, fit.fitted.is_tangled
     if tally.impossible:
         with_new_labels = [name for name, rows in zip(domain.names, tally.new_labels, strict=True) if rows]
         yield notices.rows_impossible(tally.impossible, with_new_labels)

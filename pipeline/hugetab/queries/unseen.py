@@ -12,9 +12,10 @@ from hugetab.fitting.inference import probabilities
 from hugetab.fitting.problem import unused_levels
 from hugetab.fitting.result import Fit
 from hugetab.kernels import Array
-from hugetab.models.factor import Factor, Sum, structural_zeros
+from hugetab.models.factor import Factor, structural_zeros
 from hugetab.models.formula import Query
 from hugetab.models.junction.beliefs import calibrate, require_exact
+from hugetab.models.potentials import Potentials
 from hugetab.notices import Notice
 from hugetab.plain import Json
 from hugetab.queries import notices
@@ -60,7 +61,7 @@ def unseen(fit: Fit, query: Query, level: float) -> tuple[pd.DataFrame, dict[str
     cells = grid(tuple(domain.shape[v] for v in order))
     codes = np.zeros((len(domain), cells.shape[1]), np.int32)
     codes[list(order)] = cells
-    is_hidden = np.isinf(Sum(domain.shape, structural_zeros(domain))(codes)) & (margin.probabilities > 0)
+    is_hidden = np.isinf(Potentials.of(domain.shape, structural_zeros(domain))(codes)) & (margin.probabilities > 0)
     if not is_hidden.any():
         raise InputError("Every structural zero has a level that never occurs, so `unseen` has nothing to go by.")
     counts = margin.probabilities[is_hidden] * math.exp(calibrate(extended.tree, extended.factors).log_total)

@@ -13,7 +13,6 @@ from scipy import special
 
 from hugetab.cluster import tasks, threads
 from hugetab.fitting.fitted import Fitted
-from hugetab.fitting.inference import draws
 from hugetab.fitting.inference.definitions import SURPRISE
 from hugetab.fitting.inference.pooling import rubin
 from hugetab.fitting.inference.strength import RECORDS, pair_conditionals
@@ -157,7 +156,7 @@ def _adjusted(fitted: Fitted, asked: Sequence[tuple[Scope, Contrast]], cells: Ce
 def _typical_records(fitted: Fitted, table: Table) -> tasks.Handle:
     if table.domain.complete:
         return thin(table, RECORDS)
-    codes = draws.simulate(draws.sampler_of(fitted, 0).sampler, RECORDS, generator(0))
+    codes = fitted.inference(0).simulate(RECORDS, generator(0))
     return threads.ready(Cells.from_codes(codes, np.ones(RECORDS), table.domain.layout))
 
 

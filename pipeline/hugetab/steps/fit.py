@@ -72,7 +72,7 @@ def _formula(options: FitOptions, names: Sequence[str]) -> formula.Formula:
     return parsed
 
 
-def _parse(table: Table, options: FitOptions) -> tuple[Scope, Model, list[int]]:
+def parse_model(table: Table, options: FitOptions) -> tuple[Scope, Model, list[int]]:
     """The variables that the formula names; and, renumbered for those, the model and what it is conditional on."""
     from hugetab.models.model import Model
     from hugetab.models.scores import structured_model
@@ -107,7 +107,7 @@ def run(given: Given, options: FitOptions) -> Fit:
     from hugetab.fitting.solvers.starts import off_boundary, starting_effects
     from hugetab.steps.known_terms import known_terms
 
-    scope, model, conditions = _parse(given.table, options)
+    scope, model, conditions = parse_model(given.table, options)
     margin = given.table.project(scope)
     known = known_terms(margin, given.rows(options, "offset"), given.table)
     problem, warm = Problem(margin, model, options, known), None
@@ -130,7 +130,7 @@ def refuse_oversized(table: Table, options: FitOptions) -> None:
     from hugetab.fitting.problem import Problem
     from hugetab.models.factor import structural_zeros
 
-    scope, model, _ = _parse(table, options)
+    scope, model, _ = parse_model(table, options)
     outline = table.outline(scope)
     problem = Problem(outline, model, options, structural_zeros(outline.domain))
     if not options.offset and not problem.has_gaps:

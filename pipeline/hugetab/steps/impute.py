@@ -88,14 +88,14 @@ def _imputed_by(fit: Fit, table: Table) -> Scope:
 
 def _from_model(given: Given, table: Table, options: ImputeOptions, doubts: list[Notice]) -> list[Imputer]:
     from hugetab.bayes.posterior import parameter_draws
-    from hugetab.fitting.inference.draws import GivenAnswers, is_tangled
+    from hugetab.fitting.inference.draws import GivenAnswers
 
     fitted, seed = given.fit.fitted, options.seed or 0
     if left := [v.name for v in table.domain.variables if v.coarse and v.name not in fitted.domain.names]:
         doubts.append(notices.gaps_remain(left))
     if given.fit.summary.get("identified") is False:
         doubts.append(notices.imputed_unidentified())
-    if is_tangled(fitted):
+    if fitted.is_tangled:
         doubts.append(notices.filled_by_gibbs())
     is_proper = options.copies > 1 or given.is_posterior  # Rubin's word, for drawing the parameters too
     models = parameter_draws(given.fit_or_posterior, options.copies, seed, doubts) if is_proper else [fitted]

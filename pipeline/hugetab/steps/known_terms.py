@@ -4,7 +4,8 @@ import numpy as np
 
 from hugetab.errors import InputError
 from hugetab.fitting.problem import level_counts, unused_levels
-from hugetab.models.factor import Factor, Sum, structural_zeros
+from hugetab.models.factor import Factor, structural_zeros
+from hugetab.models.potentials import Potentials
 from hugetab.options import InputOptions
 from hugetab.reading.offsets import read_grouped, read_lookup
 from hugetab.reading.parts import open_rows
@@ -19,7 +20,9 @@ def _completed(offset: Factor, zeros: list[Factor], domain: Domain, counts: np.n
     gaps = np.argwhere(np.isnan(offset.values)).T
     codes = np.zeros((len(domain), gaps.shape[1]), np.int32)
     codes[list(offset.scope)] = gaps
-    possible = np.isfinite(Sum(domain.shape, [zero for zero in zeros if set(zero.scope) <= set(offset.scope)])(codes))
+    possible = np.isfinite(
+        Potentials.of(domain.shape, [zero for zero in zeros if set(zero.scope) <= set(offset.scope)])(codes)
+    )
     if possible.any():
         raise InputError(
             f"{path} has no row for {domain.describe(offset.scope, gaps[:, np.argmax(possible)])}. Add one."

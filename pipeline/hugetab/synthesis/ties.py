@@ -11,7 +11,8 @@ from scipy.sparse.csgraph import connected_components
 from hugetab.fitting.inference.definitions import find_tie
 from hugetab.fitting.result import Fit
 from hugetab.kernels import Array
-from hugetab.models.factor import Factor, Sum, forbid
+from hugetab.models.factor import Factor, forbid
+from hugetab.models.potentials import Potentials
 from hugetab.surveys.effects import design_effect
 from hugetab.tables.cells import COUNT, UNITS
 from hugetab.tables.domain import Domain, Scope
@@ -66,7 +67,7 @@ def ruled_out(fit: Fit, table: Table | None) -> list[Factor]:
 
 
 def breaks(shape: Sequence[int], ties: Sequence[Factor], codes: Array) -> Array:
-    return np.isinf(Sum(shape, ties)(np.ascontiguousarray(codes))) if ties else np.zeros(codes.shape[1], bool)
+    return np.isinf(Potentials.of(shape, ties)(np.ascontiguousarray(codes))) if ties else np.zeros(codes.shape[1], bool)
 
 
 def mend(shape: Sequence[int], ties: Sequence[Factor], codes: Array, redraw: Callable[[Array], Array]) -> None:

@@ -116,6 +116,33 @@ def group(keys: Array, mask: Array) -> tuple[Array, Array]:
 
 
 @kernel
+def hash_set(values: Array) -> Array:
+    """Open addressing, in which 0 marks a free slot."""
+    size = 16
+    while size < 4 * len(values):
+        size *= 2
+    slots, last = np.zeros(size, np.uint64), np.uint64(size - 1)
+    for value in values:
+        at = value & last
+        while slots[at] and slots[at] != value:
+            at = (at + np.uint64(1)) & last
+        slots[at] = value
+    return slots
+
+
+@kernel
+def is_in(values: Array, slots: Array) -> Array:
+    found, last = np.empty(len(values), np.bool_), np.uint64(len(slots) - 1)
+    for k, value in enumerate(values):
+        prefetch(slots, values[min(k + 16, len(values) - 1)] & last)
+        at = value & last
+        while slots[at] and slots[at] != value:
+            at = (at + np.uint64(1)) & last
+        found[k] = slots[at] != 0
+    return found
+
+
+@kernel
 def sum_rows(values: Array, numbers: Array, count: int) -> Array:
     sums = np.zeros((count, values.shape[1]))
     for i in range(len(values)):

@@ -50,7 +50,7 @@ class Stack:
 
     def lookup(self, codes: Array, flat: Array) -> Array:
         """For each cell, the sum of its entries in all the tables."""
-        return _lookup(codes, self.arrays, flat)
+        return sum_entries(codes, self.arrays, flat)
 
 
 def join(tables: Sequence[Array]) -> Array:
@@ -62,18 +62,19 @@ def size(shape: Sequence[int], scope: Sequence[int]) -> int:
 
 
 @kernel
-def locate(codes: Array, stack: Layout, table: int, places: Array) -> None:
+def locate(codes: Array, stack: Layout, table: int, places: Array, first_cell: int = 0) -> None:
     """Each cell's place within one table."""
     starts, variables, strides, _ = stack
     first, stop = starts[table], starts[table + 1]
     if stop - first == 2:
-        major, minor, stride = codes[variables[first]], codes[variables[first + 1]], strides[first]
+        major, minor = codes[variables[first], first_cell:], codes[variables[first + 1], first_cell:]
+        stride = strides[first]
         for i in range(len(places)):
             places[i] = major[i] * stride + minor[i]
         return
     places[:] = 0
     for k in range(first, stop):
-        row, stride = codes[variables[k]], strides[k]
+        row, stride = codes[variables[k], first_cell:], strides[k]
         for i in range(len(places)):
             places[i] += row[i] * stride
 
@@ -89,7 +90,7 @@ def _scatter(codes: Array, weights: Array, stack: Layout, flat: Array) -> None:
 
 
 @kernel
-def _lookup(codes: Array, stack: Layout, flat: Array) -> Array:
+def sum_entries(codes: Array, stack: Layout, flat: Array) -> Array:
     offsets, places, sums = stack.offsets, np.empty(codes.shape[1], np.uint32), np.zeros(codes.shape[1])
     for table in range(len(offsets) - 1):
         locate(codes, stack, table, places)

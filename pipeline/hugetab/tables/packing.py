@@ -55,19 +55,27 @@ class Packing:
             self.outer, self.homes = _cover(stack.shape, tuple(stack.scopes))
 
     def _move(self, inner: Array, outer: Array, gathering: bool) -> None:
-        _move(self.inner.arrays, self.outer.arrays, self.homes, len(self.inner.shape), inner, outer, gathering)
+        columns = (np.reshape(array, (len(array), -1)) for array in (inner, outer))
+        _move(self.inner.arrays, self.outer.arrays, self.homes, len(self.inner.shape), *columns, gathering)
+
+    def add_spread(self, flat: Array, packed: Array) -> None:
+        """Here and below, a second axis is carried along."""
+        if self.homes is None:
+            packed += flat
+        else:
+            self._move(np.ascontiguousarray(flat), packed, gathering=False)
 
     def spread(self, flat: Array) -> Array:
         if self.homes is None:
             return flat
         packed = np.zeros(self.outer.size)
-        self._move(flat, packed, gathering=False)
+        self.add_spread(flat, packed)
         return packed
 
     def gather(self, packed: Array) -> Array:
         if self.homes is None:
             return packed
-        flat = np.zeros(self.inner.size)
+        flat = np.zeros((self.inner.size, *packed.shape[1:]), packed.dtype)
         self._move(flat, packed, gathering=True)
         return flat
 
@@ -103,8 +111,11 @@ def _move(
                 span = strides[k]
         places = np.empty(len(cells), np.uint32)
         locate(codes, inner, table, places)
-        for i in range(len(cells)):
-            if gathering:
-                table_values[places[i]] += cells[i]
-            else:
-                cells[i] += table_values[places[i]]
+        if gathering:
+            for i in range(len(cells)):
+                for k in range(flat.shape[1]):
+                    table_values[places[i], k] += cells[i, k]
+        else:
+            for i in range(len(cells)):
+                for k in range(flat.shape[1]):
+                    cells[i, k] += table_values[places[i], k]

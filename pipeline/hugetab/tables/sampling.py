@@ -1,5 +1,6 @@
 """Random subsets and resamples of a table. Each depends on the seed and the cells, not on their order."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -9,7 +10,10 @@ from hugetab.cluster import tasks
 from hugetab.kernels import Array
 from hugetab.tables import keys
 from hugetab.tables.cells import UNITS, Cells, concatenate
+from hugetab.tables.margins import join
 from hugetab.tables.table import Table
+
+THINNED_CHUNKS = 4
 
 
 def generator(*seeds: int) -> np.random.Generator:
@@ -27,8 +31,9 @@ def in_order(cells: Cells, *seeds: int) -> tuple[Cells, np.random.Generator]:
     return cells.take(np.argsort(values)), generator(*seeds, int(values.min(initial=2**63)))
 
 
-def _thin(rate: float, salt: int, cells: Cells) -> Cells:
-    chance = np.minimum(cells.counts * rate, 1.0)
+def _thin(rate: float, importance: Callable[[Array], Array] | None, salt: int, cells: Cells) -> Cells:
+    sizes = cells.counts * (join([importance(block.codes()) for block in cells.blocks()]) if importance else 1.0)
+    chance = np.minimum(sizes * rate, 1.0)
     kept = uniforms(cells, salt) < chance
     return Cells(cells.keys[kept], (cells.counts[kept] / chance[kept])[:, None], cells.layout)
 
@@ -37,10 +42,73 @@ def _sorted(*pieces: Cells) -> Cells:
     return in_order(concatenate(*pieces))[0]
 
 
-def thin(table: Table, size: int, salt: int = 0) -> tasks.Handle:
-    """One chunk of about `size` cells, picked in proportion to their counts and weighted to stand for the table."""
-    rate = size / table.total if table.occupied > size else 1e200
-    return tasks.submit(_sorted, *(tasks.submit(partial(_thin, rate, salt), chunk) for chunk in table.light))
+def thin(
+    table: Table, size: int, salt: int = 0, importance: tuple[Callable[[Array], Array], float] | None = None
+) -> tasks.Handle:
+    """One chunk of about `size` cells, picked in proportion to their counts and weighted to stand for the table.
+
+    `importance` is a function of the codes that multiplies those chances, and its sum over the table's units.
+    """
+    function, total = importance or (None, table.total)
+    rate = size / total if table.occupied > size else 1e200
+    return tasks.submit(_sorted, *(tasks.submit(partial(_thin, rate, function, salt), chunk) for chunk in table.light))
+
+
+def _noise(rate: float, cells: Cells) -> float:
+    return float(cells.counts @ np.maximum(1 / rate - cells.counts, 0))
+
+
+def _part(part: slice, cells: Cells) -> Cells:
+    return cells.take(np.arange(len(cells))[part])
+
+
+def thinned(table: Table, size: int) -> tuple[Table, float]:
+    """The same as a table of a few chunks, and what the thinning adds to the design effect."""
+    if table.occupied <= size:
+        return table, 0.0
+    cells = thin(table, size)
+    chunks = tuple(tasks.submit(partial(_part, slice(k, None, THINNED_CHUNKS)), cells) for k in range(THINNED_CHUNKS))
+    occupied, total = tasks.gather([tasks.submit(Cells.extent, cells)])[0]
+    return Table(table.domain, chunks, occupied, total), table.reduce(partial(_noise, size / table.total)) / table.total
+
+
+class Reservoir:
+    """A sample of fixed size from a stream of weighted cells, by priority (Duffield, Lund and Thorup, 2007)."""
+
+    def __init__(self, size: int, layout: Array, rng: np.random.Generator) -> None:
+        self.size, self.layout, self.rng = size, layout, rng
+        self.threshold, self.held = 0.0, [Cells.from_codes(np.zeros((len(layout), 0)), np.zeros((0, 3)), layout)]
+
+    def offer(self, codes: Array, weights: Array, importances: Array) -> None:
+        priorities = weights * importances / (1 - self.rng.random(len(weights)))
+        taken = np.flatnonzero(priorities > self.threshold)
+        values = np.column_stack([weights[taken], importances[taken], priorities[taken]])
+        self.held.append(Cells.from_codes(codes.take(taken, axis=1), values, self.layout))
+        if sum(map(len, self.held)) > 2 * self.size:
+            self._prune()
+
+    def _prune(self) -> Cells:
+        cells = concatenate(*self.held)
+        if len(cells) > self.size:
+            self.threshold = float(np.partition(cells.values[:, 2], -self.size - 1)[-self.size - 1])
+        self.held = [cells.take(cells.values[:, 2] > self.threshold)]
+        return self.held[0]
+
+    def cells(self) -> Cells:
+        """Weighted to stand for all that were offered."""
+        cells = self._prune()
+        return replace(cells, values=np.maximum(cells.values[:, :1], self.threshold / cells.values[:, 1:2]))
+
+
+class CellSet:
+    """Tells which of some cells are among those that it was made from, by their hashes."""
+
+    def __init__(self, cells: Cells) -> None:
+        self.layout, self.mask = cells.layout, cells.mask()
+        self.slots = keys.hash_set(keys.hashes(cells.keys, self.mask, 0))
+
+    def holds(self, codes: Array) -> Array:
+        return keys.is_in(keys.hashes(keys.pack(codes, self.layout), self.mask, 0), self.slots)
 
 
 def _resample(seeds: tuple[int, ...], smooth: bool, cells: Cells) -> Cells:

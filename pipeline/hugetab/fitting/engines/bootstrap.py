@@ -20,7 +20,7 @@ log = logging.getLogger("hugetab")
 def _replicate(solver: Callable[[Problem], Solution], template: Problem, table: Table, number: int) -> Array:
     seed = template.options.seed or 0
     options = template.options.model_copy(update={"seed": seed + 1 + number})
-    problem = Problem(resample(table, seed, number, smooth=True), template.model, options, template.known)
+    problem = replace(template, table=resample(table, seed, number, smooth=True), options=options)
     effects = solver(problem).effects
     return template.beta(effects, problem.table.total)
 

@@ -12,7 +12,6 @@ from hugetab.fitting.problem import Choice, Problem, Solution
 from hugetab.models.curvature import has_room, require_room
 from hugetab.models.factor import Factor
 from hugetab.models.junction.beliefs import require_exact
-from hugetab.models.junction.tree import TREE_CELLS
 from hugetab.tables.table import MARGIN_CELLS
 from hugetab.wording import magnitude
 
@@ -33,13 +32,13 @@ def choose(problem: Problem) -> Choice:
             require_exact(tree, "a closed form", "Use terms of fewer variables, or merge levels.")
         return Choice("exact", "closed form", "the model is decomposable")
     problem.require_newton()
-    by_tree = tree.cells <= TREE_CELLS
+    by_tree = not problem.is_tangled
     if engine == "auto":
         if by_tree and (
-            tree.work(problem.model.generators) <= SWEEP_WORK or options.flatten or not has_room(problem.parameters)
+            tree.work(problem.model.generators) <= SWEEP_WORK or options.flatten or not problem.has_term_tables
         ):
             engine, reason = "exact", tangle
-        elif cells <= CHEAP_LISTING:
+        elif cells <= min(CHEAP_LISTING, problem.largest_tree) and has_room(problem.parameters):
             engine, reason = (
                 "irwls",
                 f"the table's {magnitude(cells)} cells can be shared among the workers, and {tangle}",
@@ -54,7 +53,10 @@ def choose(problem: Problem) -> Choice:
             f"engine: irwls visits every cell, and the table has {magnitude(cells)}, past the limit of "
             f"{LISTED_CELLS:,}. Use engine: auto."
         )
-    require_room(problem.parameters, f"Engine {engine}")
+    if engine == "sampled" and not options.asks_for_recipe:
+        problem.require_term_tables("a sampled fit")
+    else:
+        require_room(problem.parameters, f"Engine {engine}")
     names = {"irwls": "IRWLS on every cell", "sampled": "IRWLS on sampled zeros", "pseudo": "pseudo-likelihood"}
     return Choice(engine, names[engine], reason)
 

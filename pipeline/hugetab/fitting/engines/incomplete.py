@@ -22,7 +22,6 @@ from hugetab.fitting.solvers.starts import starting_effects
 from hugetab.models.factor import Factor, shifted, zeros_of
 from hugetab.models.junction.beliefs import Beliefs, require_exact
 from hugetab.models.junction.forward import Forward
-from hugetab.models.junction.tree import TREE_CELLS
 from hugetab.notices import Notice
 from hugetab.tables.cells import Cells
 from hugetab.tables.domain import Domain
@@ -134,7 +133,7 @@ def _by_draws(problem: Problem, warm: Sequence[Factor] | None) -> Solved:
     return Solved(
         solution,
         Choice("sampled", "EM on sampled zeros and completions", reason),
-        trial.observed.log_mass - problem.table.total * trial.normaliser.log_total,
+        trial.observed.log_mass - problem.table.total * trial.log_total,
         thin(trial.observed.table, RECORDS),
         partial(_refit_sampled, start=solution.effects),
     )
@@ -162,5 +161,5 @@ def solve_incomplete(problem: Problem, warm: Sequence[Factor] | None) -> Solved:
             "With missing, coarse or latent values or nuggets, only engines exact and sampled apply. "
             "Use engine: auto, or fill the gaps first with `impute`."
         )
-    is_sampled = options.asks_for_sampling or (options.engine == "auto" and problem.tree.cells > TREE_CELLS)
+    is_sampled = options.asks_for_sampling or (options.engine == "auto" and problem.is_tangled)
     return (_by_draws if is_sampled else _by_messages)(problem, warm)

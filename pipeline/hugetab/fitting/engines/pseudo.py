@@ -30,7 +30,7 @@ def pseudo(problem: Problem, errors: bool, warm: Sequence[Factor] | None = None)
         meat = problem.meat(likelihood.score_rows(optimum.beta))
         covariance = problem.curvature(likelihood.information(optimum.beta)).sandwich(meat)
         covariance = replace(covariance, null=covariance.null * (np.arange(design.size) > 0)[:, None])
-    facts = (("loglik_se", trial.loglik_se or None), ("pseudo_loglik", optimum.value))
+    facts = (("loglik_se", trial.reported_se), ("pseudo_loglik", optimum.value))
     return Solution(
         trial.effects,
         zeros,
@@ -40,6 +40,6 @@ def pseudo(problem: Problem, errors: bool, warm: Sequence[Factor] | None = None)
         face.settled or None,
         face.rank,
         facts,
-        tuple(notices.of_normaliser(trial.normaliser.se)),
+        tuple(notices.of_normaliser(trial.annealing.se if trial.annealing else 0.0)),
         trial.annealing,
     )

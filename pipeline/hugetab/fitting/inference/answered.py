@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse
 
 from hugetab.fitting.fitted import Fitted
-from hugetab.fitting.inference import draws
 from hugetab.kernels import Array, SparseMatrix
 from hugetab.models.curvature import Curvature
 from hugetab.models.factor import Factor, forbid
@@ -39,7 +38,7 @@ def complete_records(table: Table) -> float:
 def vanished_margins(fitted: Fitted, table: Table) -> list[Factor]:
     """Zeros for the cells of the model's margins that no record is known to lie in, and that the fit empties."""
     scopes = maximal([v for v in scope if not fitted.domain[v].latent] for scope in fitted.model.matched)
-    if fitted.options.has_proper_prior or draws.is_tangled(fitted):
+    if fitted.options.has_proper_prior or fitted.is_tangled:
         return []
     observed = {
         s: counts for s, counts in zip(scopes, answered_margins(table, scopes), strict=True) if not counts.all()

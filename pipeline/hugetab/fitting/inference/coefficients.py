@@ -19,6 +19,7 @@ from hugetab.tables.margins import Stack
 
 MOST_LISTED = 5_000_000
 MOST_TERMS = 100_000
+LEFT_OPEN = 0.01  # of a variance from solves: with more than this left open, it may be far too small
 
 
 def can_list(shape: Sequence[int], model: Model) -> bool:
@@ -54,6 +55,13 @@ def _closed_form_variances(problem: Problem) -> Array:
     return np.where(np.isfinite(squares), squares, np.nan)
 
 
+def _mean_squares(problem: Problem, changes: Array) -> Array:
+    """Of the coefficients of some changes in the generators' tables, a column each."""
+    stack = Stack(problem.shape, problem.model.generators)
+    squares = (problem.coding.contrasts(factors_of(stack, change.astype(float))) ** 2 for change in changes.T)
+    return np.asarray(sum(squares) / changes.shape[1])
+
+
 def estimates_and_errors(
     problem: Problem, solution: Solution, effects: Sequence[Factor], effect: float
 ) -> tuple[Array, Array]:
@@ -61,8 +69,9 @@ def estimates_and_errors(
     coding = problem.coding
     estimates = coding.contrasts([Factor(factor.scope, factor.finite) for factor in effects])
     if solution.drawn_errors is not None:
-        stack, draws = Stack(problem.shape, problem.model.generators), solution.drawn_errors.effects.T
-        squares = sum(coding.contrasts(factors_of(stack, draw.astype(float))) ** 2 for draw in draws) / len(draws)
+        squares = _mean_squares(problem, solution.drawn_errors.effects)
+        if solution.left_open is not None:
+            squares[_mean_squares(problem, solution.left_open) > LEFT_OPEN * squares] = np.nan
     elif solution.covariance is not None:
         squares = variances(coding, problem.design, solution.covariance)
     elif problem.has_closed_form and problem.table.domain.complete:

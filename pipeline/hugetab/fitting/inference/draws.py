@@ -7,39 +7,27 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 
 from hugetab.cluster import tasks
 from hugetab.fitting import notices
 from hugetab.fitting.fitted import Fitted
 from hugetab.kernels import Array
 from hugetab.models.design import Features
-from hugetab.models.drawing import annealing
-from hugetab.models.drawing.annealing import GROUPS, SCOUT_STEPS, Sampler, Tuned
 from hugetab.models.drawing.completions import Completer
-from hugetab.models.factor import independence
+from hugetab.models.inference import GROUPS, ByChains, Inference
 from hugetab.models.junction.beliefs import calibrate
 from hugetab.models.junction.evidence import Evidence, TreeFeatures
 from hugetab.models.junction.tree import TREE_CELLS, triangulate
 from hugetab.notices import Notice
 from hugetab.tables.domain import Domain, Scope
+from hugetab.tables.margins import Stack
+from hugetab.tables.packing import Packing
 from hugetab.tables.sampling import generator
 
-FEWEST_CHAINS, ROWS_A_CHAIN, SWEEPS_A_ROW = 4096, 4, 4  # for rows that should look independent
-NORMALISING_CHAINS = 256  # in each group
-PILOT, NORMALISER = 1 << 40, 1 << 41  # streams of random numbers, apart from those that are numbered by a row
-
-
-def is_tangled(fitted: Fitted) -> bool:
-    return fitted.tree.cells > TREE_CELLS
-
-
-def sampler_of(fitted: Fitted, seed: int) -> Tuned:
-    """A fit that was stored without a reference is annealed from independence."""
-    if not is_tangled(fitted):
-        return annealing.exact(fitted.domain.shape, fitted.factors)
-    reference = fitted.annealing.reference if fitted.annealing else independence(fitted.one_way)
-    return annealing.tune(fitted.domain.shape, reference, fitted.factors, generator(seed, PILOT))
+NORMALISING_CHAINS, NORMALISING_STEPS = 256, 1000  # in each group
+NORMALISER = 1 << 41  # a stream of random numbers, apart from those that are numbered by a row
+DRAWS_A_BLOCK = 1 << 15
 
 
 class Total(NamedTuple):
@@ -50,18 +38,22 @@ class Total(NamedTuple):
     notices: list[Notice]
 
 
-def _log_mean_weight(sampler: Sampler, seeds: tuple[int, ...]) -> float:
-    return float(logsumexp(sampler.start(NORMALISING_CHAINS, generator(*seeds))[1])) - math.log(NORMALISING_CHAINS)
+def _log_mean_weight(chains: ByChains, seeds: tuple[int, ...]) -> float:
+    return float(logsumexp(chains.start(NORMALISING_CHAINS, generator(*seeds)).log_weights)) - math.log(
+        NORMALISING_CHAINS
+    )
 
 
 def total_of(fitted: Fitted, seed: int) -> Total:
     """A tangled fit's own normaliser serves if it came by annealing. One from an earlier release may hide mass."""
-    if not is_tangled(fitted):
+    if not fitted.is_tangled:
         return Total(calibrate(fitted.tree, fitted.factors).log_total, 0.0, [])
     if fitted.annealing:
         return Total(math.log(fitted.total), fitted.annealing.se, notices.of_normaliser(fitted.annealing.se))
-    sampler = replace(sampler_of(fitted, seed).sampler, steps=SCOUT_STEPS)
-    logs = np.array(tasks.run(partial(_log_mean_weight, sampler, (seed, NORMALISER, k)) for k in range(GROUPS)))
+    chains = fitted.inference(seed)
+    assert isinstance(chains, ByChains)
+    chains = replace(chains, steps=NORMALISING_STEPS)
+    logs = np.array(tasks.run(partial(_log_mean_weight, chains, (seed, NORMALISER, k)) for k in range(GROUPS)))
     log_total = float(logsumexp(logs)) - math.log(GROUPS)
     se = float(np.std(np.exp(logs - log_total), ddof=1)) / math.sqrt(GROUPS)
     doubts = notices.of_normaliser(se)
@@ -70,15 +62,20 @@ def total_of(fitted: Fitted, seed: int) -> Total:
     return Total(log_total, se, doubts)
 
 
-def simulate(sampler: Sampler, rows: int, rng: np.random.Generator) -> Array:
-    """Codes of unweighted rows. Annealed chains are first resampled by their weights, and then go their own ways."""
-    if sampler.is_exact:
-        return sampler.draw(rows, rng).codes
-    count = max(rows // ROWS_A_CHAIN, FEWEST_CHAINS)
-    chains, log_weights = sampler.start(count, rng)
-    picked = np.searchsorted(np.cumsum(softmax(log_weights)), (rng.random() + np.arange(count)) / count)
-    codes = sampler.wander(chains[np.minimum(picked, count - 1)], -(-rows // count), rng, sweeps=SWEEPS_A_ROW)
-    return np.ascontiguousarray(codes[:, rng.permutation(codes.shape[1])[:rows]])
+def _drawn_masses(inference: Inference, packing: Packing, draws: float, seeds: tuple[int, ...]) -> Array:
+    rng, masses, step = generator(*seeds), np.zeros(packing.outer.size), DRAWS_A_BLOCK // inference.draws_a_chain
+    chains = math.ceil(draws / inference.draws_a_chain)
+    for first in range(0, chains, step):
+        codes, log_weights = inference.draw(min(step, chains - first), rng)
+        packing.outer.scatter(codes, np.exp(np.minimum(log_weights - inference.log_total, 300.0)), masses)
+    return packing.gather(masses)
+
+
+def fitted_margins(fitted: Fitted, stack: Stack, draws: float, seed: int) -> Array:
+    """The fitted counts of any scopes, from about so many draws in all: a row for each independent group of them."""
+    job = partial(_drawn_masses, fitted.inference(seed), Packing(stack, draws / GROUPS), draws / GROUPS)
+    masses = np.array(tasks.run(partial(job, (seed, NORMALISER + 1, k)) for k in range(GROUPS)))
+    return np.asarray(fitted.total * masses / masses[:, : stack.offsets[1]].sum(axis=1, keepdims=True))
 
 
 def margin_gaps(fitted: Fitted, drawn: Sequence[Array]) -> list[float]:
@@ -120,11 +117,11 @@ class GivenAnswers:
     seed: int
     log_total: float = 0.0  # the fit's normaliser, which only probabilities from completions need
     scopes: Sequence[Scope] = ()  # whose cells are to be predicted
-    sampler: Sampler | None = None  # if it has been tuned already
+    inference: Inference | None = None  # if it has been tuned already
 
     @property
     def is_exact(self) -> bool:
-        if is_tangled(self.fitted):
+        if self.fitted.is_tangled:
             return False
         return triangulate(self.domain.shape, [*self.fitted.tree.cliques, *self.scopes]).cells <= TREE_CELLS
 
@@ -132,7 +129,7 @@ class GivenAnswers:
     def _sums(self) -> Evidence | Completer:
         if self.is_exact:
             return Evidence(self.fitted.beliefs("exact sums", extra=self.scopes), self.domain)
-        return Completer(self.sampler or sampler_of(self.fitted, self.seed).sampler, self.domain)
+        return Completer(self.inference or self.fitted.inference(self.seed), self.domain)
 
     @cached_property
     def _cells(self) -> Features:

@@ -16,8 +16,9 @@ from hugetab.fitting.problem import Problem
 from hugetab.kernels import Array, SparseMatrix
 from hugetab.models.curvature import Curvature, has_room
 from hugetab.models.design import Design, Features, total_gram
-from hugetab.models.factor import Factor, Sum, forbid, zeros_of
+from hugetab.models.factor import Factor, forbid, zeros_of
 from hugetab.models.junction.extremes import best_cells, max_marginals
+from hugetab.models.potentials import Potentials
 from hugetab.tables.cells import Cells
 from hugetab.tables.domain import Scope
 from hugetab.tables.margins import join
@@ -39,7 +40,7 @@ class Face:
     open_directions: SparseMatrix = None  # if it is not settled; as the function of this name gives them
 
 
-def _gram_of_new_rows(features: Features, along: Sum, cells: Cells) -> Array:
+def _gram_of_new_rows(features: Features, along: Potentials, cells: Cells) -> Array:
     return features.gram(cells.take(np.abs(join([along(block.codes()) for block in cells.blocks()])) > 1e-9))
 
 
@@ -52,7 +53,7 @@ def _occupied_rows(table: Table, design: Design) -> Curvature:
         return curvature
     # Any other row adds to the rank only if it is not orthogonal to a random direction of what is left.
     direction = curvature.null(np.random.default_rng(0).normal(size=(len(curvature.aliased), 1)))[:, 0]
-    along = Sum(design.shape, design.factors(direction), table.occupied / len(table.chunks))
+    along = Potentials.of(design.shape, design.factors(direction), table.occupied / len(table.chunks))
     rest = replace(table, chunks=table.light[first:], survey=None)
     return Curvature(gram + total_gram(rest, partial(_gram_of_new_rows, features, along)), 1e-10)
 
@@ -79,7 +80,7 @@ def find_face(problem: Problem, is_bounded: bool = False) -> Face:
     if not null.shape[1]:
         return Face([], True, occupied.rank)
     directions = scipy.sparse.csr_array(null)
-    if problem.tree.cells > TREE_CELLS or null.shape[1] > MOST_DIRECTIONS:
+    if problem.tree.cells > min(TREE_CELLS, problem.largest_tree) or null.shape[1] > MOST_DIRECTIONS:
         return Face([], False, open_directions=directions)
     most_entries = PROGRAMME_ENTRIES if is_bounded or problem.operations < math.inf else math.inf
     face = _Programme(problem, directions).solve(occupied.rank, most_entries)

@@ -15,8 +15,9 @@ from hugetab.fitting.problem import Problem, Solution
 from hugetab.fitting.solvers.em import EM
 from hugetab.fitting.solvers.starts import starting_effects
 from hugetab.kernels import Array
-from hugetab.models.factor import Factor, Sum, ratio, sum_out, zeros_of
+from hugetab.models.factor import Factor, ratio, sum_out, zeros_of
 from hugetab.models.model import Model
+from hugetab.models.potentials import Potentials
 from hugetab.tables.frames import cell_frame, grid
 from hugetab.tables.sampling import thin
 
@@ -85,7 +86,7 @@ def _observed_df(problem: Problem, fitted: Fitted, seen: tuple[int, ...]) -> tup
     zeros = [Factor(tuple(map(seen.index, f.scope)), f.values) for f in zeros_of(fixed) if set(f.scope) <= set(seen)]
     cells = determined = support.count_possible(table.domain.shape, zeros)
     if table.domain.cells <= SATURATED_CELLS and not table.domain.complete:
-        possible = np.isfinite(Sum(table.domain.shape, zeros)(grid(table.domain.shape)))
+        possible = np.isfinite(Potentials.of(table.domain.shape, zeros)(grid(table.domain.shape)))
         determined = answered.saturated_rank(table, possible)
     elif not answered.complete_records(table):
         return cells, None

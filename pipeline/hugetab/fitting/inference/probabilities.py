@@ -16,8 +16,8 @@ from hugetab.fitting.inference import draws
 from hugetab.fitting.inference.support import possible_in
 from hugetab.fitting.result import Fit
 from hugetab.kernels import Array
-from hugetab.models.drawing.annealing import DRAWS_A_CHAIN, GROUPS, Tuned
 from hugetab.models.factor import Factor, factors_of, ratio, sum_out, zeros_of
+from hugetab.models.inference import DRAWS_A_CHAIN, GROUPS, Inference
 from hugetab.models.junction.beliefs import calibrate
 from hugetab.models.junction.evidence import Evidence, TreeFeatures
 from hugetab.models.model import summed_margins
@@ -90,7 +90,7 @@ def _directions(fit: Fit) -> tuple[Rows | None, int]:
 
 def _weighted_sums(
     fitted: Fitted,
-    tuned: Tuned,
+    inference: Inference,
     variables: Sequence[int],
     rows: Rows | None,
     width: int,
@@ -102,8 +102,8 @@ def _weighted_sums(
     size, singles = math.prod(shape[v] for v in variables), Stack(shape, [(v,) for v in range(len(shape))])
     counts, sums, one_way = np.zeros(size), np.zeros((size, width)), np.zeros(singles.size)
     for first in range(0, chains, CHAINS_A_BLOCK):
-        codes, log_weights = tuned.sampler.draw(min(CHAINS_A_BLOCK, chains - first), rng)
-        weights = np.exp(np.minimum(log_weights - tuned.log_total, 300.0))
+        codes, log_weights = inference.draw(min(CHAINS_A_BLOCK, chains - first), rng)
+        weights = np.exp(np.minimum(log_weights - inference.log_total, 300.0))
         cells = np.ravel_multi_index(tuple(codes[list(variables)]), [shape[v] for v in variables])
         counts += np.bincount(cells, weights, size)
         singles.scatter(codes, weights, one_way)
@@ -138,14 +138,14 @@ def _raked(fitted: Fitted, variables: Sequence[int], shares: Array) -> Array:
 def _drawn_margin(fit: Fit, variables: Sequence[int], seed: int) -> Margin:
     """With draws enough that their error is small beside the data's, in the probabilities and in the gradients."""
     fitted, (rows, width) = fit.fitted, _directions(fit)
-    tuned = draws.sampler_of(fitted, seed)
+    inference = fitted.inference(seed)
     wanted = max(DRAWS_A_UNIT * fitted.total, DRAWS_A_PARAMETER * fit.parameters * bool(fit.design_covariance))
-    chains = round(np.clip(wanted / tuned.effective_share, FEWEST_DRAWS, MOST_DRAWS) / GROUPS / DRAWS_A_CHAIN)
-    job = partial(_weighted_sums, fitted, tuned, variables, rows, width, chains)
+    chains = round(np.clip(wanted / inference.effective_share, FEWEST_DRAWS, MOST_DRAWS) / GROUPS / DRAWS_A_CHAIN)
+    job = partial(_weighted_sums, fitted, inference, variables, rows, width, chains)
     counts, sums, one_way = zip(*tasks.run(partial(job, (seed, k)) for k in range(GROUPS)), strict=True)
     totals, singles = np.sum(counts, axis=0), np.split(sum(one_way), np.cumsum(fitted.domain.shape)[:-1])
     gradients = ratio(np.sum(sums, axis=0), totals[:, None]) if rows else None
-    doubts = draws.gibbs_doubts(fitted, singles, GROUPS * chains * tuned.effective_share)
+    doubts = draws.gibbs_doubts(fitted, singles, GROUPS * chains * inference.effective_share)
     scope = tuple(sorted(variables))
     inside = [zero for zero in zeros_of(fitted.factors) if set(zero.scope) <= set(scope)]
     possible = possible_in(fitted.domain.shape, inside, scope).transpose([scope.index(v) for v in variables])
@@ -169,7 +169,7 @@ def margin(fit: Fit, variables: Sequence[int], seed: int = 0) -> Margin:
     fitted, domain, covariance = fit.fitted, fit.fitted.domain, fit.design_covariance
     size = math.prod(domain.shape[v] for v in variables)
     require_listable(domain, variables, _directions(fit)[1])
-    if draws.is_tangled(fitted):
+    if fitted.is_tangled:
         return _drawn_margin(fit, variables, seed)
     blocks = np.array_split(
         query_codes(domain, variables), min(size, 4 if size * fitted.tree.cells > 1e7 else 1), axis=1

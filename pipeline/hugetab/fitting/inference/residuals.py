@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.special import xlogy
 
 from hugetab.kernels import Array
-from hugetab.models.factor import Factor, Sum
+from hugetab.models.factor import Factor
+from hugetab.models.potentials import Potentials
 from hugetab.tables import keys
 from hugetab.tables.cells import Cells, concatenate
 from hugetab.tables.domain import Domain
@@ -24,7 +25,7 @@ def _deviances(counts: Array, log_mu: Array) -> Array:
     return 2 * np.maximum(half, 0)
 
 
-def _worst(eta: Sum, *pieces: Cells) -> Cells:
+def _worst(eta: Potentials, *pieces: Cells) -> Cells:
     cells = concatenate(*pieces)
     size = np.round(_deviances(cells.counts, eta(cells.codes())), 9)
     if len(cells) > WORST:
@@ -32,7 +33,7 @@ def _worst(eta: Sum, *pieces: Cells) -> Cells:
     return cells.take(np.lexsort([keys.hashes(cells.keys, cells.mask(), 0), -size])[:WORST])
 
 
-def _sums(eta: Sum, cells: Cells) -> tuple[float, float, Cells]:
+def _sums(eta: Potentials, cells: Cells) -> tuple[float, float, Cells]:
     loglik, squares, worst = 0.0, 0.0, [cells.take(slice(0))]
     for block in cells.blocks():
         log_mu = eta(block.codes())
@@ -45,7 +46,7 @@ def _sums(eta: Sum, cells: Cells) -> tuple[float, float, Cells]:
 
 
 def _combine(
-    eta: Sum, left: tuple[float, float, Cells], right: tuple[float, float, Cells]
+    eta: Potentials, left: tuple[float, float, Cells], right: tuple[float, float, Cells]
 ) -> tuple[float, float, Cells]:
     return left[0] + right[0], left[1] + right[1], _worst(eta, left[2], right[2])
 
@@ -61,7 +62,7 @@ def frame(domain: Domain, codes: Array, counts: Array, log_mu: Array, observed: 
 def against(table: Table, factors: Sequence[Factor]) -> tuple[float, float, pd.DataFrame]:
     """Σ n log p, Pearson's statistic, and the residuals of every cell or, in a large table, of the worst occupied
     ones."""
-    domain, eta = table.domain, Sum(table.domain.shape, factors, table.occupied / len(table.chunks))
+    domain, eta = table.domain, Potentials.of(table.domain.shape, factors, table.occupied / len(table.chunks))
     loglik, squares, worst = table.reduce(partial(_sums, eta), partial(_combine, eta))
     codes, counts = worst.codes(), worst.counts
     if domain.cells <= LISTED_CELLS:

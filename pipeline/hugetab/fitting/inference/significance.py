@@ -6,14 +6,15 @@ import numpy as np
 
 from hugetab.fitting import notices
 from hugetab.fitting.fitted import Fitted
-from hugetab.fitting.inference import answered, draws, sparseness
+from hugetab.fitting.inference import answered, sparseness
 from hugetab.fitting.inference.goodness import Goodness
 from hugetab.fitting.inference.sparseness import Cumulants, Test, counting_numbers, cumulants, sparse_test
 from hugetab.kernels import Array
-from hugetab.models.factor import Factor, Sum, independence
+from hugetab.models.factor import Factor, independence
 from hugetab.models.junction.beliefs import any_margin
 from hugetab.models.junction.tree import TREE_CELLS
 from hugetab.models.model import Model
+from hugetab.models.potentials import Potentials
 from hugetab.notices import Notice
 from hugetab.surveys.effects import Effect, design_effect
 from hugetab.surveys.rao_scott import rao_scott
@@ -36,8 +37,11 @@ def _is_rough(fitted: Fitted, effect: Effect) -> bool:
 def _fitted_shares(fitted: Fitted, scope: Scope) -> Array | None:
     shape = fitted.domain.shape
     if len(scope) == len(shape):
-        return np.exp(Sum(shape, fitted.factors)(grid(shape))).reshape([n for n in shape if n > 1]) / fitted.total
-    return None if draws.is_tangled(fitted) else any_margin(shape, fitted.factors, TREE_CELLS, scope)
+        return (
+            np.exp(Potentials.of(shape, fitted.factors)(grid(shape))).reshape([n for n in shape if n > 1])
+            / fitted.total
+        )
+    return None if fitted.is_tangled else any_margin(shape, fitted.factors, TREE_CELLS, scope)
 
 
 def _independent_shares(fitted: Fitted, scope: Scope) -> Array:

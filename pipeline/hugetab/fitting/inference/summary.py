@@ -44,6 +44,7 @@ def fitted_model(problem: Problem, solution: Solution) -> Fitted:
         table.digest,
         solution.annealing,
         solution.strengths,
+        problem.largest_tree,
     )
 
 

@@ -14,7 +14,6 @@ from hugetab.kernels import Array, kernel
 CONDITIONAL = 0  # equation 4: for `likelihood: conditional`, uniform zeros, and the sampled search
 POISSON = 1  # equation 10: for `likelihood: poisson` and, with every cell in the sample, `engine: irwls`
 WEIGHTED = 2  # ours, in place of CONDITIONAL when the counts are weighted
-EXPANDED = 3  # ours, and the default: the Poisson likelihood of cells that each stand for some number of the table's
 
 # Of log a
 SERIES_BELOW = -18  # the series' next term, a² / 24, is lost in rounding
@@ -80,7 +79,7 @@ def _weighted(eta: float, n: float, log_a: float, drawn: float) -> tuple[float, 
 def evaluate(kind: int, eta: Array, values: Array) -> tuple[float, Array, Array]:
     """The log-likelihood of some cells, and each one's score and weight.
 
-    `values` holds n, log a and [drawn]; or, if EXPANDED, n and the log of the cells that each stands for.
+    `values` holds n, log a and [drawn].
     """
     total, scores, weights = 0.0, np.empty(len(eta)), np.empty(len(eta))
     log_a, log_pi = np.nan, 0.0
@@ -89,8 +88,6 @@ def evaluate(kind: int, eta: Array, values: Array) -> tuple[float, Array, Array]
             if values[i, 1] != log_a:
                 log_a, log_pi = values[i, 1], log_chance(values[i, 1])
             value, scores[i], weights[i] = _poisson(eta[i], values[i, 0], log_pi)
-        elif kind == EXPANDED:
-            value, scores[i], weights[i] = _poisson(eta[i], values[i, 0], -values[i, 1])
         elif kind == CONDITIONAL:
             value, scores[i], weights[i] = _conditional(eta[i], values[i, 0], values[i, 1])
         else:

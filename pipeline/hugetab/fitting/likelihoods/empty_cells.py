@@ -14,7 +14,8 @@ from hugetab.fitting.likelihoods import cellwise
 from hugetab.fitting.likelihoods.sample import Sample
 from hugetab.kernels import Array
 from hugetab.models.design import Basis
-from hugetab.models.factor import Factor, Sum, zeros_of
+from hugetab.models.factor import Factor, zeros_of
+from hugetab.models.potentials import Potentials
 from hugetab.sizes import narrowed
 from hugetab.tables import keys
 from hugetab.tables.cells import Cells, concatenate
@@ -63,7 +64,7 @@ def shares(draws: float, domain: Domain) -> list[float]:
     return [draws / parts] * parts
 
 
-def _drawn(proposal: Proposal, possible: Sum, mean: float, seeds: Sequence[int], layout: Array) -> Cells:
+def _drawn(proposal: Proposal, possible: Potentials, mean: float, seeds: Sequence[int], layout: Array) -> Cells:
     rng = generator(*seeds)
     total, pieces = int(rng.poisson(mean)), []
     for start in range(0, total + 1, DRAW_BLOCK):
@@ -88,7 +89,7 @@ def draw_sample(
     table: Table, proposal: Proposal, fixed: Sequence[Factor], ratio: float, kind: int, seeds: Sequence[int]
 ) -> Sample:
     """Draws in cells that `fixed` rules out are dropped. The rest are shuffled to meet the occupied cells."""
-    draws, possible = ratio * table.occupied, Sum(table.domain.shape, zeros_of(fixed))
+    draws, possible = ratio * table.occupied, Potentials.of(table.domain.shape, zeros_of(fixed))
     pieces = [
         tasks.submit(partial(_drawn, proposal, possible, mean, (*seeds, SAMPLE, k), table.domain.layout))
         for k, mean in enumerate(shares(draws, table.domain))
@@ -100,7 +101,7 @@ def draw_sample(
     return Sample(Table(table.domain, tuple(chunks), size, table.total), kind)
 
 
-def _listed(shape: tuple[int, ...], possible: Sum, start: int, stop: int, layout: Array) -> Cells:
+def _listed(shape: tuple[int, ...], possible: Potentials, start: int, stop: int, layout: Array) -> Cells:
     codes, rest = np.empty((len(shape), stop - start), np.int32), np.arange(start, stop)
     for v in reversed(range(len(shape))):
         rest, codes[v] = np.divmod(rest, shape[v])
@@ -117,7 +118,7 @@ def _certain(prior: float, cells: Cells) -> Cells:
 
 def every_cell(table: Table, fixed: Sequence[Factor], flatten: float = 0.0) -> Sample:
     domain, step = table.domain, DRAWS_A_TASK // 4
-    possible = Sum(domain.shape, zeros_of(fixed))
+    possible = Potentials.of(domain.shape, zeros_of(fixed))
     pieces = [
         tasks.submit(partial(_listed, domain.shape, possible, start, min(start + step, domain.cells), domain.layout))
         for start in range(0, domain.cells, step)

@@ -10,7 +10,8 @@ from hugetab.fitting.likelihoods import cellwise
 from hugetab.kernels import Array
 from hugetab.models.bitsets import rough_gram
 from hugetab.models.design import Design, Features, total_gram
-from hugetab.models.factor import Factor, Sum
+from hugetab.models.factor import Factor
+from hugetab.models.potentials import Potentials
 from hugetab.tables.cells import Cells
 from hugetab.tables.margins import Stack, join
 from hugetab.tables.packing import Packing
@@ -30,7 +31,7 @@ class Sample:
     even: bool = True  # its cells tell about as much as their weights, so a rough information may thin them by those
 
 
-def scored(kind: int, eta: Sum, cells: Cells) -> Iterator[tuple[Array, float, Array, Array]]:
+def scored(kind: int, eta: Potentials, cells: Cells) -> Iterator[tuple[Array, float, Array, Array]]:
     """For each block: its codes, its log-likelihood, and each cell's score and weight."""
     for block in cells.blocks():
         codes = block.codes()
@@ -38,7 +39,7 @@ def scored(kind: int, eta: Sum, cells: Cells) -> Iterator[tuple[Array, float, Ar
         yield codes, value, scores, weights
 
 
-def _gradient(kind: int, eta: Sum, generators: Packing, cells: Cells) -> tuple[float, Array]:
+def _gradient(kind: int, eta: Potentials, generators: Packing, cells: Cells) -> tuple[float, Array]:
     total, margins = 0.0, np.zeros(generators.outer.size)
     for codes, value, scores, _ in scored(kind, eta, cells):
         total += value
@@ -46,7 +47,7 @@ def _gradient(kind: int, eta: Sum, generators: Packing, cells: Cells) -> tuple[f
     return total, generators.gather(margins)
 
 
-def _information(kind: int, eta: Sum, features: Features, share: float | None, cells: Cells) -> Array:
+def _information(kind: int, eta: Potentials, features: Features, share: float | None, cells: Cells) -> Array:
     """Exact without a `share`; else rough, from about that share of the cells, picked in proportion to their
     weights."""
     if share:
@@ -62,7 +63,7 @@ def _information(kind: int, eta: Sum, features: Features, share: float | None, c
     return upper
 
 
-def _residuals(kind: int, eta: Sum, tables: Packing, cells: Cells) -> tuple[Array, Array]:
+def _residuals(kind: int, eta: Potentials, tables: Packing, cells: Cells) -> tuple[Array, Array]:
     residuals, variances = np.zeros((2, tables.outer.size))
     for codes, _, scores, weights in scored(kind, eta, cells):
         tables.outer.scatter(codes, scores, residuals)
@@ -70,7 +71,7 @@ def _residuals(kind: int, eta: Sum, tables: Packing, cells: Cells) -> tuple[Arra
     return tables.gather(residuals), tables.gather(variances)
 
 
-def _means(eta: Sum, cells: Cells) -> Cells:
+def _means(eta: Potentials, cells: Cells) -> Cells:
     means = [np.zeros(0)]
     for block in cells.blocks():
         log_mu = eta(block.codes())
@@ -92,9 +93,11 @@ class SampleLikelihood:
         scatter_and_factorise = len(design.model.terms) / 40 + design.size**3 / (100 * max(lookups, 1))
         self.information_cost = 1.0 if lookups < 1e5 and design.size < 200 else 2 + scatter_and_factorise
 
-    def eta(self, beta: Array) -> Sum:
+    def eta(self, beta: Array) -> Potentials:
         cells = self.sample.cells
-        return Sum(self.design.shape, self.design.factors(beta) + self.offsets, cells.occupied / len(cells.chunks))
+        return Potentials.of(
+            self.design.shape, self.design.factors(beta) + self.offsets, cells.occupied / len(cells.chunks)
+        )
 
     def evaluate(self, beta: Array) -> tuple[float, Array]:
         cells = self.sample.cells

@@ -1,9 +1,8 @@
 """Likelihoods as functions of the generators' tables, for a solver that never forms the information matrix."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -30,29 +29,19 @@ class Tabular(Protocol):
     def evaluate(self, tables: Array) -> tuple[float, Array]:
         """The value, and its gradient by the tables' entries."""
 
-    def products(self, tables: Array, directions: Array) -> Array:
-        """The information times each column."""
-
     def diagonal(self, tables: Array, terms: Stack) -> Array:
         """The information on each cell of some terms, were it the only parameter."""
 
     def repeats(self, term: Scope) -> float:
         """How many times over it counts the evidence for the term."""
 
-    def on(self, table: Table) -> Self:
-        """For other counts in the same cells."""
-
-
-class Normalised(Tabular, Protocol):
-    def shares(self, tables: Array) -> Array:
-        """The probabilities of the generators' cells."""
-
 
 class Joint:
     """Σ n log p(what each record says), on the junction tree. Its score is the completed margins less the fitted."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.stack = problem, Stack(problem.shape, problem.model.generators)
+    def __init__(self, problem: Problem, table: Table | None = None) -> None:
+        self.problem, self.table = problem, table or problem.table
+        self.stack = Stack(problem.shape, problem.model.generators)
 
     def beliefs(self, tables: Array) -> Beliefs:
         return calibrate(self.problem.tree, factors_of(self.stack, tables) + self.problem.fixed)
@@ -67,7 +56,7 @@ class Joint:
 
     def information(self, tables: Array) -> Array:
         """The whole matrix, for a small model: N Cov(x), less what the gaps hide."""
-        table, beliefs, shares = self.problem.table, self.beliefs(tables), self.shares(tables)
+        table, beliefs, shares = self.table, self.beliefs(tables), self.shares(tables)
         features = TreeFeatures(self.problem.tree, self._cells)
         complete = table.total * (second_moments(beliefs, features) - np.outer(shares, shares))
         if table.domain.complete:
@@ -75,7 +64,7 @@ class Joint:
         return complete - table.reduce(partial(missing_information, Evidence(beliefs, table.domain), features))
 
     def score_rows(self, tables: Array) -> Rows:
-        domain = self.problem.table.domain
+        domain = self.table.domain
         if domain.complete:
             return self._cells.rows
         return partial(
@@ -84,10 +73,10 @@ class Joint:
 
     @cached_property
     def _margins(self) -> Array:
-        return join(self.problem.margins)
+        return join(self.problem.margins if self.table is self.problem.table else self.table.margins(self.stack.scopes))
 
     def evaluate(self, tables: Array) -> tuple[float, Array]:
-        table, tree, beliefs = self.problem.table, self.problem.tree, self.beliefs(tables)
+        table, tree, beliefs = self.table, self.problem.tree, self.beliefs(tables)
         if table.domain.complete:
             margins = self._margins
             loglik = float(margins @ tables) - table.total * beliefs.log_total
@@ -98,6 +87,7 @@ class Joint:
         return loglik, margins - table.total * join([beliefs.margin(scope) for scope in self.stack.scopes])
 
     def products(self, tables: Array, directions: Array) -> Array:
+        """The information times each column."""
         gradient, products = self.evaluate(tables)[1], np.zeros(directions.shape)
         for k, direction in enumerate(directions.T):
             length = DIFFERENCE / (np.abs(direction).max() or 1.0)
@@ -106,7 +96,7 @@ class Joint:
 
     def diagonal(self, tables: Array, terms: Stack) -> Array:
         """The fitted margins, of as many units as answer the term's variables."""
-        table, beliefs = self.problem.table, self.beliefs(tables)
+        table, beliefs = self.table, self.beliefs(tables)
         answered = [
             max(n[:levels].sum() / table.total, 0.01) for n, levels in zip(table.one_way, terms.shape, strict=True)
         ]
@@ -118,9 +108,8 @@ class Joint:
         return 1
 
     def on(self, table: Table) -> "Joint":
-        other = replace(self.problem, table=table)
-        other.__dict__.update(tree=self.problem.tree, fixed=self.problem.fixed)
-        return Joint(other)
+        """For other counts in the same cells."""
+        return Joint(self.problem, table)
 
 
 class Residuals(NamedTuple):
@@ -158,8 +147,6 @@ class Conditional:
         value, gradient = self.table.reduce(partial(_score, self.conditionals(tables)))
         return value, gradient[: self.stack.size]
 
-    products = Joint.products
-
     def residuals(self, tables: Array, terms: Stack) -> Residuals:
         """The terms need not be in the model."""
         return Residuals(*self.table.reduce(partial(_residuals, self.conditionals(tables), terms)).T)
@@ -170,9 +157,6 @@ class Conditional:
     def repeats(self, term: Scope) -> int:
         """Each of its variables' conditionals tells much the same of it."""
         return len(term)
-
-    def on(self, table: Table) -> "Conditional":
-        return Conditional(table, self.stack, self.fixed, self._full.precision)
 
 
 def apportion_chunk(evidence: Evidence, seeds: Sequence[int] | None, cells: Cells) -> tuple[Array, float]:

@@ -1,8 +1,6 @@
 """The mode under a smoothing prior, and that prior's strengths, in the memory of a few vectors.
 
-Limited-memory BFGS (Nocedal, 1980) alternates with revisions of the prior. Its first guess at a step moves every cell
-of every term by that cell's own gradient over its own information. The terms overlap, but only so can a rare cell and
-a common one both take steps of the right size.
+Limited-memory BFGS (Nocedal, 1980) alternates with revisions of the prior.
 """
 
 import logging
@@ -15,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hugetab.fitting.likelihoods.tabular import Tabular
+from hugetab.fitting.solvers.by_cell import ByCell
 from hugetab.fitting.solvers.newton import History, maximise
 from hugetab.kernels import Array
 from hugetab.models.smoothing import Prior, Strengths
@@ -23,7 +22,6 @@ from hugetab.models.spectrum import Spectrum
 log = logging.getLogger("hugetab")
 MEMORY = 10  # steps that BFGS remembers
 STEPS_A_ROUND = 12
-MOST_SOLVING_STEPS = 500
 
 
 class Effort(NamedTuple):
@@ -34,15 +32,15 @@ class Effort(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ByCell:
-    """The preconditioner."""
+class Preconditioner:
+    """`ByCell`, in the spectrum's coordinates."""
 
     spectrum: Spectrum
-    scales: Array
-    scale = np.zeros(1)  # it has no diagonal in the coefficients, so the decrement alone ends a climb
+    by_cell: ByCell
+    scale = ByCell.scale
 
     def solve(self, right: Array) -> Array:
-        return self.spectrum.scaled_by_cell(right, self.scales)
+        return self.spectrum.of_cells(self.by_cell.solve(self.spectrum.by_cell(right)))
 
 
 @dataclass(frozen=True)
@@ -62,8 +60,9 @@ class LogPosterior:
         spectrum = self.prior.spectrum
         return self.likelihood.diagonal(spectrum.tables(beta), spectrum.terms)
 
-    def preconditioner(self, diagonal: Array) -> ByCell:
-        return ByCell(self.prior.spectrum, 1 / (diagonal + self.prior.cell_precisions()))
+    def preconditioner(self, diagonal: Array) -> Preconditioner:
+        spectrum = self.prior.spectrum
+        return Preconditioner(spectrum, ByCell(spectrum.terms, diagonal + self.prior.cell_precisions()))
 
 
 @dataclass(frozen=True)
@@ -82,42 +81,6 @@ class Mode:
     @cached_property
     def tables(self) -> Array:
         return self.spectrum.tables(self.beta)
-
-    def under(self, likelihood: Tabular, tolerance: float, most_steps: int) -> "Mode":
-        """The mode of another likelihood with the same prior, from this one."""
-        prior = replace(self.posterior.prior, repeats=_repeats(likelihood, self.spectrum, self.design_effect))
-        posterior = LogPosterior(likelihood, prior, self.posterior.centre)
-        start = replace(self, posterior=posterior, diagonal=posterior.information(self.beta))
-        return _climb(start, tolerance, most_steps, History(deque(maxlen=MEMORY)))
-
-    def solve(self, right: Array, tolerance: float) -> Array | None:
-        """(H + P)⁻¹ right, column by column, by preconditioned conjugate gradients (Hestenes and Stiefel, 1952).
-
-        It ends when each column has about `tolerance` a parameter left to gain, in deviance;
-        None if it does not get there.
-        """
-        prior, guess = self.posterior.prior, self.posterior.preconditioner(self.diagonal).solve
-
-        def times(vectors: Array) -> Array:
-            by_tables = self.posterior.likelihood.products(self.tables, prior.spectrum.tables(vectors))
-            return prior.spectrum.gradient(by_tables) + prior.precisions[:, None] * vectors
-
-        solution, residual = np.zeros(right.shape), right.copy()
-        tolerance *= float(np.mean(prior.repeats)) * len(right)
-        direction, last_size = np.zeros(right.shape), np.ones(right.shape[1])
-        for step in range(MOST_SOLVING_STEPS):
-            guessed = guess(residual)
-            size = np.einsum("ij,ij->j", residual, guessed)
-            if size.max() <= tolerance:
-                log.debug("Solved in %d steps", step)
-                return solution
-            direction = guessed + size / last_size * direction
-            product = times(direction)
-            length = size / np.maximum(np.einsum("ij,ij->j", direction, product), 1e-300)
-            solution += length * direction
-            residual -= length * product
-            last_size = np.maximum(size, 1e-300)
-        return None
 
 
 def _climb(mode: Mode, tolerance: float, most_steps: int, history: History) -> Mode:

@@ -9,6 +9,8 @@ from hugetab.fitting.problem import Problem
 from hugetab.kernels import Array
 from hugetab.models.factor import Factor, independence
 from hugetab.models.junction.beliefs import calibrate
+from hugetab.models.potentials import Potentials
+from hugetab.tables.margins import Stack
 
 NORMALISED_CELLS = 1 << 24  # of the junction tree, up to which a start's total allows for the offsets
 BELOW_THE_LEAST = 8  # in logarithms: where a zero is put, so that EM can leave it
@@ -19,11 +21,8 @@ def starting_effects(problem: Problem, near: Sequence[Factor] | None = None) -> 
     near = near or independence(problem.one_way)
     if problem.model.structure or any(factor.scope not in problem.model for factor in near):
         return problem.design.factors(problem.design.beta(near))
-    effects = [Factor(scope, np.zeros([problem.shape[v] for v in scope])) for scope in problem.model.generators]
-    for factor in near:
-        home = next(effect for effect in effects if set(factor.scope) <= set(effect.scope))
-        home.values[...] += Factor(factor.scope, factor.finite).spread(home.scope)
-    return effects
+    generators = Stack(problem.shape, problem.model.generators)
+    return Potentials.within(generators, [Factor(factor.scope, factor.finite) for factor in near]).factors
 
 
 def starting_beta(problem: Problem, near: Sequence[Factor] | None = None) -> Array:

@@ -11,9 +11,10 @@ import numpy as np
 from scipy.special import entr, rel_entr
 
 from hugetab.kernels import Array
+from hugetab.models import graph as graphs
 from hugetab.models.drawing.gibbs import Blocks
 from hugetab.tables.domain import Scope
-from hugetab.tables.margins import Stack, size
+from hugetab.tables.margins import Stack, join, size
 
 BLOCKS_A_VARIABLE = 4  # that cannot move alone
 SWEEPS_A_BLOCK = 16  # between two proposals of it
@@ -21,15 +22,26 @@ MOST_MEMBERS = 6
 MOST_CELLS = 1 << 14  # of a block of three or more
 
 
-def _with_margins(shape: Sequence[int], scopes: Sequence[Scope], typical: Array, a_sweep: int = 0) -> Blocks:
-    stack = Stack(shape, scopes)
+def _margins(stack: Stack, typical: Array) -> Array:
     counts = np.zeros(stack.size)
     stack.scatter(typical, np.ones(typical.shape[1]), counts)
-    return Blocks(*stack.arrays, counts, np.ascontiguousarray(typical.T), a_sweep)
+    return counts
 
 
-def no_blocks(shape: Sequence[int]) -> Blocks:
-    return _with_margins(shape, [], np.zeros((len(shape), 0), np.int32))
+def _blocks(model: Stack, scopes: Sequence[Scope], typical: Array, a_sweep: int) -> Blocks:
+    members = Stack(model.shape, scopes)
+    starts, variables, _, _ = model.arrays
+    homes = np.repeat(np.arange(len(model.scopes)), np.diff(starts))
+    touched = [np.unique(homes[np.isin(variables, scope)]) for scope in scopes]
+    first_tables = np.cumsum([0, *map(len, touched)])
+    tables = join(touched).astype(np.int64)
+    return Blocks(
+        members.arrays, _margins(members, typical), np.ascontiguousarray(typical.T), first_tables, tables, a_sweep
+    )
+
+
+def no_blocks(model: Stack) -> Blocks:
+    return _blocks(model, [], np.zeros((len(model.shape), 0), np.int32), 0)
 
 
 def _locking(counts: Array) -> float:
@@ -48,18 +60,18 @@ def _stickiness(before: Array, after: Array) -> float:
     return float(np.max((stayed - shares + 1e-9) / (1 - shares + 1e-9), initial=0.0))
 
 
-def choose_blocks(
-    shape: Sequence[int], edges: Sequence[Scope], typical: Array, swept: Array, rng: np.random.Generator
-) -> Blocks:
+def choose_blocks(model: Stack, typical: Array, swept: Array, rng: np.random.Generator) -> Blocks:
     """Grow a few blocks from each sticky variable along the edges, the most tightly locked ones being the likeliest.
 
-    `swept` holds the typical cells after a sweep without blocks. A block's move costs as much as five variables'.
+    `swept` holds the typical cells after a sweep without blocks.
     """
+    shape = model.shape
+    edges = graphs.edges(graphs.from_scopes(len(shape), model.scopes))
     need = np.array(list(map(_stickiness, typical, swept))) ** 2
     grown = np.floor(BLOCKS_A_VARIABLE * need + rng.random(len(need))).astype(int)
     pairs = Stack(shape, edges)
     affinity = np.zeros((len(shape), len(shape)))
-    for (u, v), counts in zip(edges, pairs.split(_with_margins(shape, edges, typical).counts), strict=True):
+    for (u, v), counts in zip(edges, pairs.split(_margins(pairs, typical)), strict=True):
         affinity[u, v] = affinity[v, u] = _locking(counts) ** 2
     scopes = []
     for first in np.repeat(np.arange(len(shape)), grown).tolist():
@@ -75,4 +87,4 @@ def choose_blocks(
             members.append(joining)
         if len(members) > 1:
             scopes.append(tuple(sorted(members)))
-    return _with_margins(shape, list(dict.fromkeys(scopes)), typical, math.ceil(len(scopes) / SWEEPS_A_BLOCK))
+    return _blocks(model, list(dict.fromkeys(scopes)), typical, math.ceil(len(scopes) / SWEEPS_A_BLOCK))

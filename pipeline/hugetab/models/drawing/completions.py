@@ -5,6 +5,7 @@ reference with its answers held fixed.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
 
@@ -12,11 +13,13 @@ import numpy as np
 import scipy.sparse
 
 from hugetab.kernels import Array
+from hugetab.models.conditionals import FREE, KNOWN, Answers
 from hugetab.models.design import Features
-from hugetab.models.drawing.annealing import DRAWS_A_CHAIN, Sampler
-from hugetab.models.drawing.gibbs import IMPOSSIBLE, KNOWN, Answers
 from hugetab.models.factor import log, ratio
+from hugetab.models.inference import DRAWS_A_CHAIN, ByChains, Inference
 from hugetab.models.junction.evidence import Evidence
+from hugetab.models.potentials import Potentials
+from hugetab.models.tiling import IMPOSSIBLE
 from hugetab.tables.domain import Domain
 
 BLOCK_CELLS = 1 << 16
@@ -53,17 +56,22 @@ def _ranks(sizes: Array) -> Array:
 class Completer:
     """Codes are variables x records, and may be any of the domain's, coarse ones included."""
 
-    def __init__(self, sampler: Sampler, domain: Domain) -> None:
-        self.sampler, self.reference = sampler, Evidence(sampler.beliefs(), domain)
+    def __init__(self, inference: Inference, domain: Domain) -> None:
+        self.inference, self.reference = inference, Evidence(inference.reference.beliefs, domain)
         meanings = list(chain(*(variable.meanings for variable in domain.variables)))
         self.first_answers = np.cumsum([0, *domain.widths[:-1]], dtype=np.int32)[:, None]
         self.choices = np.array([len(levels) for levels in meanings])
         self.first_levels, self.levels = np.cumsum(self.choices) - self.choices, np.array(list(chain(*meanings)))
-        is_open = self.choices > 1
-        self.rows = np.where(is_open, np.cumsum(is_open) - 1, KNOWN).astype(np.int32)
-        self.allowed = np.zeros((is_open.sum(), max(domain.shape)), bool)
-        for row, answer in enumerate(np.flatnonzero(is_open)):
+        is_free = self.choices == np.repeat(domain.shape, domain.widths)
+        is_coarse = (self.choices > 1) & ~is_free
+        self.rows = np.where(is_coarse, np.cumsum(is_coarse) - 1, np.where(is_free, FREE, KNOWN)).astype(np.int32)
+        self.allowed = np.zeros((is_coarse.sum(), max(domain.shape)), bool)
+        for row, answer in enumerate(np.flatnonzero(is_coarse)):
             self.allowed[row, list(meanings[answer])] = True
+
+    @cached_property
+    def _eta(self) -> Potentials:
+        return Potentials.of(self.inference.shape, self.inference.factors, BLOCK_CELLS)
 
     def cells_allowed(self, codes: Array) -> Array:
         return np.exp(np.minimum(np.log(self.choices)[codes + self.first_answers].sum(axis=0), 100.0)).round()
@@ -74,20 +82,24 @@ class Completer:
             answers = np.repeat(told, sizes)
             rest, choice = np.divmod(rest, self.choices[answers])
             cells[v] = self.levels[self.first_levels[answers] + choice]
-        path = self.sampler.path
-        etas = path.stack.lookup(cells, path.values())
-        return cells, np.where(etas > IMPOSSIBLE / 2, etas, -np.inf)
+        return cells, self._eta(cells)
 
     def drawn(self, codes: Array, chains: Array, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """`draws` cells from each of each record's chains, side by side, and log weights that sum to its mass."""
-        sampler, told = self.sampler, np.repeat(codes, chains, axis=1)
+        inference = self.inference
+        if inference.is_exact:
+            chains, draws = chains * draws, 1
+        told = np.repeat(codes, chains, axis=1)
         starts, log_chances = self.reference.complete(told, rng)
         # A record that even the reference rules out comes back with its coarse codes, and has the weight 0.
-        rows = np.ascontiguousarray(np.where(np.isfinite(log_chances), starts, 0).T)
-        answers = Answers(np.ascontiguousarray(self.rows[told + self.first_answers].T), self.allowed)
-        log_weights = sampler.log_reference + log_chances + sampler.anneal(rows, rng, answers)
-        cells = sampler.wander(rows, draws, rng, answers).reshape(len(codes), draws, -1).transpose(0, 2, 1)
-        return cells.reshape(len(codes), -1), np.repeat(log_weights - np.log(draws * np.repeat(chains, chains)), draws)
+        cells = np.where(np.isfinite(log_chances), starts, 0)
+        log_weights = inference.reference.log_total + log_chances - np.log(draws * np.repeat(chains, chains))
+        if isinstance(inference, ByChains):
+            answers = Answers(np.ascontiguousarray(self.rows[told + self.first_answers]), self.allowed)
+            log_weights += inference.anneal(cells, rng, answers)
+            visited = inference.wander(cells, draws, rng, answers).reshape(len(codes), draws, -1)
+            cells = visited.transpose(0, 2, 1).reshape(len(codes), -1)
+        return cells, np.repeat(log_weights, draws)
 
     def _block(self, codes: Array, sizes: Array, is_drawn: Array, draws: int, rng: np.random.Generator) -> Completions:
         records, chains = np.repeat(np.arange(len(sizes)), sizes), sizes // draws

@@ -89,6 +89,7 @@ class Evidence:
     """Codes are variables x records, and may be any of the domain's, coarse ones included."""
 
     def __init__(self, beliefs: Beliefs, domain: Domain | None) -> None:
+        """With no domain, each variable has one code, which says nothing, and records cannot be completed."""
         self.tree, self.conditionals = beliefs.tree, join(beliefs.conditionals())
         self.answers = _answers_of(domain) if domain else _answers([[range(levels)] for levels in self.tree.shape])
 
@@ -109,7 +110,7 @@ class Evidence:
     def complete(self, codes: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """A draw of each record's true codes, and its log probability. An impossible record is left as it was."""
         records = _records(codes)
-        logs = messages.complete(records, *self._model, True, rng)
+        logs = messages.complete(records, *self._model, rng)
         return np.ascontiguousarray(records.T), logs
 
     def means(self, codes: Array, features: TreeFeatures) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ each slot's message and mass.
 
 import numpy as np
 
-from hugetab.kernels import Array, kernel
+from hugetab.kernels import Array, inner_kernel, kernel
 
 Arrays = tuple[Array, ...]
 
@@ -22,36 +22,46 @@ def _scratch(tree: Arrays) -> Arrays:
     return np.empty(cells, np.uint32), np.empty(cells), np.empty(cells), counts, np.zeros(slots), np.zeros(slots)
 
 
-@kernel
+@inner_kernel
+def _weigh(c: int, record: Array, conditionals: Array, tree: Arrays, answers: Arrays, work: Arrays) -> None:
+    """List the clique's cells that agree with the record, each with its chance times its children's messages."""
+    starts, variables, strides, offsets, child_starts, children, _, down_offsets, down, _ = tree
+    first_codes, first_levels, levels = answers
+    cells, weights, _, counts, messages, _ = work
+    base, count, fixed = np.uint64(offsets[c]), np.uint64(1), 0
+    cells[base] = 0
+    for j in range(starts[c + 1] - 1, starts[c] - 1, -1):
+        code = first_codes[variables[j]] + record[variables[j]]
+        first, stop = first_levels[code], first_levels[code + 1]
+        if stop - first == 1:
+            fixed += levels[first] * strides[j]
+            continue
+        for k in range(stop - first - 1, -1, -1):
+            step, to = levels[first + k] * strides[j], base + np.uint64(k) * count
+            for i in range(count):
+                cells[to + i] = cells[base + i] + step
+        count *= np.uint64(stop - first)
+    counts[c] = count
+    for i in range(base, base + count):
+        cells[i] += fixed
+        weights[i] = conditionals[base + cells[i]]
+    for k in range(child_starts[c], child_starts[c + 1]):
+        at = np.uint64(down_offsets[children[k]])
+        for i in range(base, base + count):
+            weights[i] *= messages[down[at + cells[i]]]
+
+
+@inner_kernel
 def _collect(record: Array, conditionals: Array, tree: Arrays, answers: Arrays, work: Arrays) -> float:
     """Pass messages up. Returns the log probability of the record."""
-    starts, variables, strides, offsets, child_starts, children, up, down_offsets, down, _ = tree
-    first_codes, first_levels, levels = answers
+    _, _, _, offsets, _, _, up, _, _, _ = tree
     cells, weights, _, counts, messages, _ = work
     logarithm, product = 0.0, 1.0
     for c in range(len(counts) - 1, -1, -1):
-        base, count, fixed = np.uint64(offsets[c]), np.uint64(1), 0
-        cells[base] = 0
-        for j in range(starts[c + 1] - 1, starts[c] - 1, -1):
-            code = first_codes[variables[j]] + record[variables[j]]
-            first, stop = first_levels[code], first_levels[code + 1]
-            if stop - first == 1:
-                fixed += levels[first] * strides[j]
-                continue
-            for k in range(stop - first - 1, -1, -1):
-                step, to = levels[first + k] * strides[j], base + np.uint64(k) * count
-                for i in range(count):
-                    cells[to + i] = cells[base + i] + step
-            count *= np.uint64(stop - first)
-        counts[c] = count
+        _weigh(c, record, conditionals, tree, answers, work)
+        base, count = np.uint64(offsets[c]), np.uint64(counts[c])
         for i in range(base, base + count):
-            cells[i] += fixed
-            weights[i] = conditionals[base + cells[i]]
             messages[up[base + cells[i]]] = 0.0
-        for k in range(child_starts[c], child_starts[c + 1]):
-            at = np.uint64(down_offsets[children[k]])
-            for i in range(base, base + count):
-                weights[i] *= messages[down[at + cells[i]]]
         total = 0.0
         for i in range(base, base + count):
             total += weights[i]
@@ -130,22 +140,39 @@ def apportion(
     return margins, logs
 
 
-@kernel
-def complete(
-    records: Array, conditionals: Array, tree: Arrays, answers: Arrays, random: bool, rng: np.random.Generator
-) -> Array:
-    """Fill each record's gaps with a draw, in place. Returns its log probability as it was."""
-    work, logs = _scratch(tree), np.empty(len(records))
+@inner_kernel
+def _fill(record: Array, conditionals: Array, tree: Arrays, answers: Arrays, work: Arrays, uniforms: Array) -> None:
+    """Draw each clique in turn, once the messages are up. Its separator is known by then, so it has few cells left."""
     starts, variables, strides, offsets = tree[:4]
-    cells, _, shares, counts, _, _ = work
-    for r in range(len(records)):
-        logs[r] = _collect(records[r], conditionals, tree, answers, work)
+    cells, weights, _, counts, _, _ = work
+    for c in range(len(counts)):
+        _weigh(c, record, conditionals, tree, answers, work)
+        total = 0.0
+        for i in range(offsets[c], offsets[c] + counts[c]):
+            total += weights[i]
+            weights[i] = total
+        i = offsets[c]
+        while weights[i] < (1 - uniforms[c]) * total:
+            i += 1
+        cell = np.int64(cells[i])
+        for j in range(starts[c], starts[c + 1]):
+            record[variables[j]], cell = divmod(cell, strides[j])
+
+
+@kernel
+def complete(records: Array, conditionals: Array, tree: Arrays, answers: Arrays, rng: np.random.Generator) -> Array:
+    """Fill each record's gaps with a draw, in place. Returns its log probability as it was.
+
+    Like records that follow one another share their messages.
+    """
+    work, logs, last = _scratch(tree), np.empty(len(records)), np.full(records.shape[1], -1, records.dtype)
+    for r, record in enumerate(records):
+        if (record == last).all():
+            logs[r] = logs[r - 1]
+        else:
+            logs[r], last = _collect(record, conditionals, tree, answers, work), record.copy()
         if logs[r] > -np.inf:
-            _distribute(1.0, tree, work, random, rng)
-            for c in range(len(counts)):
-                cell = np.int64(cells[offsets[c] + np.argmax(shares[offsets[c] : offsets[c] + counts[c]])])
-                for j in range(starts[c], starts[c + 1]):
-                    records[r, variables[j]], cell = cell // strides[j], cell % strides[j]
+            _fill(record, conditionals, tree, answers, work, rng.random(len(tree[3])))
     return logs
 
 

@@ -11,9 +11,9 @@ from hugetab.cluster import tasks
 from hugetab.fitting.likelihoods.empty_cells import DRAWS_A_TASK
 from hugetab.kernels import Array
 from hugetab.models.design import Design, add_rows_gram
-from hugetab.models.drawing.annealing import GROUPS, Sampler
 from hugetab.models.drawing.completions import Completer, expected_features
-from hugetab.models.factor import Sum
+from hugetab.models.inference import GROUPS, Inference
+from hugetab.models.potentials import Potentials
 from hugetab.sizes import narrowed
 from hugetab.tables.cells import Cells, concatenate
 from hugetab.tables.domain import Domain, without_gaps
@@ -62,12 +62,12 @@ class Piece:
 
 
 def _piece(
-    sampler: Sampler, domain: Domain, layout: Array, rate: float, seeds: Sequence[int], part: slice, cells: Cells
+    inference: Inference, domain: Domain, layout: Array, rate: float, seeds: Sequence[int], part: slice, cells: Cells
 ) -> Piece:
     cells, rng = in_order(cells, *seeds, part.start)
     records = cells.take(part)
     chains = GROUPS * np.ceil(np.minimum(rate * records.counts, MOST_CHAINS) / GROUPS).astype(np.int64)
-    blocks = [block for _, block in Completer(sampler, domain).blocks(records.codes(), chains, chains, 1, rng)]
+    blocks = [block for _, block in Completer(inference, domain).blocks(records.codes(), chains, chains, 1, rng)]
     none = Cells.from_codes(np.zeros((len(layout), 0)), np.zeros(0), layout)
     return Piece(
         concatenate(none, *(Cells.from_codes(block.codes, block.shares, layout) for block in blocks)),
@@ -97,7 +97,7 @@ def _counted(piece: Piece) -> Cells:
     return replace(piece.cells, values=counts[:, None]).take(counts > 0)
 
 
-def _reweighted(change: Sum, generators: Stack, piece: Piece) -> tuple[float, Array]:
+def _reweighted(change: Potentials, generators: Stack, piece: Piece) -> tuple[float, Array]:
     if not len(piece.cells):
         return 0.0, np.zeros(generators.size)
     shares, changes = piece.cells.counts, join([change(block.codes()) for block in piece.cells.blocks()])
@@ -135,17 +135,14 @@ class Hidden:
 
     pieces: list[tasks.Handle]
     design: Design
-    drawn_at: Array
 
-    information_cost = math.inf
+    def evaluate(self, change: Array) -> tuple[float, Array]:
+        """For a change in the generators' tables."""
+        moved = Potentials(self.design.generators, change).packed(DRAWS_A_TASK)
+        job = partial(_reweighted, moved, self.design.generators)
+        return tasks.total(tasks.submit(job, piece) for piece in self.pieces)
 
-    def evaluate(self, beta: Array) -> tuple[float, Array]:
-        change = Sum(self.design.shape, self.design.factors(beta - self.drawn_at), DRAWS_A_TASK)
-        job = partial(_reweighted, change, self.design.generators)
-        value, margins = tasks.total(tasks.submit(job, piece) for piece in self.pieces)
-        return value, self.design.spread.T @ margins
-
-    def information(self, beta: Array) -> Array:
+    def information(self) -> Array:
         """Minus Σ n Cov(features | record), where the completions were drawn; its upper triangle."""
         return -tasks.total(tasks.submit(partial(_hidden, self.design), piece) for piece in self.pieces)
 
@@ -159,12 +156,12 @@ class Completed:
     se: float
 
 
-def complete(table: Table, generators: Stack, sampler: Sampler, draws: float, seeds: Sequence[int]) -> Completed:
+def complete(table: Table, generators: Stack, inference: Inference, draws: float, seeds: Sequence[int]) -> Completed:
     """About `draws` completions in all, and at least one for each record in each group."""
     domain = without_gaps(table.domain)
     cells_a_chunk = (draws + GROUPS * table.occupied) / len(table.chunks)
     parts = max(math.ceil(cells_a_chunk / narrowed(DRAWS_A_TASK // 4, domain.words + 1)), 4 // len(table.chunks))
-    job = partial(_piece, sampler, table.domain, domain.layout, draws / table.total, seeds)
+    job = partial(_piece, inference, table.domain, domain.layout, draws / table.total, seeds)
     pieces = [tasks.submit(partial(job, slice(k, None, parts)), chunk) for chunk in table.light for k in range(parts)]
     cells, log_mass, variance, margins = tasks.total(tasks.submit(partial(_statistics, generators), p) for p in pieces)
     filled = Table.count(domain, [tasks.submit(_counted, piece) for piece in pieces], cells)

@@ -5,64 +5,72 @@ from dataclasses import replace
 
 from hugetab.fitting import notices
 from hugetab.fitting.engines import exact
-from hugetab.fitting.engines.sampled import check, errors, recipe
-from hugetab.fitting.engines.sampled.progress import PROMISED, WORST_COEFFICIENT, needless_draws
-from hugetab.fitting.engines.sampled.rounds import Rounds, Verdict
+from hugetab.fitting.engines.sampled import recipe
+from hugetab.fitting.engines.sampled.errors import errors_of
+from hugetab.fitting.engines.sampled.progress import needless_draws
+from hugetab.fitting.engines.sampled.rounds import Outcome, Rounds
+from hugetab.fitting.engines.sampled.stopping import PROMISED, WORST_MARGIN
 from hugetab.fitting.engines.sampled.trial import Setting
-from hugetab.fitting.inference.facial import Face, find_face
+from hugetab.fitting.inference.facial import find_face
 from hugetab.fitting.problem import Problem, Solution
 from hugetab.kernels import SparseMatrix
 from hugetab.models.factor import Factor
 from hugetab.notices import Notice
 
 
-def _failure(verdict: Verdict, starts: int) -> Notice:
-    number = verdict.trial.number
-    fallback = ("reference", "warm start")[number] if number < starts else "round"
-    return notices.no_round_passed(fallback, number, bool(verdict.trial.setting.problem.options.zeros.ratio))
+def _doubts(outcome: Outcome, starts: Sequence[str]) -> list[Notice]:
+    checked = outcome.checked
+    trial, excess, parameters = checked.trial, checked.found.excess, checked.trial.problem.parameters
+    doubts = []
+    if not outcome.has_converged:
+        fallback = starts[trial.number] if trial.number < len(starts) else "round"
+        doubts.append(notices.no_round_passed(fallback, trial.number, bool(trial.problem.options.zeros.ratio)))
+    elif outcome.is_rationed:
+        doubts += [notices.draws_rationed(excess / parameters)] if excess > PROMISED * parameters else []
+    elif checked.worst > WORST_MARGIN and trial.problem.options.zeros.ratio is None:
+        doubts.append(notices.draws_ran_out(checked.worst))
+    doubts += notices.of_monte_carlo_error(excess, parameters)
+    doubts += notices.of_normaliser(trial.annealing.se if trial.annealing else 0.0)
+    return doubts + list(checked.information.notices if checked.information else ())
 
 
-def solution_of(verdict: Verdict, starts: int, open_directions: SparseMatrix, with_errors: bool) -> Solution:
-    trial, excess, problem = verdict.trial, verdict.shortfall.excess, verdict.trial.setting.problem
-    doubts = [_failure(verdict, starts)] if not verdict.passed else []
-    if verdict.worst > WORST_COEFFICIENT:
-        doubts.append(notices.draws_ran_out(verdict.worst))
-    if verdict.passed and problem.options.zeros.ratio is None and excess > PROMISED * problem.parameters:
-        doubts.append(notices.draws_rationed(excess / problem.parameters))
-    doubts += check.error_doubts(excess, problem.parameters)
-    doubts += [
-        *notices.of_normaliser(trial.normaliser.se),
-        *(verdict.information.notices if verdict.information else ()),
-    ]
-    facts = {"loglik_se": trial.loglik_se or None, "sampled_zeros": verdict.sampled_zeros, "sampling_deviance": excess}
-    return Solution(
+def climb(setting: Setting, warm: Sequence[Factor] | None) -> tuple[Outcome, Solution]:
+    """From the reference and any estimates that are at hand. The solution has no errors yet."""
+    starts = {"reference": setting.reference.effects, "warm start": warm}
+    outcome = Rounds(setting).climb([start for start in starts.values() if start])
+    trial = outcome.checked.trial
+    facts = {
+        "loglik_se": trial.reported_se,
+        "sampled_zeros": trial.drawn.draws,
+        "sampling_deviance": outcome.checked.found.excess,
+    }
+    return outcome, Solution(
         trial.effects,
-        trial.setting.zeros,
-        verdict.passed,
-        verdict.steps,
-        errors.covariance(verdict, open_directions) if with_errors else None,
+        setting.zeros,
+        outcome.has_converged,
+        outcome.steps,
         facts=tuple(facts.items()),
-        notices=tuple(doubts),
+        notices=tuple(_doubts(outcome, [name for name, start in starts.items() if start])),
         annealing=trial.annealing,
     )
 
 
-def _by_rounds(setting: Setting, face: Face, with_errors: bool, warm: Sequence[Factor] | None) -> Solution:
+def _by_rounds(
+    setting: Setting, open_directions: SparseMatrix, with_errors: bool, warm: Sequence[Factor] | None
+) -> Solution:
     problem = setting.problem
-    starts = setting.starts(warm)
-    verdict = Rounds(setting).climb(starts)
-    is_sound = verdict.passed and verdict.worst <= WORST_COEFFICIENT
-    if is_sound or problem.options.zeros.ratio or not check.is_exact(problem):
-        solution = solution_of(verdict, len(starts), face.open_directions, with_errors)
-        if solution.annealing and verdict.passed and problem.is_scalable:
-            return replace(solution, annealing=replace(solution.annealing, margins=problem.margins))
-        return solution
-    return _exact_instead(problem, with_errors, notices.exact_in_place_of_sampled())
+    outcome, solution = climb(setting, warm)
+    is_sound = outcome.has_converged and (outcome.is_rationed or outcome.checked.worst <= WORST_MARGIN)
+    if not (is_sound or problem.options.zeros.ratio or problem.is_tangled):
+        return _exact_instead(problem, with_errors, notices.exact_in_place_of_sampled())
+    if solution.annealing and outcome.has_converged and problem.is_scalable:
+        solution = replace(solution, annealing=replace(solution.annealing, margins=problem.margins))
+    return errors_of(solution, outcome.checked, open_directions) if with_errors else solution
 
 
 def _exact_instead(problem: Problem, with_errors: bool, note: Notice) -> Solution:
     solution = exact.junction_tree(problem, with_errors)
-    facts = (("sampled_zeros", 0), ("sampling_deviance", 0.0))
+    facts = (*solution.facts, ("sampled_zeros", 0), ("sampling_deviance", 0.0))
     return replace(solution, facts=facts, notices=(note, *solution.notices))
 
 
@@ -74,8 +82,7 @@ def sampled(problem: Problem, with_errors: bool, warm: Sequence[Factor] | None =
     setting = Setting(problem, problem.empty_margins + face.zeros)
     solution = recipe.follow(setting, with_errors, warm) if problem.options.asks_for_recipe else None
     if solution is None:
-        solution = _by_rounds(setting, face, with_errors, warm)
+        solution = _by_rounds(setting, face.open_directions, with_errors, warm)
         if problem.options.asks_for_recipe:
-            note = notices.recipe_ran_away()
-            solution = replace(solution, notices=(note, *solution.notices))
+            solution = replace(solution, notices=(notices.recipe_ran_away(), *solution.notices))
     return replace(solution, mle_exists=face.settled or None, rank=face.rank)

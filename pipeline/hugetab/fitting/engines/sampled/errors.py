@@ -1,4 +1,4 @@
-"""The covariance of a sampled fit's coefficients, and which of them exist."""
+"""The errors of a sampled fit's coefficients, and which of them exist."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,16 +7,23 @@ from functools import partial
 import numpy as np
 import scipy.sparse
 
-from hugetab.fitting.engines.sampled.rounds import Verdict
+from hugetab.fitting.engines.sampled.rounds import Checked
+from hugetab.fitting.inference import solves
+from hugetab.fitting.likelihoods import cellwise
+from hugetab.fitting.likelihoods.local import Local
 from hugetab.fitting.likelihoods.objective import Penalised
 from hugetab.fitting.likelihoods.sample import Sample, SampleLikelihood
+from hugetab.fitting.problem import Solution
+from hugetab.fitting.solvers.coordinates import TermCells
 from hugetab.fitting.solvers.newton import maximise
 from hugetab.kernels import Array, SparseMatrix
-from hugetab.models.curvature import Covariance, Curvature
+from hugetab.models.curvature import Covariance, Curvature, has_room
 from hugetab.models.design import Design, symmetric, total_gram
-from hugetab.models.factor import Sum
+from hugetab.models.potentials import Potentials
+from hugetab.surveys.effects import design_effect
 from hugetab.tables.cells import Cells
 from hugetab.tables.margins import join
+from hugetab.tables.table import Table
 
 SLIGHT_RIDGE = 1e-6  # on the distances, so that they have a maximum; a cell that recedes then ends near exp(−11)
 RECEDED = -7.0
@@ -41,10 +48,10 @@ class _Along:
         return self.restrict(self.likelihood.information(self.directions @ distances))
 
 
-def _where(eta: Sum, condition: Callable[[Array], Array], cells: Cells) -> Cells:
-    """The cells whose η meets the condition, as empty ones that stand for themselves."""
+def _where(eta: Potentials, condition: Callable[[Array], Array], cells: Cells) -> Cells:
+    """The cells whose η meets the condition, as empty ones that are sure to be in the sample."""
     chosen = cells.take(condition(join([eta(block.codes()) for block in cells.blocks()])))
-    return replace(chosen, values=np.zeros((len(chosen), 2)))
+    return replace(chosen, values=np.tile([0.0, np.inf], (len(chosen), 1)))
 
 
 def _is_moved(eta: Array) -> Array:
@@ -55,7 +62,7 @@ def _has_stayed(eta: Array) -> Array:
     return eta > RECEDED
 
 
-def receding(sample: Sample, design: Design, directions: SparseMatrix) -> Array:
+def receding(sample: Table, design: Design, directions: SparseMatrix) -> Array:
     """Random combinations of those of the directions along which the estimate is infinite.
 
     The directions leave every occupied cell unchanged. One is infinite if it lowers some empty cells and raises none
@@ -63,12 +70,14 @@ def receding(sample: Sample, design: Design, directions: SparseMatrix) -> Array:
     what the others leave undetermined is then wanted.
     """
     rng, count = np.random.default_rng(0), directions.shape[1]
-    any_direction = Sum(design.shape, design.factors(directions @ rng.normal(size=count)))
-    moved = sample.cells.map(partial(_where, any_direction, _is_moved))
-    objective = _Along(SampleLikelihood(replace(sample, cells=moved), design), directions)
+    any_direction = Potentials.of(design.shape, design.factors(directions @ rng.normal(size=count)))
+    moved = sample.map(partial(_where, any_direction, _is_moved))
+    objective = _Along(SampleLikelihood(Sample(moved, cellwise.POISSON, even=False), design), directions)
     ridge = SLIGHT_RIDGE * scipy.sparse.eye_array(count)
     distances = maximise(Penalised(objective, ridge), np.zeros(count), tolerance=1e-4).beta
-    stayed = moved.map(partial(_where, Sum(design.shape, design.factors(directions @ distances)), _has_stayed))
+    stayed = moved.map(
+        partial(_where, Potentials.of(design.shape, design.factors(directions @ distances)), _has_stayed)
+    )
     # Rounding must not pass for information in a direction that moves none of these cells.
     gram = objective.restrict(total_gram(stayed, design.gram))
     gram[np.abs(gram) < 1e-6] = 0.0
@@ -76,17 +85,37 @@ def receding(sample: Sample, design: Design, directions: SparseMatrix) -> Array:
     return directions @ held.null(rng.normal(size=(len(held.aliased), 2)))
 
 
-def covariance(verdict: Verdict, open_directions: SparseMatrix) -> Covariance:
+def _covariance(checked: Checked, local: Local, open_directions: SparseMatrix) -> Covariance:
     """The inverse information, or a survey's sandwich round it, and the variance that the draws add."""
-    trial, information = verdict.trial, verdict.information
-    assert information is not None
-    problem = trial.setting.problem
-    curvature = Curvature(information.matrix, is_proper=problem.options.has_proper_prior)
-    usual = inverse = curvature.covariance
-    if problem.table.survey:
-        usual = curvature.sandwich(problem.meat(trial.setting.score_rows(trial)))
-    matrix = usual.matrix + verdict.shortfall.excess / curvature.rank * inverse.matrix
-    null = inverse.null if information.unresolved is None else inverse.null + information.unresolved
+    trial, information, problem = checked.trial, checked.information, checked.trial.problem
+    if information:
+        curvature = Curvature(information.matrix, is_proper=problem.options.has_proper_prior)
+    else:
+        curvature = problem.curvature(local.gram(problem.design.features))
+    inverse, added = curvature.covariance, checked.found.excess / curvature.rank
+    null = inverse.null + (0.0 if information is None or information.unresolved is None else information.unresolved)
     if open_directions is not None:
-        null = null + receding(verdict.likelihood.sample, problem.design, open_directions)
-    return replace(usual, matrix=matrix, null=null)
+        null = null + receding(local.sample, problem.design, open_directions)
+    if problem.table.survey is None:
+        return replace(inverse, matrix=np.multiply(inverse.matrix, 1 + added, out=inverse.matrix), null=null)
+    usual = curvature.sandwich(problem.meat(trial.setting.score_rows(trial)))
+    return replace(usual, matrix=usual.matrix + added * inverse.matrix, null=null)
+
+
+def errors_of(solution: Solution, checked: Checked, open_directions: SparseMatrix = None) -> Solution:
+    """A covariance if there is room for it and no prior; else errors from solves."""
+    setting, problem, local = checked.trial.setting, checked.trial.problem, checked.step.local
+    coordinates = setting.coordinates
+    if not isinstance(coordinates, TermCells) or (setting.prior is None and has_room(problem.parameters)):
+        return replace(solution, covariance=_covariance(checked, replace(local, damping=0.0), open_directions))
+    effect, shares = design_effect(problem.table), checked.trial.normaliser.margins.mean(axis=0)
+    return solves.with_drawn_errors(
+        solution,
+        coordinates,
+        checked.equations,
+        noise=partial(solves.of_sample, problem, local, shares, effect),
+        products=local.products,
+        shares=shares,
+        product_cost=local.sample.occupied * len(problem.model.generators) / 8,
+        inflation=1 + checked.found.excess / setting.parameters / effect,
+    )

@@ -10,28 +10,28 @@ import numpy as np
 from hugetab.errors import InputError
 from hugetab.fitting import notices
 from hugetab.fitting.engines.sampled.completed import Hidden, complete
-from hugetab.fitting.engines.sampled.engine import solution_of
+from hugetab.fitting.engines.sampled.engine import climb
+from hugetab.fitting.engines.sampled.errors import errors_of
 from hugetab.fitting.engines.sampled.reference import Reference, tractable_part
-from hugetab.fitting.engines.sampled.rounds import Rounds
 from hugetab.fitting.engines.sampled.trial import RECORDS, Information, Observed, Setting, Trial
 from hugetab.fitting.inference.facial import open_directions
 from hugetab.fitting.inference.support import possible_in
-from hugetab.fitting.likelihoods.objective import penalise
-from hugetab.fitting.likelihoods.sample import SampleLikelihood
+from hugetab.fitting.likelihoods.local import Local
 from hugetab.fitting.problem import Problem, Solution, level_counts
+from hugetab.fitting.solvers.coordinates import Equations
 from hugetab.fitting.solvers.em import EM, IMPOSSIBLE_RECORD
-from hugetab.fitting.solvers.newton import maximise
 from hugetab.fitting.solvers.starts import starting_effects
 from hugetab.kernels import Array
 from hugetab.models.curvature import Curvature, require_room
 from hugetab.models.design import Design, symmetric
-from hugetab.models.drawing.annealing import Sampler
 from hugetab.models.drawing.completions import Completer
 from hugetab.models.factor import Factor, ratio
+from hugetab.models.inference import Inference
 from hugetab.models.model import empty_margins
 from hugetab.notices import Notice
 from hugetab.surveys.variance import Rows
 from hugetab.tables.domain import Domain
+from hugetab.tables.margins import join
 from hugetab.tables.sampling import generator
 
 START_STEPS = 30  # of exact EM on the reference
@@ -80,19 +80,19 @@ def _unseen_cells(problem: Problem, observed: Array, rng: np.random.Generator) -
     return null, [warning] if names else []
 
 
-def _expected_rows(sampler: Sampler, domain: Domain, design: Design, seeds: Sequence[int], codes: Array) -> Array:
+def _expected_rows(inference: Inference, domain: Domain, design: Design, seeds: Sequence[int], codes: Array) -> Array:
     chains, rng = np.array(SCORE_CHAINS), generator(*seeds, int(codes.sum()))
-    blocks = Completer(sampler, domain).blocks(codes, chains, chains, 1, rng)
+    blocks = Completer(inference, domain).blocks(codes, chains, chains, 1, rng)
     return np.concatenate([block.means(design) for _, block in blocks])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class GappedSetting(Setting):
     rough_margins: list[Array]
 
-    @property
-    def margins(self) -> list[Array]:
-        return self.rough_margins
+    @cached_property
+    def margins(self) -> Array:
+        return join(self.rough_margins)
 
     @cached_property
     def reference(self) -> Reference:
@@ -102,18 +102,16 @@ class GappedSetting(Setting):
 
     def observe(self, trial: Trial) -> Observed:
         table, design = self.problem.table, self.problem.design
-        filled = complete(table, design.generators, trial.tuned.sampler, trial.draws / 2, (*trial.seeds, RECORDS))
+        filled = complete(table, design.generators, trial.inference, trial.draws / 2, (*trial.seeds, RECORDS))
         if not math.isfinite(filled.log_mass):
             raise InputError(IMPOSSIBLE_RECORD)
-        hidden = Hidden(filled.pieces, design, trial.beta)
-        return Observed(filled.table, filled.margins @ design.spread, filled.log_mass, filled.se, hidden)
+        own, hidden = self.own_cells(filled.table), Hidden(filled.pieces, design)
+        return Observed(filled.table, filled.margins, own, filled.log_mass, filled.se, hidden)
 
-    def ceiling(self, beta: Array, loglik: float) -> None:
+    def ceiling(self, tables: Array, loglik: float) -> None:
         """The records' own mass is not known until they are completed."""
 
-    def information(
-        self, trial: Trial, likelihood: SampleLikelihood, stiffness: float, complete: Array, leashed: Curvature
-    ) -> Information:
+    def observed_information(self, trial: Trial, local: Local, matched: Array) -> Information:
         """The complete-data information less what the gaps hide (Louis, 1982).
 
         Both are sums over draws, so their difference cannot be told from zero where it is a small share of either.
@@ -121,13 +119,9 @@ class GappedSetting(Setting):
         """
         problem, hidden = self.problem, trial.observed.hidden
         assert hidden is not None
-        # At the sample's own maximum its margins are the completed table's, and most of their noise cancels.
-        start = trial.beta.copy()
-        start[0] += math.log(problem.table.total) - trial.normaliser.log_total
-        matched = maximise(penalise(likelihood, problem.penalty), start, leashed.times(stiffness), 1e-3 * leashed.rank)
-        whole = symmetric(likelihood.information(matched.beta)) / stiffness
+        whole = symmetric(replace(local, damping=0.0).gram(problem.design.features, matched))
         whole = whole if problem.penalty is None else np.asarray(whole + problem.penalty)
-        curvature, observed = Curvature(whole), whole + symmetric(hidden.information(trial.beta))
+        curvature, observed = Curvature(whole), whole + symmetric(hidden.information())
         shares, vectors = np.linalg.eigh(curvature.whiten(curvature.whiten(observed).T))
         least_share = min(math.sqrt(curvature.rank / trial.draws), 0.5)
         is_weak, rng = shares < least_share, np.random.default_rng(0)
@@ -140,10 +134,10 @@ class GappedSetting(Setting):
             is_open = (weak**2).sum(axis=1) / least_share > raised.covariance.matrix.diagonal() / 2
             unresolved += is_open[:, None] * rng.normal(size=unresolved.shape)
             doubts.append(notices.maybe_not_identified(int(is_weak.sum()), least_share))
-        return Information(observed, raised, unresolved if doubts else None, tuple(doubts))
+        return Information(observed, Equations.of_curvature(raised), unresolved if doubts else None, tuple(doubts))
 
     def score_rows(self, trial: Trial) -> Rows:
-        return partial(_expected_rows, trial.tuned.sampler, self.problem.table.domain, self.problem.design, trial.seeds)
+        return partial(_expected_rows, trial.inference, self.problem.table.domain, self.problem.design, trial.seeds)
 
 
 def refuse_unsupported(problem: Problem) -> None:
@@ -163,12 +157,10 @@ def solve_sampled(problem: Problem, warm: Sequence[Factor] | None, errors: bool 
     margins = _shared_out(problem)
     # No record allows these margin cells, so the likelihood wants them at zero.
     zeros = [] if problem.options.ridge else empty_margins(problem.model, margins)
-    setting = GappedSetting(problem, zeros, margins)
-    starts = setting.starts(warm)
-    verdict = Rounds(setting).climb(starts)
-    directions = None
-    if errors and not problem.options.ridge:
-        directions = open_directions(verdict.trial.observed.table, problem.design)
-    solution = solution_of(verdict, len(starts), directions, errors)
-    identified = True if verdict.information and verdict.information.unresolved is None else None
-    return replace(solution, facts=(*solution.facts, ("identified", identified))), verdict.trial
+    outcome, solution = climb(GappedSetting(problem, zeros, rough_margins=margins), warm)
+    checked = outcome.checked
+    if errors:
+        directions = None if problem.options.ridge else open_directions(checked.trial.observed.table, problem.design)
+        solution = errors_of(solution, checked, directions)
+    identified = True if checked.information and checked.information.unresolved is None else None
+    return replace(solution, facts=(*solution.facts, ("identified", identified))), checked.trial

@@ -9,9 +9,8 @@ import numpy as np
 import scipy.sparse
 
 from hugetab.fitting import notices
-from hugetab.fitting.engines.sampled import check
-from hugetab.fitting.engines.sampled.progress import allowed_excess
 from hugetab.fitting.engines.sampled.proposal import adapt
+from hugetab.fitting.engines.sampled.stopping import allowed_excess, decrement
 from hugetab.fitting.engines.sampled.trial import Setting, Trial, one_trial
 from hugetab.fitting.likelihoods import cellwise
 from hugetab.fitting.likelihoods.empty_cells import Proposal, Uniform, draw_sample
@@ -24,7 +23,8 @@ from hugetab.fitting.solvers.starts import starting_beta
 from hugetab.kernels import Array, SparseMatrix
 from hugetab.models.curvature import Covariance, Curvature
 from hugetab.models.design import Design, symmetric
-from hugetab.models.factor import Factor, Sum, shifted, uniform
+from hugetab.models.factor import Factor, shifted, uniform
+from hugetab.models.potentials import Potentials
 from hugetab.notices import Notice
 from hugetab.tables.cells import Cells
 from hugetab.tables.table import Table
@@ -38,7 +38,7 @@ def kind_of(table: Table, options: EngineOptions) -> int:
     return cellwise.WEIGHTED if table.survey or table.averaged else cellwise.CONDITIONAL
 
 
-def _log_ratio(eta: Sum, cells: Cells) -> Array:
+def _log_ratio(eta: Potentials, cells: Cells) -> Array:
     """Over the drawn cells: their number, and Σ (η − log a)."""
     empty = cells.take(cells.counts == 0)
     return np.array([len(empty), sum((eta(b.codes()) - b.values[:, 1]).sum() for b in empty.blocks())])
@@ -58,20 +58,24 @@ def start_on_sample(problem: Problem, sample: Sample, near: Sequence[Factor] | N
     return beta
 
 
+def _ridge(problem: Problem, beta: Array) -> float:
+    return 0.0 if problem.penalty is None else float(beta @ (problem.penalty @ beta)) / 2
+
+
 def _start_loglik(setting: Setting, is_uniform: bool) -> float:
-    """On the scale of `Trial.loglik`. Uniform zeros start from even counts, and adapted ones near the reference."""
+    """Less the ridge. Uniform zeros start from even counts, and adapted ones near the reference."""
     problem = setting.problem
     if is_uniform and not problem.offsets:
         return -problem.table.total * sum(math.log(len(used)) for used in problem.basis)
     beta = np.zeros(problem.design.size) if is_uniform else problem.design.beta(setting.reference.effects)
-    return one_trial(setting, beta).loglik
+    return one_trial(setting, beta).loglik - _ridge(problem, beta)
 
 
-def _has_run_away(trial: Trial, is_uniform: bool) -> bool:
+def _has_run_away(trial: Trial, beta: Array, is_uniform: bool) -> bool:
     problem = trial.setting.problem
     slack = 3 * trial.loglik_se + allowed_excess(problem.options.zeros.fixed_ratio, problem.parameters) / 2
     is_shrunk = problem.options.likelihood == "poisson" and not is_uniform  # towards the proposal, by design
-    return not trial.loglik + slack >= _start_loglik(trial.setting, is_uniform or is_shrunk)
+    return not trial.loglik - _ridge(problem, beta) + slack >= _start_loglik(trial.setting, is_uniform or is_shrunk)
 
 
 def follow(setting: Setting, with_errors: bool, warm: Sequence[Factor] | None) -> Solution | None:
@@ -85,18 +89,20 @@ def follow(setting: Setting, with_errors: bool, warm: Sequence[Factor] | None) -
     start = start_on_sample(problem, sample, (warm or adapted.start) if adapted else None)
     optimum = maximise(penalise(objective, problem.penalty), start, tolerance=TOLERANCE, saved_as="recipe")
     trial = one_trial(setting, optimum.beta)
-    if _has_run_away(trial, adapted is None):
+    if _has_run_away(trial, optimum.beta, adapted is None):
         return None
 
     unthinned = SampleLikelihood(replace(sample, even=False), problem.design, problem.offsets)
     curvature = problem.curvature(unthinned.information(optimum.beta))
-    excess = check.shortfall(trial.scores(trial.normaliser), curvature).excess
+    scores = problem.design.spread.T @ trial.residuals(trial.normaliser).T
+    scores -= 0.0 if problem.penalty is None else (problem.penalty @ optimum.beta)[:, None]
+    excess = decrement(scores, curvature.solve(scores)).excess
     # The Poisson likelihood is an approximation with a maximum of its own, so its bias is reported and is no failure.
     passed = sample.kind == cellwise.POISSON or excess <= allowed_excess(ratio, problem.parameters)
-    eta = Sum(problem.shape, shifted(trial.effects, math.log(table.total)) + problem.offsets)
-    doubts = published_condition(sample, eta, options) + check.error_doubts(excess, problem.parameters)
+    eta = Potentials.of(problem.shape, shifted(trial.effects, math.log(table.total)) + problem.offsets)
+    doubts = published_condition(sample, eta, options) + notices.of_monte_carlo_error(excess, problem.parameters)
     facts = {
-        "loglik_se": trial.loglik_se or None,
+        "loglik_se": trial.reported_se,
         "sampled_zeros": sample.cells.occupied - table.occupied,
         "sampling_deviance": excess,
     }
@@ -107,17 +113,17 @@ def follow(setting: Setting, with_errors: bool, warm: Sequence[Factor] | None) -
         optimum.steps,
         _covariance(problem, objective, proposal, optimum.beta, curvature) if with_errors else None,
         facts=tuple(facts.items()),
-        notices=(*doubts, *notices.of_normaliser(trial.normaliser.se)),
+        notices=(*doubts, *notices.of_normaliser(trial.annealing.se if trial.annealing else 0.0)),
         annealing=trial.annealing,
     )
 
 
-def _damped_rows(design: Design, eta: Sum, proposal: Proposal, log_draws: float, codes: Array) -> SparseMatrix:
+def _damped_rows(design: Design, eta: Potentials, proposal: Proposal, log_draws: float, codes: Array) -> SparseMatrix:
     odds = cellwise.odds_against_each(eta(codes), log_draws + proposal.log_density(codes))
     return scipy.sparse.diags_array(1 / (1 + odds)) @ design.rows(codes)
 
 
-def _drawing_noise(design: Design, eta: Sum, cells: Cells) -> Array:
+def _drawing_noise(design: Design, eta: Potentials, cells: Cells) -> Array:
     upper = np.zeros((design.size, design.size))
     for block in cells.take(cells.values[:, 2] > 0).blocks():
         codes, log_a = block.codes(), block.values[:, 1].copy()
@@ -140,7 +146,7 @@ def _covariance(
     return curvature.sandwich(meat.plus(symmetric(sample.cells.reduce(partial(_drawing_noise, design, eta)))))
 
 
-def _outweighed(eta: Sum, cells: Cells) -> float:
+def _outweighed(eta: Potentials, cells: Cells) -> float:
     """Σ n μ / (μ + π) for the cells that may not be drawn: the records for which π is not far above μ."""
     total = 0.0
     for block in cells.take(cells.counts > 0).blocks():
@@ -149,7 +155,7 @@ def _outweighed(eta: Sum, cells: Cells) -> float:
     return total
 
 
-def published_condition(sample: Sample, eta: Sum, options: EngineOptions) -> list[Notice]:
+def published_condition(sample: Sample, eta: Potentials, options: EngineOptions) -> list[Notice]:
     """`eta` gives the log expected counts."""
     if options.zeros.proposal != "uniform" and options.likelihood != "poisson":
         return []

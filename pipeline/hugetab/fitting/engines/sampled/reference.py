@@ -14,7 +14,7 @@ from scipy.special import rel_entr
 from hugetab.fitting.engines.exact import log_probabilities
 from hugetab.fitting.likelihoods.objective import penalise
 from hugetab.fitting.likelihoods.poisson import tree_likelihood
-from hugetab.fitting.problem import Problem
+from hugetab.fitting.problem import Margins, Problem
 from hugetab.fitting.solvers import ipf
 from hugetab.fitting.solvers.newton import maximise
 from hugetab.fitting.solvers.starts import starting_beta
@@ -41,9 +41,14 @@ class Reference(NamedTuple):
         return self.effects + self.fixed
 
 
+def drawable_cells(problem: Problem) -> float:
+    """The largest junction tree from which exact draws are cheap."""
+    own_cells = sum(size(problem.shape, scope) for scope in problem.model.generators)
+    return min(DRAWABLE_CELLS + own_cells, problem.largest_tree)
+
+
 def is_drawable(problem: Problem) -> bool:
-    """Whether exact draws from the model are cheap."""
-    return problem.tree.cells <= DRAWABLE_CELLS + sum(size(problem.shape, scope) for scope in problem.model.generators)
+    return problem.tree.cells <= drawable_cells(problem)
 
 
 def _mutual_information(counts: Array) -> float:
@@ -67,7 +72,7 @@ def tractable_part(problem: Problem, margins: Sequence[Array]) -> Problem:
     # Without its symmetric term a variable may have no main effect at all.
     parts = [part for term in model.structure for part in term]
     forest += [part.variables for part in parts if part.kind == "symmetric" and model.unmatched & set(part.variables)]
-    most_cells = triangulate(shape, forest).cells + SPARE_CELLS
+    most_cells = triangulate(shape, forest).cells + min(SPARE_CELLS, problem.largest_tree)
     further = [factor.scope for factor in problem.known]
     further += sorted(set(edges) - set(forest), key=lambda edge: (-information[edge], edge))
 
@@ -76,7 +81,7 @@ def tractable_part(problem: Problem, margins: Sequence[Array]) -> Problem:
 
     fitting = bisect_left(range(1, len(further) + 1), True, key=is_too_large)
     cliques = [set(clique) for clique in triangulate(shape, forest + further[:fitting]).cliques]
-    return replace(problem, model=model.within(cliques), known=problem.known[:fitting])
+    return replace(problem, model=model.within(cliques), known=problem.known[:fitting], targets=None)
 
 
 def _by_newton(part: Problem, margins: Sequence[Array]) -> Reference:
@@ -84,8 +89,7 @@ def _by_newton(part: Problem, margins: Sequence[Array]) -> Reference:
     require_exact(part.tree, "a start for these `symmetric` terms", "Give their variables main effects, with `+ .`.")
     even = calibrate(part.tree, zeros_of(part.fixed))
     flattened = [n + FLATTENING * even.margin(scope) for n, scope in zip(margins, part.model.generators, strict=True)]
-    part = replace(part)
-    part.__dict__["margins"] = flattened
+    part = replace(part, targets=Margins(flattened, part.one_way))
     optimum = maximise(penalise(tree_likelihood(part, []), part.penalty), starting_beta(part), tolerance=1e-3)
     return Reference(log_probabilities(part, optimum), part.fixed)
 

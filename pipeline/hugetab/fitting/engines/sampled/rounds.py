@@ -1,180 +1,251 @@
-"""Monte Carlo maximum likelihood (Geyer and Thompson, 1992), in rounds.
+"""Monte Carlo maximum likelihood (Geyer and Thompson, 1992), in rounds, with or without a prior.
 
-A round draws from the model on trial. Those draws are fresh, so they first serve to check it. If it falls short, they
-join the sample, and a damped Newton fit to that gives the next model to try. A trial that is clearly worse than an
-earlier one is not stepped from, but its draws are kept: they show the next step where not to put its mass.
+A round draws from the model on trial. Those draws are fresh, so they first serve to check it. If it falls short, their
+margins give the score, a sample of them gives the curvature, and a damped Newton step gives the next model to try. A
+trial that is clearly worse than an earlier one is not stepped from, but its sample shows the next step where not to go.
 """
 
 import logging
 import math
+import time
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+from scipy.special import logsumexp
 
-from hugetab.fitting.engines.sampled import check
-from hugetab.fitting.engines.sampled.check import Shortfall
-from hugetab.fitting.engines.sampled.pool import pool
-from hugetab.fitting.engines.sampled.progress import (
-    GAIN_A_ROUND,
-    LEASH,
-    LEAST_DAMPING,
-    WORST_COEFFICIENT,
-    Progress,
-    Round,
-    affordable_draws,
-)
+from hugetab.cluster import tasks
+from hugetab.fitting.engines.sampled import stopping
+from hugetab.fitting.engines.sampled.progress import LEAST_DAMPING, Iterate, Progress, affordable_draws
 from hugetab.fitting.engines.sampled.reference import is_drawable
-from hugetab.fitting.engines.sampled.trial import Information, Setting, Trial
-from hugetab.fitting.likelihoods.objective import Added, Penalised, penalise
-from hugetab.fitting.likelihoods.sample import SampleLikelihood
-from hugetab.fitting.solvers.newton import maximise
-from hugetab.kernels import Array, SparseMatrix
-from hugetab.models.curvature import Curvature
+from hugetab.fitting.engines.sampled.stopping import Decrement
+from hugetab.fitting.engines.sampled.trial import Correction, Information, Setting, Trial
+from hugetab.fitting.likelihoods.local import Local, sample_of
+from hugetab.fitting.solvers.coordinates import Coordinates, Equations
+from hugetab.fitting.solvers.newton import History, maximise
+from hugetab.kernels import Array
+from hugetab.models.factor import Factor, ratio
+from hugetab.models.potentials import Potentials
+from hugetab.tables.cells import Cells
+from hugetab.tables.margins import join
 
 log = logging.getLogger("hugetab")
+# The proximal penalty on a parameter: in records for each unit of damping, and in drawn cells of the sample.
+PROXIMAL_RECORDS, PROXIMAL_CELLS = 0.5, 0.25
+CHECKED_TO, STEPPED_TO = 0.02, 0.002  # shares of the decrement that its solve and the step may leave
+MOST_STEPS, MEMORY = 60, 20  # of BFGS, in a round
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Step:
+    """The objective of one round, as a function of the change in the parameters."""
+
+    coordinates: Coordinates
+    beta: Array
+    centre: Array | float  # of the prior
+    local: Local
+    proximal: Array
+    hidden: Correction | None = None
+    information_cost = math.inf
+
+    def information(self, change: Array) -> Array:
+        raise NotImplementedError("it is never formed, since its cost is infinite")
+
+    @cached_property
+    def pull(self) -> Array:
+        """Of the prior, before any change."""
+        penalty = self.coordinates.penalty
+        return 0 * self.beta if penalty is None else penalty @ (self.beta - self.centre)
+
+    def scores(self, residuals: Array) -> Array:
+        """In the parameters, a column for each row of residuals."""
+        return np.asarray(self.coordinates.spread.T @ residuals.T - self.pull[:, None])
+
+    def evaluate(self, change: Array) -> tuple[float, Array]:
+        spread, penalty = self.coordinates.spread, self.coordinates.penalty
+        value, by_tables = self.local.evaluate(spread @ change)
+        if self.hidden:
+            value, by_tables = tasks.add((value, by_tables), self.hidden.evaluate(spread @ change))
+        value -= float(change @ (self.proximal * change)) / 2
+        gradient = spread.T @ by_tables - self.proximal * change
+        if penalty is None:
+            return value, gradient
+        pull = penalty @ (self.beta - self.centre + change)
+        return value - float(change @ (pull + self.pull)) / 2, gradient - pull
+
+
+class Checked(NamedTuple):
     trial: Trial
-    passed: bool
-    shortfall: Shortfall
-    worst: float  # standard errors by which a coefficient is off, if that was asked
-    likelihood: SampleLikelihood  # of the sample that gave the information
-    leash: SparseMatrix
-    curvature: Curvature  # of the complete-data likelihood, leashed
-    information: Information | None  # only of a trial that is near the maximum, or is the last resort
+    step: Step
+    equations: Equations
+    found: Decrement
+    drawn_noise: float  # as `found.noise`, of the draws that a step rests on
+    worst: float
+    newton_step: Array
+    information: Information | None = None
+
+
+class Outcome(NamedTuple):
+    checked: Checked
+    has_converged: bool
+    is_rationed: bool
     steps: int  # Newton's, in all the rounds
 
-    @property
-    def sampled_zeros(self) -> int:
-        return max(self.likelihood.sample.cells.occupied - self.trial.observed.table.occupied, 0)
+
+def _reweighted(own: Potentials, others: Sequence[Potentials], cells: Cells) -> Cells:
+    """Cells drawn from any of some models, so that together they stand for one of them (Veach and Guibas, 1995)."""
+    blocks = [block.codes() for block in cells.blocks()]
+    logs = np.array([join([log_p(codes) for codes in blocks]) for log_p in (own, *others)])
+    return replace(cells, values=cells.values * np.exp(logs[0] - logsumexp(logs, axis=0))[:, None])
 
 
 class Rounds:
     def __init__(self, setting: Setting) -> None:
-        self.setting, self.problem = setting, setting.problem
-        self.progress = Progress.begin(self.problem)
+        self.setting, self.problem, self.coordinates = setting, setting.problem, setting.coordinates
+        self.progress = Progress.begin(self.problem, setting.parameters, is_near=is_drawable(self.problem))
         self.trials: dict[int, Trial] = {}
+        self.told = time.monotonic()
 
-    def climb(self, starts: Sequence[Array]) -> Verdict:
+    def climb(self, starts: Sequence[Sequence[Factor]]) -> Outcome:
         """The first trial that passes its check; failing that, the one that is surest to be good."""
         progress = self.progress
-        for beta in starts[len(progress.rounds) :]:
-            self.try_out(beta, None)
-        while not progress.is_spent:
-            if verdict := self.exact_round() if is_drawable(self.problem) else self.annealed_round():
-                return verdict
+        for start in starts[progress.trials :]:
+            self.try_out(self.coordinates.of(start), noise=0.0)
+        while True:
+            checked = self.check()
+            self.tell(checked)
+            if self.has_converged(checked):
+                return Outcome(checked, True, progress.fixed_draws == math.inf, progress.steps)
+            if progress.is_spent:
+                break
+            self.advance(checked)
             progress.save()
-        progress.anchor = int(np.argmax([kept.loglik - 2 * kept.loglik_se for kept in progress.rounds]))
-        progress.damping = LEAST_DAMPING  # so that the information is the model's own, and fit for standard errors
-        return self.judge(self.trial(progress.anchor), self.likelihood(), is_last=True)
+        # With the least damping the information is the model's own, and fit for standard errors.
+        progress.anchor, progress.rejected, progress.damping = progress.best, [], LEAST_DAMPING
+        checked = self.with_information(self.check())
+        return Outcome(checked, self.has_converged(checked._replace(worst=0.0)), False, progress.steps)
 
-    def annealed_round(self) -> Verdict | None:
-        progress, likelihood = self.progress, self.likelihood()
-        anchor = self.judge(self.trial(progress.anchor), likelihood)
-        self.tell(anchor)
-        if anchor.passed:
-            return anchor
-        trial, shortfall = anchor.trial, anchor.shortfall
-        if check.is_exact(self.problem):  # messages gave the excess, and say nothing of the draws
-            drawn = check.shortfall(trial.scores(trial.drawn_normaliser), anchor.curvature)
-            shortfall = shortfall._replace(noise=drawn.noise)
-        progress.note(shortfall.excess)
-        progress.draw_more(
-            shortfall.noise * trial.draws / progress.draws, shortfall.excess / GAIN_A_ROUND, anchor.worst
-        )
-        progress.ration(affordable_draws(self.problem, trial.tuned.sampler.steps))
-        self.try_out(self.step(anchor), progress.damping, shortfall.noise)
-        progress.adjust_damping(shortfall)
-        return None
-
-    def exact_round(self) -> Verdict | None:
-        """Messages check the trial, so nothing need be drawn from one that passes. What it misses by is noise."""
-        progress, likelihood = self.progress, self.likelihood()
-        anchor = self.judge(self.trial(progress.anchor), likelihood, is_trial=False)
-        progress.note(anchor.shortfall.excess)
-        latest = self.judge(self.try_out(self.step(anchor), progress.damping), likelihood)
-        self.tell(latest)
-        if latest.passed:
-            return latest
-        progress.draw_more(latest.shortfall.excess, 0.0, latest.worst)
-        progress.rounds[-1] = replace(progress.rounds[-1], draws=progress.draws)
-        del self.trials[latest.trial.number]
-        return None
-
-    def trial(self, number: int) -> Trial:
-        if number not in self.trials:
-            kept = self.progress.rounds[number]
-            self.trials[number] = Trial(self.setting, number, np.array(kept.beta), kept.draws, kept.ceiling)
-        return self.trials[number]
-
-    def try_out(self, beta: Array, damping: float | None, noise: float = 0.0) -> Trial:
-        progress, number = self.progress, len(self.progress.rounds)
-        ceiling = self.setting.ceiling(beta, progress.rounds[progress.anchor].loglik) if number else None
-        trial = self.trials[number] = Trial(self.setting, number, beta, progress.draws, ceiling)
-        log_total, loglik = trial.normaliser.log_total, trial.loglik
-        progress.keep(Round(beta.tolist(), trial.draws, ceiling, damping, log_total, loglik, trial.loglik_se), noise)
-        return trial
-
-    def scaled_beta(self, number: int) -> Array:
-        """With the intercept that gives the table's total."""
-        kept = self.progress.rounds[number]
-        beta = np.array(kept.beta)
-        beta[0] += math.log(self.problem.table.total) - kept.log_total
-        return beta
-
-    def likelihood(self) -> SampleLikelihood:
-        problem, progress = self.problem, self.progress
-        self.trials = {number: self.trial(number) for number in progress.pooled()}
-        table, batches = self.trials[progress.anchor].observed.table, [trial.batch for trial in self.trials.values()]
-        sample = pool(table, batches, problem.eta(self.scaled_beta(progress.anchor)), progress.damping)
-        return SampleLikelihood(sample, problem.design, problem.offsets)
-
-    def judge(
-        self, trial: Trial, likelihood: SampleLikelihood, is_trial: bool = True, is_last: bool = False
-    ) -> Verdict:
-        problem, progress, beta = self.problem, self.progress, self.scaled_beta(trial.number)
-        complete = likelihood.information(beta) / progress.stiffness
-        if not progress.is_ranked:
-            progress.parameters, progress.is_ranked = max(problem.curvature(complete).rank - 1, 1), True
-        # A slight ridge towards the anchor. Where the sample says little, as on the boundary or between terms that
-        # its cells cannot tell apart, the coefficients then stay as they are, and open no distant mode.
-        leash = scipy.sparse.diags_array(LEASH * progress.damping * (complete.diagonal() > 0))
-        curvature = problem.curvature(np.asarray(complete + leash / progress.stiffness))
-        scores = trial.scores(trial.normaliser)
-        shortfall = check.shortfall(scores, curvature)
-        verdict = Verdict(trial, False, shortfall, 0.0, likelihood, leash, curvature, None, progress.steps)
-        is_eligible = is_trial and trial.number == progress.anchor and progress.is_whole_step
-        if not is_last and not (is_eligible and shortfall.excess <= progress.allowed_excess):
-            return verdict
-        information = self.setting.information(trial, likelihood, progress.stiffness, complete, curvature)
-        shortfall = check.shortfall(scores, information.checking)
-        passed = is_eligible and progress.passes(shortfall) and progress.damping == LEAST_DAMPING
-        worst = check.worst_coefficient(scores, information.checking) if passed and not progress.ratio else 0.0
-        passed &= is_last or progress.is_rationed or worst <= WORST_COEFFICIENT
-        return replace(verdict, passed=passed, shortfall=shortfall, worst=worst, information=information)
-
-    def step(self, anchor: Verdict) -> Array:
-        progress, hidden, start = self.progress, anchor.trial.observed.hidden, self.scaled_beta(anchor.trial.number)
-        objective = anchor.likelihood if hidden is None else Added(anchor.likelihood, hidden)
-        optimum = maximise(
-            Penalised(penalise(objective, self.problem.penalty), anchor.leash, start),
-            start,
-            anchor.curvature.times(progress.stiffness),
-            progress.tolerance(anchor.shortfall.excess),
-            saved_as=f"newton-{len(progress.rounds)}",
-        )
-        progress.steps += optimum.steps
-        # The damping shortens a small step by its stiffness, which the last steps make good.
-        stretch = progress.stiffness if progress.damping == LEAST_DAMPING else 1.0
-        return start + stretch * (optimum.beta - start)
-
-    def tell(self, verdict: Verdict) -> None:
+    def has_converged(self, checked: Checked) -> bool:
         progress = self.progress
-        excess, se, noise = (value / progress.parameters for value in verdict.shortfall)
-        cells, number = f"{verdict.sampled_zeros:,}", len(progress.rounds) - 1
-        log.info("Round %d, on %s empty cells: %.2g in deviance a parameter above the maximum", number, cells, excess)
-        log.debug("That is trial %d, ± %.2g; its draws alone would cost %.2g", verdict.trial.number, se, noise)
+        return stopping.has_converged(
+            checked.found,
+            checked.worst,
+            parameters=progress.parameters,
+            fixed_draws=progress.fixed_draws,
+            least_before=math.inf if progress.least_excess is None else progress.least_excess,
+            is_whole_step=progress.is_whole_step and progress.damping == LEAST_DAMPING,
+        )
+
+    def trial(self, kept: Iterate) -> Trial:
+        if kept.number not in self.trials:
+            tables = self.coordinates.spread @ np.array(kept.beta)
+            self.trials[kept.number] = Trial(self.setting, kept.number, tables, kept.draws, kept.ceiling)
+        return self.trials[kept.number]
+
+    def try_out(self, beta: Array, noise: float) -> bool:
+        progress, tables, penalty = self.progress, self.coordinates.spread @ beta, self.coordinates.penalty
+        ceiling = self.setting.ceiling(tables, progress.anchor.loglik) if progress.anchor else None
+        trial = self.trials[progress.trials] = Trial(self.setting, progress.trials, tables, progress.draws, ceiling)
+        away = beta - self.setting.centre
+        loglik = trial.loglik - (0.0 if penalty is None else float(away @ (penalty @ away)) / 2)
+        is_admitted = progress.admit(
+            Iterate(trial.number, beta.tolist(), trial.draws, ceiling, loglik, trial.loglik_se), noise
+        )
+        wanted = {kept.number for kept in (progress.anchor, *progress.rejected) if kept}
+        self.trials = {number: kept for number, kept in self.trials.items() if number in wanted}
+        return is_admitted
+
+    def local(self, anchor: Trial) -> Local:
+        setting, pooled = self.setting, [anchor, *map(self.trial, self.progress.rejected)]
+        kept = [cells for trial in pooled for cells in trial.drawn.kept]
+        if len(pooled) > 1:
+            logs = [trial.log_probabilities for trial in pooled]
+            kept = [tasks.submit(partial(_reweighted, logs[0], logs[1:]), cells) for cells in kept]
+        table = anchor.observed.table
+        sample = sample_of(
+            table.domain, table.total, kept, anchor.drawn.own, anchor.observed.own if table.occupied else None
+        )
+        return Local(
+            sample, setting.generators, anchor.residuals(anchor.drawn.normaliser).mean(axis=0), self.progress.damping
+        )
+
+    def check(self) -> Checked:
+        kept, coordinates = self.progress.anchor, self.coordinates
+        assert kept is not None
+        trial = self.trial(kept)
+        local = self.local(trial)
+        # Where the sample says little, the parameters stay as they are, and open no distant mode.
+        weights, squares = local.margins @ abs(coordinates.spread)
+        proximal = PROXIMAL_RECORDS * local.damping + PROXIMAL_CELLS * ratio(squares, weights)
+        step = Step(coordinates, np.array(kept.beta), self.setting.centre, local, proximal, trial.observed.hidden)
+        checked = self.measure(trial, step, coordinates.equations(local, proximal))
+        is_near = checked.found.excess <= stopping.allowed_excess(self.progress.fixed_draws, self.progress.parameters)
+        return self.with_information(checked) if is_near and self.progress.is_whole_step else checked
+
+    def measure(self, trial: Trial, step: Step, equations: Equations) -> Checked:
+        """The check has margins of its own if messages give them, or if the step has few draws."""
+        drawn = step.scores(trial.residuals(trial.drawn.normaliser))
+        is_same = trial.normaliser is trial.drawn.normaliser
+        scores = drawn if is_same else np.hstack([drawn, step.scores(trial.residuals(trial.normaliser))])
+        steps, first = equations.solve(scores, CHECKED_TO)[0], 0 if is_same else drawn.shape[1]
+        by_draws = steps[:, : drawn.shape[1]]
+        found = stopping.decrement(scores[:, first:], steps[:, first:])
+        worst = stopping.worst_margin(scores[:, first:], equations.diagonal)
+        return Checked(
+            trial, step, equations, found, stopping.decrement(drawn, by_draws).noise, worst, by_draws.mean(axis=1)
+        )
+
+    def with_information(self, checked: Checked) -> Checked:
+        """With gaps, the records hold less information than the completed table, and so the decrement is larger."""
+        trial, step = checked.trial, checked.step
+        if step.hidden is None or checked.information:
+            return checked
+        # At the sample's own maximum its margins are the completed table's, and most of their noise cancels.
+        matched = self.coordinates.spread @ self.maximum(checked, replace(step, hidden=None))
+        information = self.setting.observed_information(trial, step.local, matched)
+        assert information is not None
+        again = self.measure(trial, step, information.equations)
+        return checked._replace(found=again.found, drawn_noise=again.drawn_noise, information=information)
+
+    def maximum(self, checked: Checked, step: Step) -> Array:
+        """Newton's step is the start, unless the exponentials make it a poor one."""
+        promised = float(checked.newton_step @ step.evaluate(0 * step.beta)[1]) / 2
+        start = checked.newton_step * (step.evaluate(checked.newton_step)[0] > promised / 2)
+        tolerance = STEPPED_TO * max(2 * promised, stopping.NOTHING_LEFT)
+        history = History(deque(maxlen=MEMORY))
+        optimum = maximise(
+            step, start, curvature=checked.equations.guess, tolerance=tolerance, most_steps=MOST_STEPS, history=history
+        )
+        self.progress.steps += optimum.steps + 1
+        log.debug("%d steps from %s gained %.4g of %.4g", optimum.steps, bool(start.any()), optimum.value, promised)
+        return optimum.beta
+
+    def advance(self, checked: Checked) -> None:
+        progress, trial = self.progress, checked.trial
+        found = checked.found._replace(noise=checked.drawn_noise)
+        length = progress.step_length(found, trial.draws)
+        progress.plan_draws(found, trial.draws, affordable_draws(self.problem, trial.inference.steps))
+        beta = checked.step.beta + length * self.maximum(checked, checked.step)
+        progress.after_step(found, length, self.try_out(beta, length * found.noise))
+
+    def tell(self, checked: Checked) -> None:
+        progress, trial = self.progress, checked.trial
+        excess, se, _ = (value / progress.parameters for value in checked.found)
+        log.debug(
+            "Trial %d of %d, on %d draws of %d steps (share %.2f) and %d kept: excess %.3g ± %.2g, noise %.3g, "
+            "worst margin %.1f, damping %.3g",
+            trial.number,
+            progress.trials,
+            trial.draws,
+            trial.inference.steps,
+            trial.inference.effective_share,
+            checked.step.local.sample.occupied,
+            excess,
+            se,
+            checked.drawn_noise / progress.parameters,
+            checked.worst,
+            progress.damping,
+        )

@@ -1,52 +1,65 @@
-"""Coefficients on trial: the draws from their model, and what those and the data say of them."""
+"""A model on trial: the draws from it, and what those and the data say of it."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from hugetab.fitting.engines.sampled import check
-from hugetab.fitting.engines.sampled.batches import Batch, draw_batch
-from hugetab.fitting.engines.sampled.boost import plan_boost
-from hugetab.fitting.engines.sampled.progress import FEWEST_DRAWS
-from hugetab.fitting.engines.sampled.reference import Reference, fit_reference, is_drawable
-from hugetab.fitting.likelihoods.objective import Objective
-from hugetab.fitting.likelihoods.sample import SampleLikelihood
+from hugetab.cluster import tasks
+from hugetab.fitting.engines.sampled import stream
+from hugetab.fitting.engines.sampled.reference import Reference, drawable_cells, fit_reference
+from hugetab.fitting.engines.sampled.strata import stratify
+from hugetab.fitting.engines.sampled.stream import Drawn, Normaliser, Stream
+from hugetab.fitting.likelihoods.local import Local
 from hugetab.fitting.problem import Annealing, Problem
-from hugetab.fitting.solvers.starts import starting_beta
+from hugetab.fitting.solvers.coordinates import Coefficients, Coordinates, Equations, TermCells
 from hugetab.kernels import Array
-from hugetab.models.curvature import Curvature
-from hugetab.models.drawing import annealing
-from hugetab.models.drawing.annealing import Tuned
-from hugetab.models.factor import Factor, shifted
+from hugetab.models.factor import Factor, factors_of, independence, shifted, uniform, zeros_of
+from hugetab.models.inference import ByTree, Inference, infer
+from hugetab.models.potentials import Potentials
+from hugetab.models.smoothing import Prior
 from hugetab.notices import Notice
 from hugetab.surveys.variance import Rows
-from hugetab.tables.sampling import generator
+from hugetab.tables.cells import Cells
+from hugetab.tables.domain import without_gaps
+from hugetab.tables.margins import Stack, join
+from hugetab.tables.sampling import generator, thin
 from hugetab.tables.table import Table
 
-PILOT, RECORDS, CHECK = 3, 4, 5  # streams of random numbers, after those of a batch
-FEWEST_CHECKING, MOST_CHECKING = 1e5, 2e7  # draws, for an estimate that was made without them
+PILOT, RECORDS = 3, 4  # streams of random numbers, after those of the draws
+FEWEST_DRAWS = 1 << 14
+FEWEST_KEPT, KEPT_A_PARAMETER = 1 << 17, 24  # of the draws, for the information
+UNSEEN_COUNT = 0.5  # taken for an empty margin cell that is not fitted at zero
+CHECKING_WORK = 5e7  # cells swept, up to which messages are a quicker check than draws
+
+
+class Correction(Protocol):
+    def evaluate(self, change: Array) -> tuple[float, Array]: ...
+
+    def information(self) -> Array: ...
 
 
 @dataclass(frozen=True)
 class Observed:
-    """What the records say under some coefficients."""
+    """What the records say under the model on trial."""
 
     table: Table  # with any gaps filled by draws
-    totals: Array  # X'n: one row, or a row for each group of draws
+    margins: Array  # of the generators: one row, or a row for each group of draws
+    own: tasks.Handle[Cells]  # the occupied cells that stand for themselves, with counts that stand for the table's
     log_mass: float  # Σ n log Σ exp(η), the inner sum being over the cells that a record allows; up to a constant
     se: float = 0.0  # of log_mass
-    hidden: Objective | None = None  # the observed-data likelihood less that of `table`
+    hidden: Correction | None = None  # the observed-data likelihood less that of `table`
 
 
-@dataclass(frozen=True)
-class Information:
-    matrix: Array  # its upper triangle, with the user's ridge
-    checking: Curvature  # the same with the leash, which keeps a rare stray draw from counting as a large excess
-    unresolved: Array | None = None  # as `Covariance.null`: directions in which the draws cannot tell it from zero
-    notices: tuple[Notice, ...] = ()
+class Information(NamedTuple):
+    """That of records with gaps."""
+
+    matrix: Array  # with the user's ridge
+    equations: Equations
+    unresolved: Array | None  # as `Covariance.null`: directions in which the draws cannot tell it from zero
+    notices: tuple[Notice, ...]
 
 
 @dataclass(frozen=True)
@@ -55,34 +68,78 @@ class Setting:
 
     problem: Problem
     zeros: list[Factor]  # cells fitted at zero
+    prior: Prior | None = None
+    effective_parameters: float | None = None  # under that prior
+    prior_centre: Array | float = 0.0  # in the prior's own coordinates
 
-    @property
-    def margins(self) -> list[Array]:
-        """Of the generators."""
-        return self.problem.margins
+    @cached_property
+    def generators(self) -> Stack:
+        return Stack(self.problem.shape, self.problem.model.generators)
+
+    @cached_property
+    def margins(self) -> Array:
+        return join(self.problem.margins)
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        is_plain = self.problem.is_scalable and not self.problem.has_gaps
+        return TermCells(self.problem, self.prior) if is_plain else Coefficients(self.problem)
+
+    @cached_property
+    def centre(self) -> Array | float:
+        """Of the prior, in the coordinates."""
+        if self.prior is None or isinstance(self.prior_centre, float):
+            return 0.0
+        return self.coordinates.of(self.prior.spectrum.factors(self.prior_centre))
+
+    @cached_property
+    def parameters(self) -> float:
+        """Those that the data determines: about all but the intercept and one for each empty margin cell."""
+        if self.effective_parameters is not None:
+            return max(self.effective_parameters, 1.0)
+        design = self.problem.design
+        is_empty = (design.spread.T @ self.margins == 0) & design.is_indicator
+        return max(design.size - 1 - int(is_empty.sum()), 1)
 
     @cached_property
     def reference(self) -> Reference:
         return fit_reference(self.problem)
 
-    def starts(self, warm: Sequence[Factor] | None) -> list[Array]:
-        """The first trials: the reference, and any estimates that are at hand."""
-        return [starting_beta(self.problem, near) for near in (self.reference.effects, warm) if near]
+    @cached_property
+    def stratum_counts(self) -> Array:
+        """The margins, as a guide to which cells need chains of their own. A prior holds the empty ones in place."""
+        inside = [zero for zero in zeros_of(self.zeros) if zero.scope in self.problem.model]
+        is_possible = np.isfinite(Potentials.within(self.generators, inside).values)
+        return np.where(self.margins > 0, self.margins, UNSEEN_COUNT * is_possible * (self.prior is None))
+
+    @cached_property
+    def rarity(self) -> Array:
+        """Summed over the generators, it is about a record's leverage."""
+        return 1 / (self.margins + UNSEEN_COUNT)
+
+    @property
+    def kept(self) -> int:
+        return round(max(FEWEST_KEPT, KEPT_A_PARAMETER * self.parameters))
+
+    def own_cells(self, table: Table) -> tasks.Handle[Cells]:
+        """Every occupied cell of a small table, and else a sample in which the rare ones are sure to be."""
+        rarity = Potentials(self.generators, self.rarity).packed(table.occupied / len(table.chunks))
+        return thin(table, self.kept // 2, importance=(rarity, float(self.margins @ self.rarity)))
+
+    @cached_property
+    def _own(self) -> tasks.Handle[Cells]:
+        return self.own_cells(self.problem.table)
 
     def observe(self, trial: "Trial") -> Observed:
-        totals = self.problem.design.totals(self.margins)
-        return Observed(self.problem.table, totals[None], float(totals @ trial.beta))
+        return Observed(self.problem.table, self.margins[None], self._own, float(self.margins @ trial.tables))
 
-    def ceiling(self, beta: Array, loglik: float) -> float | None:
-        """The log total at which β would be worse than the log-likelihood by a nat for each unit."""
-        return (float(self.problem.design.totals(self.margins) @ beta) - loglik) / self.problem.table.total + 1
+    def ceiling(self, tables: Array, loglik: float) -> float | None:
+        """The log total at which the tables would be worse than the log-likelihood by a nat for each unit."""
+        return (float(self.margins @ tables) - loglik) / self.problem.table.total + 1
 
-    def information(
-        self, trial: "Trial", likelihood: SampleLikelihood, stiffness: float, complete: Array, leashed: Curvature
-    ) -> Information:
-        """That of the records. `complete` is the sample's over its stiffness, and without gaps that is all."""
-        penalty = self.problem.penalty
-        return Information(complete if penalty is None else np.asarray(complete + penalty), leashed)
+    def observed_information(self, trial: "Trial", local: Local, matched: Array) -> Information | None:
+        """None without gaps, since the sample's is then all there is."""
+        return None
 
     def score_rows(self, trial: "Trial") -> Rows:
         return self.problem.design.rows
@@ -94,90 +151,113 @@ class Trial:
 
     setting: Setting
     number: int
-    beta: Array
+    tables: Array  # the generators'
     draws: float
     ceiling: float | None = None  # a log total that shows it to be a runaway, which is not worth long chains
 
     @property
+    def problem(self) -> Problem:
+        return self.setting.problem
+
+    @property
     def seeds(self) -> tuple[int, int]:
-        return self.setting.problem.options.seed or 0, self.number
+        return self.problem.options.seed or 0, self.number
 
     @cached_property
     def factors(self) -> list[Factor]:
-        problem = self.setting.problem
-        return problem.design.factors(self.beta) + problem.fixed + self.setting.zeros
+        return factors_of(self.setting.generators, self.tables) + self.problem.fixed + self.setting.zeros
 
     @cached_property
-    def tuned(self) -> Tuned:
-        problem = self.setting.problem
-        if is_drawable(problem):
-            return annealing.exact(problem.shape, self.factors)
-        rng = generator(*self.seeds, PILOT)
-        return annealing.tune(
-            problem.shape, self.setting.reference.factors, self.factors, rng, self.ceiling or math.inf
+    def inference(self) -> Inference:
+        return infer(
+            self.problem.shape,
+            self.factors,
+            largest_tree=drawable_cells(self.problem),
+            reference=lambda: self.setting.reference.factors,
+            rng=generator(*self.seeds, PILOT),
+            ceiling=self.ceiling or math.inf,
         )
-
-    def _draw(self, draws: float, seeds: tuple[int, ...]) -> Batch:
-        setting, problem = self.setting, self.setting.problem
-        margins = list(map(Factor, problem.model.generators, setting.margins))
-        boost = plan_boost(problem.shape, margins, setting.zeros, draws, self.tuned.sampler.draws_a_chain)
-        one_way = problem.one_way
-        return draw_batch(self.observed.table.domain, self.factors, self.tuned, boost, one_way, seeds)
-
-    @cached_property
-    def batch(self) -> Batch:
-        return self._draw(self.draws, self.seeds)
 
     @cached_property
     def observed(self) -> Observed:
         return self.setting.observe(self)
 
     @cached_property
-    def drawn_normaliser(self) -> check.Normaliser:
-        """However few draws the user allows the sample, the check has enough of its own."""
-        batch = self.batch if self.draws >= FEWEST_DRAWS else self._draw(FEWEST_DRAWS, (*self.seeds, CHECK))
-        return check.by_draws(self.observed.table, self.setting.problem.design.generators, batch)
+    def drawn(self) -> Drawn:
+        setting, problem, inference = self.setting, self.problem, self.inference
+        strata = stratify(
+            setting.generators, setting.stratum_counts, problem.table.total, self.draws, inference.draws_a_chain
+        )
+        domain = without_gaps(problem.table.domain)
+        source = Stream(
+            domain, inference, inference.log_total, setting.generators, setting.rarity, strata, setting.kept
+        )
+        scout_starts = [independence(problem.one_way), uniform(problem.one_way)]
+        return stream.draw(source, self.observed.own, scout_starts, self.seeds)
 
     @cached_property
-    def normaliser(self) -> check.Normaliser:
-        problem = self.setting.problem
-        return check.by_messages(problem, self.factors) if check.is_exact(problem) else self.drawn_normaliser
+    def _by_tree(self) -> ByTree:
+        return ByTree(self.problem.shape, self.factors)
 
-    def scores(self, normaliser: check.Normaliser) -> Array:
-        """Of the whole likelihood, less the ridge's pull: a row for each independent estimate."""
-        problem = self.setting.problem
-        scores = self.observed.totals - problem.table.total * (normaliser.margins @ problem.design.spread)
-        return scores if problem.penalty is None else scores - problem.penalty @ self.beta
+    @cached_property
+    def normaliser(self) -> Normaliser:
+        """For the check. However few draws the user allows the steps, it has enough of its own."""
+        problem = self.problem
+        if not problem.is_tangled and problem.tree.work(problem.model.generators) <= CHECKING_WORK:
+            beliefs = self._by_tree.beliefs
+            margins = join([beliefs.margin(scope) for scope in problem.model.generators])
+            return Normaliser(beliefs.log_total, 0.0, margins[None])
+        if self.draws < FEWEST_DRAWS:
+            return Trial(self.setting, self.number + (1 << 20), self.tables, FEWEST_DRAWS).normaliser
+        return self.drawn.normaliser
+
+    @property
+    def log_probabilities(self) -> Potentials:
+        """Of possible cells, but for the offsets, which all trials share."""
+        return Potentials.of(
+            self.problem.shape, shifted(factors_of(self.setting.generators, self.tables), -self.normaliser.log_total)
+        )
+
+    def residuals(self, normaliser: Normaliser) -> Array:
+        """The score by the generators' tables: a row for each independent estimate."""
+        return self.observed.margins - self.problem.table.total * normaliser.margins
 
     @property
     def loglik(self) -> float:
-        """Less the ridge, and up to a constant."""
-        problem = self.setting.problem
-        ridge = 0.0 if problem.penalty is None else float(self.beta @ (problem.penalty @ self.beta)) / 2
-        return self.observed.log_mass - problem.table.total * self.normaliser.log_total - ridge
+        """Up to a constant, and without any prior."""
+        return self.observed.log_mass - self.problem.table.total * self.normaliser.log_total
 
     @property
     def loglik_se(self) -> float:
-        return math.hypot(self.setting.problem.table.total * self.normaliser.se, self.observed.se)
+        return math.hypot(self.problem.table.total * self.normaliser.se, self.observed.se)
+
+    @property
+    def log_total(self) -> float:
+        """The best that can be had, for handing over. The same goes for the next three."""
+        return self.normaliser.log_total if self.problem.is_tangled else self._by_tree.log_total
+
+    @property
+    def annealing(self) -> Annealing | None:
+        return Annealing(self.setting.reference.factors, self.normaliser.se) if self.problem.is_tangled else None
+
+    @property
+    def reported_se(self) -> float | None:
+        """Of the log-likelihood."""
+        return (self.loglik_se if self.problem.is_tangled else self.observed.se) or None
 
     @property
     def effects(self) -> list[Factor]:
         """With the fixed factors and the zeros they sum to log p."""
-        effects = self.setting.problem.design.factors(self.beta)
+        effects = factors_of(self.setting.generators, self.tables)
         # An effect means nothing under an empty margin, and may be large there. The exact engines put zeros there too.
         # Not in a structured model, whose other cells share their parameters with those.
-        empty = {zero.scope: zero.values for zero in self.setting.zeros if not self.setting.problem.model.structure}
+        empty = {zero.scope: zero.values for zero in self.setting.zeros if not self.problem.model.structure}
         effects = [Factor(effect.scope, effect.values + empty.get(effect.scope, 0.0)) for effect in effects]
-        return shifted(effects, -self.normaliser.log_total)
-
-    @property
-    def annealing(self) -> Annealing | None:
-        if check.is_exact(self.setting.problem):
-            return None
-        return Annealing(self.setting.reference.factors, self.normaliser.se)
+        return shifted(effects, -self.log_total)
 
 
 def one_trial(setting: Setting, beta: Array) -> Trial:
-    """For an estimate that has no normaliser of its own."""
-    draws = setting.problem.options.zeros.fixed_ratio * setting.problem.table.occupied
-    return Trial(setting, 0, beta, min(max(draws, FEWEST_CHECKING), MOST_CHECKING))
+    """For the design's coefficients, if they were estimated without a normaliser."""
+    problem = setting.problem
+    draws = np.clip(problem.options.zeros.fixed_ratio * problem.table.occupied, 1e5, 2e7)
+    return Trial(setting, 0, problem.design.spread @ beta, float(draws))

@@ -6,7 +6,7 @@ from hypothesis import given
 
 import brute
 import hugetab
-from helpers import PUBLISHED, from_counts, published, said, spelt, terms
+from helpers import PUBLISHED, as_tangled, from_counts, published, said, spelt, terms
 from hugetab import InputError
 
 
@@ -108,10 +108,10 @@ def test_strength_is_conditional_mutual_information(berkeley):
     assert strength == pytest.approx(without.deviance / 2 / 4526)
 
 
-def test_gibbs_sampling_agrees_with_exact_messages(berkeley, request):
+def test_gibbs_sampling_agrees_with_exact_messages(berkeley):
     fit = hugetab.fit(berkeley, ".^2")
     exact = hugetab.estimate(fit, "admit | dept").probabilities
-    request.getfixturevalue("tangled")
+    fit = as_tangled(fit)
     found = hugetab.estimate(fit, "admit | dept")
     assert said(found, "Gibbs")
     assert (

@@ -1,0 +1,199 @@
+"""Draws from a model, reduced to margins where they are made. Only a sample of bounded size is kept.
+
+The table is counted in three parts. Some occupied cells, the rare ones above all, *stand for themselves* and are
+summed exactly. *Scouts*, longer chains from starts that know nothing of the dependences, count the cells that the model
+favours over the reference more than it does any drawn cell: a fit that runs away hides its mass there. The draws count
+the rest.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hugetab.cluster import tasks
+from hugetab.fitting.engines.sampled.strata import DRAWS_A_HELD_CHAIN, Strata
+from hugetab.kernels import Array
+from hugetab.models.drawing.completions import Completer
+from hugetab.models.factor import Factor
+from hugetab.models.inference import GROUPS, ByChains, Draws, Inference
+from hugetab.models.potentials import Potentials
+from hugetab.tables.cells import Cells, concatenate
+from hugetab.tables.domain import Domain, with_gaps
+from hugetab.tables.margins import Stack
+from hugetab.tables.packing import Packing
+from hugetab.tables.sampling import CellSet, Reservoir, generator
+
+DRAWS_A_TASK, BLOCK_CODES = 1 << 22, 1 << 19
+HELD_STEPS = 16  # at least, since the reference is at its worst under rare cells
+SCOUT_CHAINS, SCOUT_STEPS = 128, 400
+OFFERED_A_KEPT = 16  # plain draws; more would hardly improve the sample
+DRAWS, SCOUTS = 1, 2  # streams of random numbers
+
+
+class Piece(NamedTuple):
+    """An estimate of the model's mass outside the cells that stand for themselves, as shares of its rough total."""
+
+    margins: Array
+    kept: Cells  # their values are such shares too
+    draws: int
+    reach: float  # the highest log ratio to the reference
+
+
+@dataclass(frozen=True)
+class Stream:
+    """All that a task needs to draw."""
+
+    domain: Domain
+    inference: Inference
+    log_total: float  # roughly
+    generators: Stack
+    rarity: Array  # of each of their cells
+    strata: Strata
+    kept: int  # cells in all
+
+    @property
+    def draws(self) -> float:
+        return self.strata.plain_chains * self.inference.draws_a_chain + self.strata.chains.sum() * DRAWS_A_HELD_CHAIN
+
+    @property
+    def parts(self) -> int:
+        """It depends on the number of draws alone, and each part has its own seed."""
+        return GROUPS * math.ceil(self.draws / GROUPS / DRAWS_A_TASK)
+
+    @property
+    def block(self) -> int:
+        """Draws at a time."""
+        return max(BLOCK_CODES // len(self.domain), 4096)
+
+
+def _plain(stream: Stream, rng: np.random.Generator) -> Iterator[Draws]:
+    inference = stream.inference
+    chains, step = max(round(stream.strata.plain_chains / stream.parts), 1), stream.block // inference.draws_a_chain
+    for first in range(0, chains, step):
+        codes, log_weights = inference.draw(min(step, chains - first), rng)
+        yield Draws(codes, log_weights - math.log(chains * inference.draws_a_chain))
+
+
+def _held(stream: Stream, rng: np.random.Generator) -> Iterator[Draws]:
+    inference = stream.inference
+    if isinstance(inference, ByChains):
+        inference = replace(inference, steps=max(inference.steps, HELD_STEPS))
+    held, step = stream.strata.held(1 / stream.parts, rng), stream.block // DRAWS_A_HELD_CHAIN
+    completer = Completer(inference, with_gaps(stream.domain))
+    for first in range(0, len(held.log_factors), step):
+        told, log_factors = held.codes[:, first : first + step], held.log_factors[first : first + step]
+        codes, log_weights = completer.drawn(told, np.ones(len(log_factors), int), DRAWS_A_HELD_CHAIN, rng)
+        yield Draws(np.ascontiguousarray(codes), log_weights + np.repeat(log_factors, DRAWS_A_HELD_CHAIN))
+
+
+class _Tally:
+    def __init__(self, stream: Stream, own: Cells, rng: np.random.Generator) -> None:
+        self.stream, self.own, cells = stream, CellSet(own), stream.draws / stream.parts
+        self.packing = Packing(stream.generators, cells)
+        self.rarity = Potentials(self.packing.outer, self.packing.spread(stream.rarity))
+        self.reservoir = Reservoir(stream.kept // stream.parts, stream.domain.layout, rng)
+        self.margins, self.draws, self.reach = np.zeros(self.packing.outer.size), 0, -math.inf
+
+    def add(self, draws: Draws, stride: int = 1) -> None:
+        """Every `stride`-th draw is offered to the sample."""
+        codes, inference = draws.codes, self.stream.inference
+        shares = np.exp(np.minimum(draws.log_weights - self.stream.log_total, 300.0))  # a runaway must not overflow
+        shares[self.own.holds(codes)] = 0.0
+        self.packing.outer.scatter(codes, shares, self.margins)
+        self.draws += int(np.count_nonzero(shares))
+        offered, shares = np.ascontiguousarray(codes[:, ::stride]), stride * shares[::stride]
+        self.reservoir.offer(offered, shares, self.rarity(offered))
+        if isinstance(inference, ByChains):
+            self.reach = float(inference.path.log_ratio(offered).max(where=shares > 0, initial=self.reach))
+
+    def piece(self) -> Piece:
+        return Piece(self.packing.gather(self.margins), self.reservoir.cells(), self.draws, self.reach)
+
+
+def _drawn(stream: Stream, seeds: Sequence[int], own: Cells) -> Piece:
+    rng = generator(*seeds)
+    tally, oversampling = _Tally(stream, own, rng), stream.strata.oversampling(stream.draws / stream.parts)
+    # An odd stride visits every chain in turn.
+    stride = int(stream.draws / (OFFERED_A_KEPT * stream.kept)) | 1
+    for blocks, own_stride in ((_plain(stream, rng), stride), (_held(stream, rng), 1)):
+        for codes, log_weights in blocks:
+            tally.add(Draws(codes, log_weights - np.log1p(oversampling(codes))), own_stride)
+    return tally.piece()
+
+
+def _scout(inference: ByChains, start: list[Factor], seeds: Sequence[int]) -> Draws:
+    rng = generator(*seeds)
+    codes, log_weights = inference.annealed_from(start, SCOUT_STEPS).start(SCOUT_CHAINS, rng)
+    return Draws(codes, log_weights - math.log(SCOUT_CHAINS))
+
+
+def _beyond(stream: Stream, scouts: int, own: Cells, found: Draws, reach: float) -> Piece:
+    assert isinstance(stream.inference, ByChains)
+    is_beyond = stream.inference.path.log_ratio(found.codes) > reach + 1e-9
+    tally = _Tally(stream, own, generator(0))
+    tally.add(Draws(found.codes, np.where(is_beyond, found.log_weights - math.log(scouts), -np.inf)))
+    return tally.piece()
+
+
+def _highest_reach(*pieces: Piece) -> float:
+    return max(piece.reach for piece in pieces)
+
+
+def _exact(stream: Stream, own: Cells) -> Piece:
+    eta = Potentials.of(stream.domain.shape, stream.inference.factors, len(own))
+    logs = np.concatenate([np.zeros(0), *(eta(block.codes()) for block in own.blocks())])
+    cells = replace(own, values=np.exp(np.minimum(logs - stream.log_total, 300.0))[:, None])
+    return Piece(Packing(stream.generators, len(own)).count(cells), cells, 0, -math.inf)
+
+
+def _summed(*pieces: Piece) -> tuple[Array, int]:
+    return sum(piece.margins for piece in pieces), sum(piece.draws for piece in pieces)  # type: ignore[return-value]
+
+
+def _kept(share: float, *pieces: Piece) -> Cells:
+    cells = concatenate(*(piece.kept for piece in pieces))
+    return replace(cells, values=share * cells.values)
+
+
+class Normaliser(NamedTuple):
+    log_total: float
+    se: float  # of log_total; 0 if it is exact
+    margins: Array  # independent estimates of the generators' probabilities, a row each; one row if they are exact
+
+
+class Drawn(NamedTuple):
+    normaliser: Normaliser
+    draws: int  # that fell outside the cells which stand for themselves
+    kept: list[tasks.Handle[Cells]]  # a sample of those, whose values are their shares of the model's total
+    own: tasks.Handle[Cells]  # the same for the cells that stand for themselves
+
+
+def draw(stream: Stream, own: tasks.Handle[Cells], scout_starts: Sequence[list[Factor]], seeds: Sequence[int]) -> Drawn:
+    pieces = [tasks.submit(partial(_drawn, stream, (*seeds, DRAWS, k)), own) for k in range(stream.parts)]
+    shared = [tasks.submit(partial(_exact, stream), own)]
+    if isinstance(stream.inference, ByChains):
+        reach = tasks.submit(_highest_reach, *pieces)
+        for k, start in enumerate(scout_starts):
+            found = tasks.submit(partial(_scout, stream.inference, start, (*seeds, SCOUTS, k)))
+            shared.append(tasks.submit(partial(_beyond, stream, len(scout_starts)), own, found, reach))
+    groups = [pieces[k::GROUPS] for k in range(GROUPS)]
+    (common, _), *sums = tasks.gather([tasks.submit(_summed, *group) for group in [shared, *groups]])
+    masses = common + np.array([margins for margins, _ in sums]) / len(groups[0])
+    totals = masses[:, : stream.generators.offsets[1]].sum(axis=1)
+    total = totals.mean()
+    margins = masses.mean(axis=0) / total
+    # A ratio's pseudo-values: they average to the ratio of the sums, and vary as it does.
+    deviations = (masses - np.outer(totals, margins)) / total
+    se = float(np.std(totals / total, ddof=1)) / math.sqrt(GROUPS)
+    kept = [tasks.submit(partial(_kept, 1 / (total * stream.parts)), *group) for group in groups]
+    kept += [tasks.submit(partial(_kept, 1 / total), scouted) for scouted in shared[1:]]
+    return Drawn(
+        Normaliser(stream.log_total + math.log(total), se, margins + deviations),
+        sum(draws for _, draws in sums),
+        kept,
+        tasks.submit(partial(_kept, 1 / total), shared[0]),
+    )

@@ -1,0 +1,130 @@
+"""Errors at any size, with no information matrix. With H the information, P a prior's precision and g the score at β,
+
+    β̂ − β ≈ (H + P)⁻¹ (g − P β).
+
+Each draw of that is one solve (Papandreou and Yuille, 2010), with g and β drawn as they would vary.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hugetab.fitting import notices
+from hugetab.fitting.likelihoods.local import Local
+from hugetab.fitting.problem import Problem, Solution
+from hugetab.fitting.solvers.coordinates import Equations, TermCells
+from hugetab.kernels import Array
+from hugetab.lanes import LANES
+from hugetab.models.curvature import DrawnErrors
+from hugetab.models.smoothing import Prior
+from hugetab.surveys.variance import jolted
+from hugetab.tables.margins import Stack, join
+from hugetab.tables.sampling import generator
+from hugetab.tables.table import Table
+
+FEWEST_DRAWS, MOST_DRAWS = 16, 128
+DRAWING_WORK = 2e8  # operations of one product, times the draws
+SOLVED_VALUES = 1 << 22  # entries in one solve
+LEFT_TO_GAIN = 2e-3  # of a solve, as a share
+PROBES = 4  # of the directions that the solves leave open
+ERRORS = 7  # a stream of random numbers
+
+
+class Noise(NamedTuple):
+    """Draws of the score by the generators' tables, a column each, and of the log of the total."""
+
+    scores: Array
+    totals: Array
+
+
+def reweighted(table: Table, score: Callable[[Table], Array], unseen: Array, seed: int, numbers: range) -> Noise:
+    """The score of the data under random weights that vary as the design does. `unseen` is its variance in the cells
+    where the data cannot show it, since they are empty."""
+    tables = (jolted(table, seed, ERRORS, number) for number in numbers)
+    scores, totals = zip(*((score(weighted), weighted.total / table.total) for weighted in tables), strict=True)
+    added = np.sqrt(unseen)[:, None] * generator(seed, ERRORS, numbers.start).normal(size=(len(unseen), len(numbers)))
+    return Noise(np.column_stack(scores) + added, np.array(totals))
+
+
+def _score(stack: Stack, shares: Array, table: Table) -> Array:
+    return join(table.margins(stack.scopes)) - table.total * shares
+
+
+def of_sample(problem: Problem, local: Local, shares: Array, design_effect: float, numbers: range) -> Noise:
+    """The score as the model has it vary on a sample of cells or, for a survey, as the design has it."""
+    table, stack, seed = problem.table, local.generators, problem.options.seed or 0
+    if table.survey:
+        unseen = unseen_variances(table.total * shares, design_effect) * bool(problem.options.smooth)
+        return reweighted(table, partial(_score, stack, shares), unseen, seed, numbers)
+    scores = local.noise(seed, ERRORS, numbers.start)[:, : len(numbers)].astype(float)
+    return Noise(scores, scores[: stack.offsets[1]].sum(axis=0) / table.total)
+
+
+def unseen_variances(information: Array, design_effect: float) -> Array:
+    """Of the score in each margin cell, times the chance that the cell is empty."""
+    return np.asarray(design_effect * information * np.exp(-information / design_effect))
+
+
+def at_fixed_total(stack: Stack, shares: Array, changes: Array) -> Array:
+    """Changes in the generators' tables, shifted so that the probabilities still sum to 1."""
+    changes[: stack.offsets[1]] -= shares @ changes
+    return changes
+
+
+def _prior_pulls(coordinates: TermCells, prior: Prior, count: int, rng: np.random.Generator) -> Array:
+    return coordinates.pull_on_cells(
+        np.sqrt(prior.pull_variances)[:, None] * rng.normal(size=(len(prior.precisions), count))
+    )
+
+
+def _left_open(coordinates: TermCells, equations: Equations, products: Callable[[Array], Array], seed: int) -> Array:
+    """What a solve fails to recover of random errors of the usual size: directions that the data does not determine, or
+    so weakly that their errors would be understated."""
+    rng, spread = generator(seed, ERRORS), coordinates.spread
+    usual = spread @ equations.guess.solve(
+        np.sqrt(equations.diagonal)[:, None] * rng.normal(size=(spread.shape[1], PROBES))
+    )
+    return np.asarray(usual - spread @ equations.solve(spread.T @ products(usual), LEFT_TO_GAIN**2)[0])
+
+
+def with_drawn_errors(
+    solution: Solution,
+    coordinates: TermCells,
+    equations: Equations,
+    *,
+    noise: Callable[[range], Noise],
+    products: Callable[[Array], Array],
+    shares: Array,
+    product_cost: float,
+    inflation: float = 1.0,
+) -> Solution:
+    """`shares` are the fitted probabilities of the generators' cells, and `inflation` allows for Monte Carlo error."""
+    problem, prior = coordinates.problem, coordinates.prior
+    stack, seed = Stack(problem.shape, problem.model.generators), problem.options.seed or 0
+    count = int(np.clip(2 ** math.floor(math.log2(DRAWING_WORK / product_cost)), FEWEST_DRAWS, MOST_DRAWS))
+    width = int(np.clip(SOLVED_VALUES // stack.size, 1, LANES))
+    errors, totals = np.empty((stack.size, count), np.float32), np.empty(count)
+    for numbers in (range(first, min(first + width, count)) for first in range(0, count, width)):
+        scores, totals[numbers] = noise(numbers)
+        right = coordinates.spread.T @ scores
+        if prior:
+            right += _prior_pulls(coordinates, prior, len(numbers), generator(seed, ERRORS, numbers.start, 1))
+        solved, has_converged = equations.solve(right, LEFT_TO_GAIN)
+        if not has_converged:
+            return replace(solution, notices=(*solution.notices, notices.solves_failed()))
+        errors[:, numbers] = math.sqrt(inflation) * at_fixed_total(stack, shares, coordinates.spread @ solved)
+    if problem.table.survey is None:  # the total is then Poisson, as in every other fit
+        errors[: stack.offsets[1]] += totals
+        totals[:] = 0.0
+    left_open = None if prior else at_fixed_total(stack, shares, _left_open(coordinates, equations, products, seed))
+    return replace(
+        solution,
+        drawn_errors=DrawnErrors(errors, totals),
+        left_open=left_open,
+        facts=(*solution.facts, ("error_draws", count)),
+        notices=(*solution.notices, notices.errors_from_solves(count)),
+    )
