@@ -32,11 +32,3 @@ class Keys(dict[str, str]):
             marks = [source.stored.identity for source in self.own_files[step.name]]
             given = [self[name] for name in (step.table or "table", *step.needs)]
             self[step.name] = key_of(step.kind, step.options.model_dump(mode="json"), given, marks)
-
-    def downstream(self, name: str) -> list[str]:
-        """The keys of a step and of all that is made from it, in order."""
-        names = [name]
-        for step in self.steps:
-            if {step.table, *step.needs} & set(names):
-                names.append(step.name)
-        return [self[step_name] for step_name in names]

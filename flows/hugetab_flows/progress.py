@@ -8,7 +8,6 @@ from contextlib import suppress
 
 from hugetab import files
 from hugetab.errors import InputError
-from hugetab.journal import SHORTAGE
 from hugetab.saved import Saved
 
 log = logging.getLogger("hugetab")
@@ -40,15 +39,6 @@ class Progress:
     def has(self, key: str) -> bool:
         return files.exists(Saved(self.step(key)).path(SEAL))
 
-    def shortage(self, key: str) -> int | None:
-        """The limit on parameters that held a saved step or its rounds back, if any did."""
-        seal = Saved(self.step(key)).read(SEAL)
-        return seal[SHORTAGE] if seal else self.rounds(key).read(SHORTAGE)
-
-    def forget(self, key: str) -> None:
-        files.remove(Saved(self.step(key)).path(SEAL))
-        files.remove(self.rounds(key).folder)
-
     def contents(self, key: str) -> dict[str, str] | None:
         """The files of a saved step with their checksums, if all are there and whole."""
         folder = self.step(key)
@@ -69,7 +59,7 @@ class Progress:
         listed = {
             name: checksum(files.join(folder, name)) for name in files.listing(folder) if not name.endswith(".partial")
         }
-        Saved(folder).record(SEAL, {"files": listed, SHORTAGE: self.rounds(key).read(SHORTAGE)})
+        Saved(folder).record(SEAL, {"files": listed})
         files.remove(self.rounds(key).folder)
         return listed
 

@@ -50,7 +50,7 @@ def start_cluster(request: Request, settings: Cluster | None, paths: Mapping[str
             settings.manager, _typed(settings.options), request.workers or settings.workers
         )
     else:
-        cluster = connection.local_cluster(request.workers or settings.workers or sizes.cores(), settings.memory)
+        cluster = connection.local_cluster(request.workers or settings.workers or sizes.workers(), settings.memory)
     with cluster as client:
         workers.require_visible(client, files.exists, paths)
         yield

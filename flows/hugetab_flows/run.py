@@ -17,7 +17,6 @@ from hugetab.collapsing.result import Collapse
 from hugetab.errors import InputError, redact
 from hugetab.fitting.result import Fit
 from hugetab.imputation.result import Imputation
-from hugetab.models.curvature import parameter_limit
 from hugetab.notices import Notice, Placed
 from hugetab.plain import Json, plain
 from hugetab.reading.records import Records
@@ -149,7 +148,6 @@ class Run:
         if self.unfinished:
             self._start_over()
         self.unfinished, start = True, time.monotonic()
-        self._forget_if_cramped(name)
         contents = self.progress.contents(self.keys[name])
         log.info("%s: %s", name, "started" if contents is None else "unchanged, so its saved result is used")
         if contents is not None and name not in self.saved:
@@ -157,15 +155,6 @@ class Run:
         self.saved[name] = self.progress.save(self.keys[name], do) if contents is None else contents
         self.seconds[name], self.unfinished = round(time.monotonic() - start, 3), False
         return contents is not None
-
-    def _forget_if_cramped(self, name: str) -> None:
-        """A step that lacked memory is done again once there is more, and so is all that was made from it."""
-        if (limit := self.progress.shortage(self.keys[name])) is None:
-            return
-        self._join_cluster()
-        if parameter_limit() > limit:
-            for key in reversed(self.keys.downstream(name)):
-                self.progress.forget(key)
 
     def tabulate(self) -> None:
         def write(table: Table, folder: str) -> None:

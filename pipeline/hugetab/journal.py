@@ -8,8 +8,6 @@ from typing import Protocol
 
 from hugetab.plain import Json
 
-SHORTAGE = "shortage"  # the entry that holds the limit on parameters, if that decided anything
-
 
 class Journal(Protocol):
     def recall(self, name: str) -> Json:
@@ -43,7 +41,7 @@ class _Section:
         return self.whole.recall(f"{self.title}-{name}")
 
     def record(self, name: str, state: Json) -> None:
-        self.whole.record(name if name == SHORTAGE else f"{self.title}-{name}", state)
+        self.whole.record(f"{self.title}-{name}", state)
 
 
 def section(title: str) -> Journal | None:

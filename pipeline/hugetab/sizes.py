@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 
 NARROW_WORDS = 6
+WORKER_BYTES = 2 << 30  # with less, Dask pauses a worker on an ordinary job
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
@@ -45,3 +46,8 @@ def memory() -> int:
 
     limits = [*_limits("memory", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
     return min([int(psutil.virtual_memory().total), *(limit for (limit,) in limits)])
+
+
+def workers() -> int:
+    """One for each core, if there is memory for so many."""
+    return max(min(cores(), round(memory() / WORKER_BYTES)), 1)

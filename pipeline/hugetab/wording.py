@@ -42,6 +42,11 @@ def counted(number: float, thing: str) -> str:
     return f"{number:,.0f} {thing}{'' if number == 1 else 's'}"
 
 
+def duration(seconds: float) -> str:
+    """Of a time that is only a guess."""
+    return counted(round(seconds / 60), "minute") if seconds > 90 else f"{max(round(seconds, -1), 10):.0f} seconds"
+
+
 def magnitude(number: int) -> str:
     """Of cells or parameters, which may be far too many for a float."""
     return f"{number:,}" if number < 10**9 else f"10^{math.log10(number):.1f}"

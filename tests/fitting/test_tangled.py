@@ -45,7 +45,7 @@ def test_a_loaded_fit_estimates_its_own_terms_exactly_and_others_closely(frame, 
     exact = {of: hugetab.estimate(best, of).probabilities for of in ("sex | age", "sex | activity")}
     fit = fit_tangled(table, CYCLES)
     hugetab.save(fit, tmp_path)
-    loaded = as_tangled(hugetab.load(tmp_path))
+    loaded = as_tangled(hugetab.load(tmp_path, table=table))
     for of, tolerance in zip(exact, (1e-4, 1.5), strict=True):
         drawn = hugetab.estimate(loaded, of).probabilities
         assert ((drawn["probability"] - exact[of]["probability"]).abs() < tolerance * exact[of]["se"]).all()

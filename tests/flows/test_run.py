@@ -187,18 +187,6 @@ def test_a_store_that_gives_no_sign_of_change_is_read_every_time(tmp_path, capsy
         assert cells(hugetab.load(tmp_path / "results/table")) == expected
 
 
-def test_a_step_that_lacked_memory_is_done_again_when_there_is_more(project, capsys, monkeypatch):
-    steps = "[fit: {name: small, model: sex}, fit: {model: (age + sex + marital)^2}, estimate: {of: age}]"
-    (project / "a.yaml").write_text(f"input: {{path: data}}\nsteps: {steps}\n")
-    with monkeypatch.context() as patch:
-        patch.setattr("hugetab.cluster.tasks.memory_per_task", lambda: 48 * 20**2)
-        assert "the limit is 20" in " ".join(run(project, capsys)["warnings"])
-        assert run(project, capsys)["run"]["reused"] == ["table", "small", "fit", "estimate"]
-    assert run(project, capsys)["run"]["reused"] == ["table", "small"]
-    assert pd.read_csv(project / "results/estimate/probabilities.csv")["se"].notna().all()
-    assert len(run(project, capsys)["run"]["reused"]) == 4
-
-
 def test_a_steps_own_input_is_recorded_and_may_not_change(project, capsys, monkeypatch):
     shutil.copy(project / "data/part-000000.csv", project / "new.csv")
     (project / "a.yaml").write_text(ANALYSIS.replace("of: age}", "of: age, data: new.csv}"))

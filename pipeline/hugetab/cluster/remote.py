@@ -131,10 +131,8 @@ def gather(client: Any, handles: Sequence[Any]) -> list[Any]:
     return [handle.result() if isinstance(handle, threads.Local) else next(values) for handle in handles]
 
 
-def worker_memory(client: Any) -> int | None:
-    """The least memory that any worker has for one task."""
-    described = workers.described(client)
-    return min((w["memory_limit"] // w["nthreads"] for w in described if w["memory_limit"]), default=None)
+def worker_memories(client: Any) -> list[int]:
+    return [worker["memory_limit"] for worker in workers.described(client) if worker["memory_limit"]]
 
 
 @contextmanager

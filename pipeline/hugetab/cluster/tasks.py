@@ -1,7 +1,7 @@
 """The one way to touch data: a pure function of a chunk, and a sum in a fixed order."""
 
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial, reduce
 from typing import Any, TypeVar
 
@@ -12,6 +12,8 @@ from hugetab.errors import ClusterLost
 Handle = threads.Handle
 Made = TypeVar("Made")
 FAN_IN = 4
+WORKING_COPIES = 4
+SENT_BYTES = 1 << 29  # to the driver, of large results
 
 
 def _client() -> Any:
@@ -87,8 +89,40 @@ def total(handles: Iterable[Handle[Made]], combine: Callable[[Made, Made], Made]
     return reduce(combine, gather(rest))
 
 
-def memory_per_task() -> int:
-    """No more than the driver has, since it receives the sums."""
+def _added_to(
+    function: Callable[[Any], Made], combine: Callable[[Made, Made], Made], value: Any, sum_so_far: Made
+) -> Made:
+    return combine(sum_so_far, function(value))
+
+
+def at_once(nbytes: float) -> int:
+    """How many tasks there is room for, if each works on a few arrays of this size. It decides no result."""
     client = _client()
-    theirs = _remote().worker_memory(client) if client else None
-    return min(theirs, sizes.memory()) if theirs else sizes.memory() // sizes.cores()
+    memories = _remote().worker_memories(client) if client else []
+    return sum(max(int(memory // (WORKING_COPIES * max(nbytes, 1))), 1) for memory in memories or [sizes.memory()])
+
+
+def in_waves(jobs: Sequence[Callable[[], Handle[Made]]], nbytes: float) -> Iterator[Made]:
+    """The results in order. Each job submits its tasks, and no more of them run together than there is room for."""
+    count = at_once(nbytes) if nbytes else max(len(jobs), 1)
+    for first in range(0, len(jobs), count):
+        yield from gather([job() for job in jobs[first : first + count]])
+
+
+def large_total(
+    function: Callable[[Any], Made],
+    handles: Sequence[Handle[Any]],
+    combine: Callable[[Made, Made], Made],
+    nbytes: float,
+) -> Made:
+    """As `total`, for results so large that few should be made. They are added up in a few runs, whose number depends
+    on their size alone."""
+
+    def run_from(first: int) -> Handle[Made]:
+        sum_so_far = submit(function, handles[first])
+        for handle in handles[first + runs :: runs]:
+            sum_so_far = submit(partial(_added_to, function, combine), handle, sum_so_far)
+        return sum_so_far
+
+    runs = min(max(int(SENT_BYTES // nbytes), 2), len(handles))
+    return reduce(combine, in_waves([partial(run_from, first) for first in range(runs)], nbytes))

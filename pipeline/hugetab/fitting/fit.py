@@ -17,6 +17,7 @@ from hugetab.fitting.inference.pooling import CopyFit, pool_fits
 from hugetab.fitting.inference.summary import describe, fitted_model
 from hugetab.fitting.problem import Problem
 from hugetab.fitting.result import Fit
+from hugetab.models.curvature import matrix_bytes
 from hugetab.models.factor import Factor, shifted
 from hugetab.models.smoothing import Strengths
 from hugetab.surveys.variance import total_variance
@@ -34,7 +35,9 @@ def fit_problem(problem: Problem, given: Sequence[int] = (), warm: Sequence[Fact
     fit = replace(fit, table=problem.table)
     if not problem.table.copies:
         return fit
-    return pool_fits(fit, problem.table.each_copy(partial(_fit_copy, fit.fitted, given)))
+    return pool_fits(
+        fit, problem.table.each_copy(partial(_fit_copy, fit.fitted, given), nbytes=matrix_bytes(problem.parameters))
+    )
 
 
 def refit(fitted: Fitted, table: Table, given: Sequence[int] = ()) -> Fit:

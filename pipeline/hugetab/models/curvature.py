@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh, lapack, solve_triangular
 
-from hugetab import journal, sizes
-from hugetab.cluster import tasks, threads
+from hugetab import sizes
+from hugetab.cluster import threads
 from hugetab.errors import InputError
 from hugetab.kernels import Array, SparseMatrix
 from hugetab.wording import brief
@@ -18,26 +18,22 @@ from hugetab.wording import brief
 MOST_PARAMETERS = 10_000
 RUNAWAY_VARIANCE = 1e4
 PRIOR_ONLY_VARIANCE = 100  # of a direction of which the data says next to nothing; one record gives about 1
-MATRIX_COPIES = 6  # held by a worker that sums partial matrices
-
-
-def parameter_limit(wanted: int = 0) -> int:
-    """If memory denies the `wanted` parameters, the journal is told: with more of it, the result would differ."""
-    limit = min(MOST_PARAMETERS, int((tasks.memory_per_task() / (8 * MATRIX_COPIES)) ** 0.5))
-    if limit < wanted <= MOST_PARAMETERS:
-        journal.record(journal.SHORTAGE, limit)
-    return limit
 
 
 def has_room(parameters: int) -> bool:
-    return parameters <= parameter_limit(parameters)
+    """The limit is the same on every machine, so that none gives another answer."""
+    return parameters <= MOST_PARAMETERS
+
+
+def matrix_bytes(parameters: int) -> int:
+    return 8 * parameters**2 if has_room(parameters) else 0
 
 
 def require_room(parameters: int, task: str) -> None:
-    if parameters > parameter_limit():
+    if not has_room(parameters):
         raise InputError(
-            f"{task} needs an information matrix of {brief(parameters)} parameters ({brief(parameters**2 >> 17)} MiB); "
-            f"the limit with this memory is {parameter_limit():,}. Fit a smaller model, merge levels with `collapse`, "
+            f"{task} needs an information matrix of {brief(parameters)} parameters, and the limit is "
+            f"{MOST_PARAMETERS:,}. Fit a smaller model, merge levels with `collapse`, "
             "or use a decomposable model, which needs no such matrix."
         )
 

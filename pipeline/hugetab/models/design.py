@@ -3,13 +3,13 @@
 Inside, each variable is coded against its commonest level, which makes the rows sparsest.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 import scipy.sparse
+from scipy.linalg import lapack
 
 from hugetab.kernels import Array, SparseMatrix, kernel
 from hugetab.models.factor import Factor
@@ -166,21 +166,15 @@ class Design(Features):
         return np.array([k for term in terms for k in self.spans[term]], np.int64)
 
 
-def _above(size: int) -> Array:
-    return ~np.tri(size, k=-1, dtype=bool)
-
-
 def _triangle(function: Callable[[Cells], Array], cells: Cells) -> Array:
-    upper = function(cells)
-    return upper[_above(len(upper))]
+    packed, _ = lapack.dtrttp(function(cells).T, uplo="L")
+    return np.asarray(packed)
 
 
-def total_gram(table: Table, function: Callable[[Cells], Array]) -> Array:
+def total_gram(table: Table, function: Callable[[Cells], Array], size: int) -> Array:
     """Add up the chunks' upper triangles, sending only those."""
-    flat = table.reduce(partial(_triangle, function))
-    upper = np.zeros((math.isqrt(2 * len(flat)),) * 2)
-    upper[_above(len(upper))] = flat
-    return upper
+    lower, _ = lapack.dtpttr(size, table.reduce(partial(_triangle, function), nbytes=8 * size**2), uplo="L")
+    return np.asarray(lower.T)
 
 
 def symmetric(upper: Array) -> Array:

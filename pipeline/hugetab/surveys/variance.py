@@ -113,7 +113,9 @@ def score_covariance(table: Table, rows: Rows, size: int) -> Meat:
             f"{CLUSTER_ENTRIES:,}. Fit a smaller model."
         )
     job = partial(_sums, rows, size, len(table.domain), groups)
-    upper, first, zeroth, totals, weights = by_group(table).reduce(job, replicates=True)
+    upper, first, zeroth, totals, weights = by_group(table).reduce(
+        job, replicates=True, nbytes=8 * size**2 * groups.is_by_record
+    )
     mean = totals[0] / weights[0] if groups.survey.replicates else totals.sum(axis=0) / weights.sum()
     deviations, of_total = (
         groups.deviations(totals - np.outer(weights, mean)),

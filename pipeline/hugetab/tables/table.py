@@ -36,6 +36,7 @@ Item = TypeVar("Item")
 Made = TypeVar("Made")
 MARGIN_CELLS = 1 << 26  # the largest dense margin
 PASS_CELLS = 1 << 23  # margins counted in one pass
+LARGE_BYTES = 1 << 25  # of one chunk's result
 PORTABLE_CELLS = 1 << 19  # a table this small can be handed whole to one task
 
 
@@ -170,9 +171,12 @@ class Table:
         function: Callable[[Cells], Made],
         combine: Callable[[Made, Made], Made] = tasks.add,
         replicates: bool = False,
+        nbytes: float = 0,
     ) -> Made:
-        """Apply a pure function to each chunk, and add up the results in chunk order."""
+        """Apply a pure function to each chunk, and add up the results in a fixed order. Say if they are large."""
         chunks = self.chunks if replicates else self.light
+        if nbytes > LARGE_BYTES:
+            return tasks.large_total(function, chunks, combine, nbytes)
         return tasks.total((tasks.submit(function, chunk) for chunk in chunks), combine)
 
     def map(self, function: Callable[[Cells], Cells]) -> "Table":
@@ -190,13 +194,16 @@ class Table:
         return (split or self).occupied <= narrowed(PORTABLE_CELLS, cell_width(self.domain, self.survey))
 
     def each(
-        self, job: Callable[["Table", Item], Made], items: Iterable[Item], rounds: str | None = None
+        self, job: Callable[["Table", Item], Made], items: Iterable[Item], rounds: str | None = None, nbytes: float = 0
     ) -> list[Made]:
-        """Run job(table, item) for every item. With `rounds`, each job saves its own under that name."""
-        return _run_jobs([(self, partial(_apply, job, item)) for item in items], rounds)
+        """Run job(table, item) for every item. With `rounds`, each job saves its own under that name.
 
-    def each_copy(self, job: Callable[["Table"], Made], rounds: str | None = None) -> list[Made]:
-        return _run_jobs([(copy, job) for copy in self.copies], rounds)
+        `nbytes` is the size of the largest array that a job makes.
+        """
+        return _run_jobs([(self, partial(_apply, job, item)) for item in items], rounds, nbytes)
+
+    def each_copy(self, job: Callable[["Table"], Made], rounds: str | None = None, nbytes: float = 0) -> list[Made]:
+        return _run_jobs([(copy, job) for copy in self.copies], rounds, nbytes)
 
     def submit(self, job: Callable[["Table"], Made], rounds: journal.Journal | None = None) -> Handle[Made]:
         """Hand the whole table to one task."""
@@ -362,11 +369,12 @@ def _apply(job: Callable[[Table, Item], Made], item: Item, table: Table) -> Made
     return job(table, item)
 
 
-def _run_jobs(jobs: Sequence[tuple[Table, Callable[[Table], Made]]], rounds: str | None) -> list[Made]:
+def _run_jobs(jobs: Sequence[tuple[Table, Callable[[Table], Made]]], rounds: str | None, nbytes: float) -> list[Made]:
     """Side by side if the tables are small, else in turn on the whole cluster."""
     journals = [journal.section(f"{rounds}-{number}") if rounds else None for number in range(len(jobs))]
     if all(table.is_portable for table, _ in jobs):
-        return tasks.gather([table.submit(job, section) for (table, job), section in zip(jobs, journals, strict=True)])
+        submits = [partial(table.submit, job, section) for (table, job), section in zip(jobs, journals, strict=True)]
+        return list(tasks.in_waves(submits, nbytes))
     return [_journalled(job, section, table) for (table, job), section in zip(jobs, journals, strict=True)]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from hugetab.errors import InputError
 from hugetab.fitting.problem import Problem, Solution
 from hugetab.kernels import Array
-from hugetab.models.curvature import Covariance, require_room
+from hugetab.models.curvature import Covariance, matrix_bytes, require_room
 from hugetab.tables.sampling import resample
 from hugetab.tables.table import Table
 
@@ -37,6 +37,10 @@ def bootstrap(
 ) -> Solution:
     """Replace the covariance by that of fits to Bayesian bootstrap samples, which keep the same cells occupied."""
     log.info("Fitting %d bootstrap samples", problem.options.bootstrap)
-    betas = problem.table.each(partial(_replicate, solver, problem.detached()), range(problem.options.bootstrap))
+    betas = problem.table.each(
+        partial(_replicate, solver, problem.detached()),
+        range(problem.options.bootstrap),
+        nbytes=matrix_bytes(problem.parameters),
+    )
     null = usual.null if usual else np.zeros((problem.design.size, 2))
     return replace(solution, covariance=Covariance(np.atleast_2d(np.cov(np.array(betas).T)), null))

@@ -7,6 +7,7 @@ from hugetab.fitting.engines import exact
 from hugetab.fitting.engines.listed import irwls
 from hugetab.fitting.engines.pseudo import pseudo
 from hugetab.fitting.engines.sampled.engine import sampled
+from hugetab.fitting.engines.sampled.errors import errors_by_solves
 from hugetab.fitting.engines.smoothed.engine import choose_smoothed, smoothed
 from hugetab.fitting.problem import Choice, Problem, Solution
 from hugetab.models.curvature import has_room, require_room
@@ -65,7 +66,11 @@ def solve(problem: Problem, choice: Choice, errors: bool = True, warm: Sequence[
     if problem.options.smooth:
         return smoothed(problem, choice, errors, warm)
     if choice.engine == "exact":
-        return (exact.closed_form if problem.has_closed_form else exact.junction_tree)(problem, errors)
+        if problem.has_closed_form:
+            return exact.closed_form(problem, errors)
+        solution = exact.junction_tree(problem, errors)
+        needs_solves = errors and solution.covariance is None and problem.has_term_tables
+        return errors_by_solves(problem, solution) if needs_solves else solution
     if choice.engine == "irwls":
         return irwls(problem, errors)
     return (sampled if choice.engine == "sampled" else pseudo)(problem, errors, warm)

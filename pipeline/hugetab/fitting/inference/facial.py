@@ -47,7 +47,7 @@ def _gram_of_new_rows(features: Features, along: Potentials, cells: Cells) -> Ar
 def _occupied_rows(table: Table, design: Design) -> Curvature:
     """A matrix with the null space of the occupied rows. In a large table, one chunk settles most of it."""
     features, first = design.features, 1 if len(table.chunks) > 4 else len(table.chunks)
-    gram = total_gram(replace(table, chunks=table.light[:first], survey=None), features.gram)
+    gram = total_gram(replace(table, chunks=table.light[:first], survey=None), features.gram, design.size)
     curvature = Curvature(gram, 1e-10)
     if curvature.rank == design.size or first == len(table.chunks):
         return curvature
@@ -55,7 +55,7 @@ def _occupied_rows(table: Table, design: Design) -> Curvature:
     direction = curvature.null(np.random.default_rng(0).normal(size=(len(curvature.aliased), 1)))[:, 0]
     along = Potentials.of(design.shape, design.factors(direction), table.occupied / len(table.chunks))
     rest = replace(table, chunks=table.light[first:], survey=None)
-    return Curvature(gram + total_gram(rest, partial(_gram_of_new_rows, features, along)), 1e-10)
+    return Curvature(gram + total_gram(rest, partial(_gram_of_new_rows, features, along), design.size), 1e-10)
 
 
 def open_directions(table: Table, design: Design) -> SparseMatrix:

@@ -34,7 +34,7 @@ def observed_covariance(em: EM, effects: Sequence[Factor]) -> Observed | None:
         return None
     beliefs, features = calibrate(problem.tree, [*effects, *problem.fixed]), TreeFeatures(problem.tree, problem.design)
     evidence, complete = Evidence(beliefs, problem.table.domain), em.total * second_moments(beliefs, features)
-    missing = problem.table.reduce(partial(missing_information, evidence, features))
+    missing = problem.table.reduce(partial(missing_information, evidence, features), nbytes=complete.nbytes)
     assert missing is not None
     if problem.options.nuggets:
         domain, codes, units = em.nuggets

@@ -18,7 +18,7 @@ from hugetab.fitting.inference.strength import strengths
 from hugetab.fitting.problem import Choice, Problem, Solution
 from hugetab.fitting.result import Fit
 from hugetab.models import graph as graphs
-from hugetab.models.curvature import parameter_limit
+from hugetab.models.curvature import MOST_PARAMETERS
 from hugetab.models.factor import shifted
 from hugetab.models.smoothing import Strengths
 from hugetab.models.structured_design import count_parameters
@@ -68,11 +68,12 @@ def _coefficient_frames(
         doubts.append(notices.coefficients_empty(int(absent.sum()), names[absent][:4].tolist()))
     if (
         solution.covariance is None
+        and solution.drawn_errors is None
         and not problem.options.smooth
         and (choice.algorithm != "closed form" or table.survey)
     ):
         doubts.append(
-            notices.too_large_for_errors(problem.parameters, parameter_limit(), choice.algorithm == "closed form")
+            notices.too_large_for_errors(problem.parameters, MOST_PARAMETERS, choice.algorithm == "closed form")
         )
     return frames
 

@@ -194,4 +194,4 @@ class Local:
     def gram(self, features: Features, change: Array | None = None) -> Array:
         """The upper triangle of X'WX, after any change."""
         moved = None if change is None else Potentials(self.generators, change)
-        return total_gram(self.sample, partial(_gram, features, self.damping, moved))
+        return total_gram(self.sample, partial(_gram, features, self.damping, moved), features.size)

@@ -94,7 +94,9 @@ class PseudoLikelihood:
         return value, gradient
 
     def information(self, beta: Array) -> Array:
-        return total_gram(self.table, partial(_information, self.conditionals(beta), self._locals, self.design.size))
+        return total_gram(
+            self.table, partial(_information, self.conditionals(beta), self._locals, self.design.size), self.design.size
+        )
 
     def score_rows(self, beta: Array) -> Rows:
         return partial(_scores, self.conditionals(beta), self._locals, self.design.size)

@@ -119,7 +119,9 @@ class SampleLikelihood:
         share = 1.0 if rough else None
         if rough and thinned:
             share = min(THINNED_SHARE, THINNED_CELLS / self.sample.cells.occupied)
-        return total_gram(self.sample.cells, partial(_information, self.sample.kind, self.eta(beta), features, share))
+        return total_gram(
+            self.sample.cells, partial(_information, self.sample.kind, self.eta(beta), features, share), features.size
+        )
 
     def fitted(self, beta: Array) -> Table:
         """The sample with the values μ / P, whose sums stand for those of μ over the whole table."""
@@ -127,7 +129,7 @@ class SampleLikelihood:
 
     def full_information(self, beta: Array) -> Array:
         """An estimate of the information that the whole table would give."""
-        return total_gram(self.fitted(beta), partial(self.design.gram, column=0))
+        return total_gram(self.fitted(beta), partial(self.design.gram, column=0), self.design.size)
 
     def residuals(self, beta: Array, stack: Stack) -> tuple[Array, Array]:
         """The margins of the scores and of the weights, for terms that need not be in the model."""

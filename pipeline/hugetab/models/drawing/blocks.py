@@ -17,7 +17,7 @@ from hugetab.tables.domain import Scope
 from hugetab.tables.margins import Stack, join, size
 
 BLOCKS_A_VARIABLE = 4  # that cannot move alone
-SWEEPS_A_BLOCK = 16  # between two proposals of it
+SWEEPS_A_BLOCK = 32  # between two proposals of it
 MOST_MEMBERS = 6
 MOST_CELLS = 1 << 14  # of a block of three or more
 

@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 import scipy.sparse
 
-from hugetab.fitting.engines.sampled.rounds import Checked
+from hugetab.fitting.engines.sampled.rounds import Checked, Rounds
+from hugetab.fitting.engines.sampled.trial import Setting
 from hugetab.fitting.inference import solves
 from hugetab.fitting.likelihoods import cellwise
 from hugetab.fitting.likelihoods.local import Local
 from hugetab.fitting.likelihoods.objective import Penalised
 from hugetab.fitting.likelihoods.sample import Sample, SampleLikelihood
-from hugetab.fitting.problem import Solution
+from hugetab.fitting.problem import Problem, Solution
 from hugetab.fitting.solvers.coordinates import TermCells
 from hugetab.fitting.solvers.newton import maximise
 from hugetab.kernels import Array, SparseMatrix
@@ -79,7 +80,7 @@ def receding(sample: Table, design: Design, directions: SparseMatrix) -> Array:
         partial(_where, Potentials.of(design.shape, design.factors(directions @ distances)), _has_stayed)
     )
     # Rounding must not pass for information in a direction that moves none of these cells.
-    gram = objective.restrict(total_gram(stayed, design.gram))
+    gram = objective.restrict(total_gram(stayed, design.gram, design.size))
     gram[np.abs(gram) < 1e-6] = 0.0
     held = Curvature(gram, 1e-9)
     return directions @ held.null(rng.normal(size=(len(held.aliased), 2)))
@@ -100,6 +101,15 @@ def _covariance(checked: Checked, local: Local, open_directions: SparseMatrix) -
         return replace(inverse, matrix=np.multiply(inverse.matrix, 1 + added, out=inverse.matrix), null=null)
     usual = curvature.sandwich(problem.meat(trial.setting.score_rows(trial)))
     return replace(usual, matrix=usual.matrix + added * inverse.matrix, null=null)
+
+
+def errors_by_solves(problem: Problem, solution: Solution) -> Solution:
+    """For an exact fit that is too large for a covariance. Its information comes from a sample of cells."""
+    setting = Setting(problem, solution.zeros)
+    rounds = Rounds(setting, draws=2 * setting.kept)
+    rounds.try_out(setting.coordinates.of(solution.effects), noise=0.0)
+    checked = rounds.check()
+    return errors_of(solution, checked._replace(found=checked.found._replace(excess=0.0)))
 
 
 def errors_of(solution: Solution, checked: Checked, open_directions: SparseMatrix = None) -> Solution:

@@ -107,6 +107,12 @@ class Progress:
             np.clip(found.noise * draws / CHEAP_DRAWS, LEAST_NOISE * self.parameters, MOST_NOISE * self.parameters)
         )
 
+    def draws_left(self, found: Decrement, draws: float) -> float:
+        """Roughly: a last round's, for each round that the excess needs, and for the check."""
+        last_noise = self.last_noise(found, draws)
+        rounds = 1 + max(math.log(max(found.excess / last_noise, 1), GAIN_A_ROUND), 0) + (not self.is_whole_step)
+        return rounds * min(max(draws * found.noise / last_noise, draws), self.most_draws)
+
     def step_length(self, found: Decrement, draws: float) -> float:
         """The share of the step that leaves the least excess, which averages it with the earlier ones. But one whole
         step is taken as soon as the draws are enough, so that nothing is left of the start."""

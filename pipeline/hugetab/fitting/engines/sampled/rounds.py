@@ -19,18 +19,19 @@ from scipy.special import logsumexp
 
 from hugetab.cluster import tasks
 from hugetab.fitting.engines.sampled import stopping
-from hugetab.fitting.engines.sampled.progress import LEAST_DAMPING, Iterate, Progress, affordable_draws
+from hugetab.fitting.engines.sampled.progress import GAIN_A_ROUND, LEAST_DAMPING, Iterate, Progress, affordable_draws
 from hugetab.fitting.engines.sampled.reference import is_drawable
 from hugetab.fitting.engines.sampled.stopping import Decrement
 from hugetab.fitting.engines.sampled.trial import Correction, Information, Setting, Trial
 from hugetab.fitting.likelihoods.local import Local, sample_of
 from hugetab.fitting.solvers.coordinates import Coordinates, Equations
-from hugetab.fitting.solvers.newton import History, maximise
+from hugetab.fitting.solvers.newton import QUIET_SECONDS, History, maximise
 from hugetab.kernels import Array
 from hugetab.models.factor import Factor, ratio
 from hugetab.models.potentials import Potentials
 from hugetab.tables.cells import Cells
 from hugetab.tables.margins import join
+from hugetab.wording import duration
 
 log = logging.getLogger("hugetab")
 # The proximal penalty on a parameter: in records for each unit of damping, and in drawn cells of the sample.
@@ -103,11 +104,15 @@ def _reweighted(own: Potentials, others: Sequence[Potentials], cells: Cells) -> 
 
 
 class Rounds:
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: Setting, draws: float | None = None) -> None:
+        """With `draws`, there is to be one round of so many, at the maximum."""
         self.setting, self.problem, self.coordinates = setting, setting.problem, setting.coordinates
-        self.progress = Progress.begin(self.problem, setting.parameters, is_near=is_drawable(self.problem))
+        if draws:
+            self.progress = Progress(setting.parameters, None, draws, draws, LEAST_DAMPING)
+        else:
+            self.progress = Progress.begin(self.problem, setting.parameters, is_near=is_drawable(self.problem))
         self.trials: dict[int, Trial] = {}
-        self.told = time.monotonic()
+        self.told_at = self.checked_at = time.monotonic()
 
     def climb(self, starts: Sequence[Sequence[Factor]]) -> Outcome:
         """The first trial that passes its check; failing that, the one that is surest to be good."""
@@ -234,18 +239,17 @@ class Rounds:
     def tell(self, checked: Checked) -> None:
         progress, trial = self.progress, checked.trial
         excess, se, _ = (value / progress.parameters for value in checked.found)
+        noise, kept = checked.drawn_noise / progress.parameters, checked.step.local.sample.occupied
         log.debug(
-            "Trial %d of %d, on %d draws of %d steps (share %.2f) and %d kept: excess %.3g ± %.2g, noise %.3g, "
-            "worst margin %.1f, damping %.3g",
-            trial.number,
-            progress.trials,
-            trial.draws,
-            trial.inference.steps,
-            trial.inference.effective_share,
-            checked.step.local.sample.occupied,
-            excess,
-            se,
-            checked.drawn_noise / progress.parameters,
-            checked.worst,
-            progress.damping,
-        )
+            "Trial %d, on %d draws of %d steps with %d kept: excess %.3g ± %.2g, noise %.3g, worst margin %.1f, damping %.2g",
+            trial.number, trial.draws, trial.inference.steps, kept, excess, se, noise, checked.worst, progress.damping,
+        )  # fmt: skip
+        now = time.monotonic()
+        seconds_a_draw, self.checked_at = (now - self.checked_at) / trial.draws, now
+        if now - self.told_at > QUIET_SECONDS and excess > stopping.ALLOWED:
+            self.told_at = now
+            left = seconds_a_draw * progress.draws_left(checked.found._replace(noise=checked.drawn_noise), trial.draws)
+            log.info(
+                "Fitting by simulation, round %d: the deviance can still fall by about %s. %s",
+                progress.trials, f"{checked.found.excess:,.0f}", f"About {duration(left)} to go." if noise < GAIN_A_ROUND else "",
+            )  # fmt: skip

@@ -48,9 +48,13 @@ def covariance(problem: Problem, joint: Joint, mode: Mode) -> tuple[Covariance, 
 
 def with_drawn_errors(solution: Solution, joint: Joint, mode: Mode, pass_cost: float) -> Solution:
     problem, tables = joint.problem, mode.tables
-    coordinates, products = TermCells(problem, mode.posterior.prior), partial(joint.products, tables)
+    coordinates, shares = TermCells(problem, mode.posterior.prior), joint.shares(tables)
     margins = joint.diagonal(tables, joint.stack)
     unseen = solves.unseen_variances(margins, mode.design_effect)
+
+    def products(directions: Array) -> Array:
+        """With the information that a Poisson total would add, since the intercept is a parameter here."""
+        return joint.products(tables, directions) + problem.table.total * np.outer(shares, shares @ directions)
 
     def score(table: Table) -> Array:
         return joint.on(table).evaluate(tables)[1]
@@ -61,6 +65,6 @@ def with_drawn_errors(solution: Solution, joint: Joint, mode: Mode, pass_cost: f
         coordinates.of_products(products, margins, 0.0),
         noise=partial(solves.reweighted, problem.table, score, unseen, problem.options.seed or 0),
         products=products,
-        shares=joint.shares(tables),
+        shares=shares,
         product_cost=pass_cost,
     )
