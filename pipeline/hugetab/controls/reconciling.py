@@ -18,7 +18,6 @@ from hugetab.controls.members import Incidence, Members
 from hugetab.controls.seed import Seed
 from hugetab.controls.units import Units
 from hugetab.fitting.fitted import Fitted
-from hugetab.fitting.inference import draws
 from hugetab.kernels import Array
 from hugetab.models.junction.beliefs import any_margin
 from hugetab.models.junction.tree import TREE_CELLS
@@ -45,12 +44,12 @@ def support_of(fitted: Fitted, controls: Controls, seed: int) -> Support:
     domain = fitted.domain
     order = [domain.index(name) for name in controls.domain.names if name in domain.names]
     scope = tuple(sorted(order))
-    if not draws.is_tangled(fitted) and math.prod(domain.shape[v] for v in scope) <= MOST_UNITS:
+    if not fitted.is_tangled and math.prod(domain.shape[v] for v in scope) <= MOST_UNITS:
         joint = any_margin(domain.shape, fitted.factors, TREE_CELLS, scope)
         if joint is not None:
             shares = joint.transpose([scope.index(v) for v in order]).ravel()
             return Support(grid(tuple(domain.shape[v] for v in order))[:, shares > 0], shares[shares > 0], False)
-    drawn = draws.simulate(draws.sampler_of(fitted, seed).sampler, DRAWS, generator(seed))
+    drawn = fitted.inference(seed).simulate(DRAWS, generator(seed))
     codes, counts = np.unique(drawn[order], axis=1, return_counts=True)
     return Support(codes, counts / DRAWS, True)
 

@@ -15,7 +15,6 @@ from hugetab.controls.reconciling import reconcile, seed_of, support_of
 from hugetab.controls.scaling import Scaled, fitted_shares, scale
 from hugetab.errors import InputError
 from hugetab.fitting.fitted import Fitted
-from hugetab.fitting.inference import draws
 from hugetab.fitting.inference.strength import RECORDS, strengths
 from hugetab.fitting.result import Fit
 from hugetab.kernels import Array
@@ -106,7 +105,7 @@ def _with_areas(fitted: Fitted, controls: Controls) -> Fitted:
 
 def _dependences(fitted: Fitted, seed: int) -> pd.DataFrame:
     domain, edges = fitted.domain, fitted.model.edges
-    codes = draws.simulate(draws.sampler_of(fitted, seed).sampler, RECORDS, generator(seed))
+    codes = fitted.inference(seed).simulate(RECORDS, generator(seed))
     cells = Cells.from_codes(codes, np.ones(RECORDS), domain.layout)
     strength = strengths(domain.shape, fitted.factors, edges, tasks.submit(cells.distinct))
     order = np.argsort(-np.round(strength, 12), kind="stable")
@@ -136,7 +135,7 @@ def update(fit: Fit, controls: Controls, seed: int) -> Update:
     places, total = _Places(controls, start.domain), fit.summary.get("population") or fit.total
     before = total * places.vector(fitted_shares(start, places.scopes, seed))
     has_records = places.vector([np.ones(margin.shape) for margin in places.margins(before)]) > 0
-    has_records &= (before > 0) | draws.is_tangled(start)
+    has_records &= (before > 0) | start.is_tangled
 
     def attempt(targets: Array, multipliers: Array | None = None) -> _Attempt:
         warm = None if multipliers is None else places.margins(multipliers)
@@ -173,7 +172,7 @@ def update(fit: Fit, controls: Controls, seed: int) -> Update:
         "model": fitted.model.named(domain.names),
         "edges": [domain.named(edge) for edge in fitted.model.edges],
         "model_class": fitted.model.kind,
-        "engine": "sampled" if draws.is_tangled(fitted) else "exact",
+        "engine": "sampled" if fitted.is_tangled else "exact",
         "algorithm": "proportional scaling",
         "converged": scaled.converged or outcome.met,
         "total": fitted.total,

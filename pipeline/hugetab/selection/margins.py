@@ -12,7 +12,6 @@ from scipy.special import rel_entr
 
 from hugetab.cluster import tasks
 from hugetab.fitting.fitted import Fitted
-from hugetab.fitting.inference.draws import is_tangled, sampler_of, simulate
 from hugetab.kernels import Array
 from hugetab.models.junction.beliefs import any_margin
 from hugetab.selection import limits
@@ -30,9 +29,7 @@ class Deviances(NamedTuple):
 def _drawn_margins(fitted: Fitted, stack: Stack, draws: int, seed: int) -> Array:
     packing = Packing(stack, draws)
     packed = np.zeros(packing.outer.size)
-    packing.outer.scatter(
-        simulate(sampler_of(fitted, seed).sampler, draws, generator(seed, 101)), np.ones(draws), packed
-    )
+    packing.outer.scatter(fitted.inference(seed).simulate(draws, generator(seed, 101)), np.ones(draws), packed)
     return packing.gather(packed)
 
 
@@ -43,7 +40,7 @@ def _by_draws(fitted: Fitted, stack: Stack, observed: Array, seed: int) -> Devia
     share = fitted.total / (fitted.total + draws)  # of the data, among data and draws together
     both = observed + drawn
     deviances = 2 * (rel_entr(observed, share * both) + rel_entr(drawn, (1 - share) * both)) / (1 - share)
-    noise = fitted.total / draws * (4 if is_tangled(fitted) else 1)
+    noise = fitted.total / draws * (4 if fitted.is_tangled else 1)
     return Deviances(np.add.reduceat(deviances, stack.offsets[:-1]), np.full(len(stack.scopes), noise))
 
 

@@ -2,7 +2,7 @@
 
 The table is counted in three parts. Some occupied cells, the rare ones above all, *stand for themselves* and are
 summed exactly. *Scouts*, longer chains from starts that know nothing of the dependences, count the cells that the model
-favours over the reference more than it does any drawn cell: a fit that runs away hides its mass there. The draws count
+favours over the reference more than it does the drawn ones: a fit that runs away hides its mass there. The draws count
 the rest.
 """
 
@@ -13,13 +13,14 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import pdtrc
 
 from hugetab.cluster import tasks
 from hugetab.fitting.engines.sampled.strata import DRAWS_A_HELD_CHAIN, Strata
 from hugetab.kernels import Array
 from hugetab.models.drawing.completions import Completer
 from hugetab.models.factor import Factor
-from hugetab.models.inference import GROUPS, ByChains, Draws, Inference
+from hugetab.models.inference import DRAWS_A_CHAIN, GROUPS, ByChains, Draws, Inference
 from hugetab.models.potentials import Potentials
 from hugetab.tables.cells import Cells, concatenate
 from hugetab.tables.domain import Domain, with_gaps
@@ -30,6 +31,7 @@ from hugetab.tables.sampling import CellSet, Reservoir, generator
 DRAWS_A_TASK, BLOCK_CODES = 1 << 22, 1 << 19
 HELD_STEPS = 16  # at least, since the reference is at its worst under rare cells
 SCOUT_CHAINS, SCOUT_STEPS = 128, 400
+BEYOND_A_PART, SURPRISE = 4, 1e-3  # chains that the least reach leaves out; and a chance too small to be one
 OFFERED_A_KEPT = 16  # plain draws; more would hardly improve the sample
 DRAWS, SCOUTS = 1, 2  # streams of random numbers
 
@@ -40,7 +42,7 @@ class Piece(NamedTuple):
     margins: Array
     kept: Cells  # their values are such shares too
     draws: int
-    reach: float  # the highest log ratio to the reference
+    reach: float  # the highest log ratio to the reference, of the plain draws
 
 
 @dataclass(frozen=True)
@@ -100,15 +102,13 @@ class _Tally:
 
     def add(self, draws: Draws, stride: int = 1) -> None:
         """Every `stride`-th draw is offered to the sample."""
-        codes, inference = draws.codes, self.stream.inference
+        codes = draws.codes
         shares = np.exp(np.minimum(draws.log_weights - self.stream.log_total, 300.0))  # a runaway must not overflow
         shares[self.own.holds(codes)] = 0.0
         self.packing.outer.scatter(codes, shares, self.margins)
         self.draws += int(np.count_nonzero(shares))
         offered, shares = np.ascontiguousarray(codes[:, ::stride]), stride * shares[::stride]
         self.reservoir.offer(offered, shares, self.rarity(offered))
-        if isinstance(inference, ByChains):
-            self.reach = float(inference.path.log_ratio(offered).max(where=shares > 0, initial=self.reach))
 
     def piece(self) -> Piece:
         return Piece(self.packing.gather(self.margins), self.reservoir.cells(), self.draws, self.reach)
@@ -119,9 +119,13 @@ def _drawn(stream: Stream, seeds: Sequence[int], own: Cells) -> Piece:
     tally, oversampling = _Tally(stream, own, rng), stream.strata.oversampling(stream.draws / stream.parts)
     # An odd stride visits every chain in turn.
     stride = int(stream.draws / (OFFERED_A_KEPT * stream.kept)) | 1
-    for blocks, own_stride in ((_plain(stream, rng), stride), (_held(stream, rng), 1)):
-        for codes, log_weights in blocks:
-            tally.add(Draws(codes, log_weights - np.log1p(oversampling(codes))), own_stride)
+    for codes, log_weights in _plain(stream, rng):
+        tally.add(Draws(codes, log_weights - np.log1p(oversampling(codes))), stride)
+        if isinstance(stream.inference, ByChains):
+            annealed = np.ascontiguousarray(codes[:, : len(log_weights) // DRAWS_A_CHAIN])
+            tally.reach = max(tally.reach, float(stream.inference.path.log_ratio(annealed).max()))
+    for codes, log_weights in _held(stream, rng):
+        tally.add(Draws(codes, log_weights - np.log1p(oversampling(codes))))
     return tally.piece()
 
 
@@ -132,15 +136,19 @@ def _scout(inference: ByChains, start: list[Factor], seeds: Sequence[int]) -> Dr
 
 
 def _beyond(stream: Stream, scouts: int, own: Cells, found: Draws, reach: float) -> Piece:
+    """Those scouts count only if they are too many for chance, since the draws then surely hold too little there."""
     assert isinstance(stream.inference, ByChains)
-    is_beyond = stream.inference.path.log_ratio(found.codes) > reach + 1e-9
+    is_beyond = (stream.inference.path.log_ratio(found.codes) > reach + 1e-9) & np.isfinite(found.log_weights)
+    by_chance = SCOUT_CHAINS * BEYOND_A_PART * stream.parts / stream.strata.plain_chains
+    is_beyond &= pdtrc(np.count_nonzero(is_beyond) - 1, by_chance) < SURPRISE
     tally = _Tally(stream, own, generator(0))
     tally.add(Draws(found.codes, np.where(is_beyond, found.log_weights - math.log(scouts), -np.inf)))
     return tally.piece()
 
 
-def _highest_reach(*pieces: Piece) -> float:
-    return max(piece.reach for piece in pieces)
+def _reach(*pieces: Piece) -> float:
+    """That of every piece, since one stray chain says nothing of how much lies where it went."""
+    return min(piece.reach for piece in pieces)
 
 
 def _exact(stream: Stream, own: Cells) -> Piece:
@@ -176,7 +184,7 @@ def draw(stream: Stream, own: tasks.Handle[Cells], scout_starts: Sequence[list[F
     pieces = [tasks.submit(partial(_drawn, stream, (*seeds, DRAWS, k)), own) for k in range(stream.parts)]
     shared = [tasks.submit(partial(_exact, stream), own)]
     if isinstance(stream.inference, ByChains):
-        reach = tasks.submit(_highest_reach, *pieces)
+        reach = tasks.submit(_reach, *pieces)
         for k, start in enumerate(scout_starts):
             found = tasks.submit(partial(_scout, stream.inference, start, (*seeds, SCOUTS, k)))
             shared.append(tasks.submit(partial(_beyond, stream, len(scout_starts)), own, found, reach))
