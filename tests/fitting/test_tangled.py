@@ -84,7 +84,7 @@ def test_sampled_em_agrees_with_exact_em(request):
 
     request.getfixturevalue("few_listed")
     imputed = hugetab.impute(fit)
-    filled = imputed.copy_1.to_pandas().astype(object)
+    filled = imputed.copy_1.to_pandas()[list(rows)].astype(object)
     assert ((filled == rows) | rows.isna() | (rows == "low")).all(axis=None)
     assert filled["x1"][rows["x1"] == "low"].isin(["1", "2"]).all()
     assert ((terms(hugetab.fit(imputed.table, model, engine="exact")) - terms(fit)) / terms(fit, "se")).abs().max() < 3

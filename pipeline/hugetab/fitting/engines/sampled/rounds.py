@@ -241,7 +241,7 @@ class Rounds:
         excess, se, _ = (value / progress.parameters for value in checked.found)
         noise, kept = checked.drawn_noise / progress.parameters, checked.step.local.sample.occupied
         log.debug(
-            "Trial %d, on %d draws of %d steps with %d kept: excess %.3g ± %.2g, noise %.3g, worst margin %.1f, damping %.2g",
+            "Trial %d, %d draws of %d steps, %d kept: excess %.3g ± %.2g, noise %.3g, margin %.1f, damping %.2g",
             trial.number, trial.draws, trial.inference.steps, kept, excess, se, noise, checked.worst, progress.damping,
         )  # fmt: skip
         now = time.monotonic()
@@ -249,7 +249,8 @@ class Rounds:
         if now - self.told_at > QUIET_SECONDS and excess > stopping.ALLOWED:
             self.told_at = now
             left = seconds_a_draw * progress.draws_left(checked.found._replace(noise=checked.drawn_noise), trial.draws)
+            to_go = f" About {duration(left)} to go." if noise < GAIN_A_ROUND else ""
+            gain = f"{checked.found.excess:,.0f}"
             log.info(
-                "Fitting by simulation, round %d: the deviance can still fall by about %s. %s",
-                progress.trials, f"{checked.found.excess:,.0f}", f"About {duration(left)} to go." if noise < GAIN_A_ROUND else "",
-            )  # fmt: skip
+                "Fitting by simulation, round %d: the deviance can still fall by %s.%s", progress.trials, gain, to_go
+            )
