@@ -15,6 +15,7 @@ from hugetab.fitting.inference import draws
 from hugetab.fitting.result import Fit
 from hugetab.kernels import Array
 from hugetab.models.factor import Factor
+from hugetab.models.inference import FEWEST_CHAINS
 from hugetab.notices import Notice
 from hugetab.plain import Json
 from hugetab.synthesis import balancing, fidelity, notices, ties
@@ -80,9 +81,9 @@ class _Rules(NamedTuple):
 
 
 def _draw(fitted: Fitted, rules: _Rules, rows: int, seeds: tuple[int, ...]) -> _Part:
-    sampler, rng = draws.sampler_of(fitted, seeds[0]).sampler, generator(*seeds)
-    codes = draws.simulate(sampler, rows * rules.surplus, rng)
-    codes, broken = rules.applied(fitted.domain, codes, lambda again: draws.simulate(sampler, len(again), rng), rng)
+    inference, rng = fitted.inference(seeds[0]), generator(*seeds)
+    codes = inference.simulate(rows * rules.surplus, rng)
+    codes, broken = rules.applied(fitted.domain, codes, lambda again: inference.simulate(len(again), rng), rng)
     return _Part(pa.table(labelled(fitted.domain, codes)), codes, broken=broken)
 
 
@@ -193,7 +194,7 @@ def synthesize(
     derived = fit.reading.derived.intersection(domain.names) if fit.reading else frozenset[str]()
     kept = _enforceable(fitted, ties.ruled_out(fit, data), seed, doubts)
     rules = _Rules(kept, is_balanced)
-    summary: dict[str, Json] = {"sampler": "Gibbs" if draws.is_tangled(fitted) else "exact", "ties_kept": len(kept)}
+    summary: dict[str, Json] = {"sampler": "Gibbs" if fitted.is_tangled else "exact", "ties_kept": len(kept)}
     if isinstance(rows, Held):
         parts = _around(rows, fitted, rules, derived, seed)
         summary["given"] = [name for name in domain.names if name in rows.columns]
@@ -206,8 +207,8 @@ def synthesize(
     drawn, broken, one_way = tasks.total(tasks.submit(partial(_account, domain.shape), part) for part in parts)
     if broken:
         doubts.append(notices.rows_break_ties(broken))
-    if draws.is_tangled(fitted) and not held:
-        doubts += draws.gibbs_doubts(fitted, one_way, min(drawn, draws.FEWEST_CHAINS))
+    if fitted.is_tangled and not held:
+        doubts += draws.gibbs_doubts(fitted, one_way, min(drawn, FEWEST_CHAINS))
         summary["largest_margin_error"] = max(draws.margin_gaps(fitted, one_way))
     frames = {}
     if data:
