@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import hugetab
-from helpers import from_counts
+from helpers import from_counts, published
 from hugetab.fitting.inference.sparseness import chi_square_cumulants, counting_numbers, cumulants
 from hugetab.steps import compare, fit
 
@@ -112,3 +112,8 @@ def test_one_gap_does_not_bring_back_the_cells_under_an_empty_margin():
         table = hugetab.tabulate(data, missing="model")
         small = hugetab.fit(table, "a*b + b*c")
         assert small.df == hugetab.compare(small, hugetab.fit(table, "a*b*c")).tests[0]["df"] == 10
+
+
+def test_chi_square_stays_where_it_holds_its_size_despite_two_small_cells():
+    found = hugetab.fit(published("dayton"), ".^2")
+    assert found.p_value == pytest.approx(0.541, abs=1e-3) and "expected_deviance" not in found.summary
