@@ -16,7 +16,8 @@ from hugetab.tables.template import NUMBERED, Column, Template, index_column
 def _index_levels(frame: pd.DataFrame) -> dict[str, pd.Series]:
     index = frame.index
     return {
-        index_column(k, name): pd.Series(index.get_level_values(k), name=name) for k, name in enumerate(index.names)
+        index_column(k, name): index.get_level_values(k).to_series(pd.RangeIndex(len(index)), name)
+        for k, name in enumerate(index.names)
     }
 
 
@@ -29,14 +30,13 @@ def index_of(source: Source, specs: Sequence[Spec], options: TableOptions) -> di
 
 
 def _in_frame(about: Column, column: pd.Series, is_variable: bool) -> Column:
-    """A variable comes back as text, and so do bands and columns of mixed types."""
-    about = replace(about, name=column.name, dtype=column.dtype)
-    is_mixed = column.dtype == object and pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer")
-    if not (is_variable or is_mixed or isinstance(column.dtype, pd.CategoricalDtype)):
+    """A variable comes back as text, and so do bands and mixed types. Other than numbers, those need a key."""
+    about, kind = replace(about, name=column.name, dtype=column.dtype), pd.api.types.infer_dtype(column)
+    is_plain = kind == "string" or column.dtype.kind in "iuf"
+    if kind not in ("categorical", "mixed", "mixed-integer") and (is_plain or not is_variable):
         return about
     try:
-        is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
-        distinct = pd.Series(column.dtype.categories) if is_categorical else column.dropna().drop_duplicates()
+        distinct = pd.Series(column.dtype.categories) if kind == "categorical" else column.drop_duplicates().dropna()
         texts = values.encode(_arrow(distinct.astype(column.dtype)))
     except (TypeError, values.Unreadable):  # lists or records, which Arrow keeps as they are
         return about

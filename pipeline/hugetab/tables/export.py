@@ -46,6 +46,13 @@ STATA = Dialect(
 SPSS = Dialect("SPSS", "write_sav", 64, 255, 120, "all|and|by|eq|ge|gt|le|lt|ne|not|or|to|with")
 
 
+def _flat(parts: Iterator[pa.Table]) -> Iterator[pa.Table]:
+    for part in parts:
+        if nested := [column.name for column in part.schema if pa.types.is_nested(column.type)]:
+            raise InputError(f"The column {nested[0]} holds lists or records, which only Parquet can. Write that.")
+        yield part
+
+
 def _text(value: object) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
@@ -65,7 +72,7 @@ def _decoded(column: pd.Series, about: Column) -> pd.Series:
 
 def write_csv(parts: Iterator[pa.Table], template: Template, file: IO[bytes]) -> None:
     names: list[str] = []
-    for part in parts:
+    for part in _flat(parts):
         if names and set(part.column_names) != set(names):
             raise InputError("The input's files have different columns, so their rows make no one CSV. Write Parquet.")
         is_first, names = not names, names or part.column_names
@@ -133,7 +140,7 @@ def _names(names: Iterable[str], dialect: Dialect) -> list[str]:
 
 def _in_memory(parts: Iterator[pa.Table], dialect: Dialect) -> pd.DataFrame:
     frames, fields, limit = [], 0, sizes.memory() // (2 * FIELD_BYTES)
-    for part in parts:
+    for part in _flat(parts):
         fields += part.num_rows * part.num_columns
         if fields > limit:
             raise InputError(

@@ -66,8 +66,9 @@ class Column:
             return column.astype(pd.CategoricalDtype(categories, self.dtype.ordered))
         if self.dtype == bool and pd.api.types.infer_dtype(column, skipna=False) != "boolean":
             return column  # any text would become True
-        with suppress(ValueError, TypeError):
-            return column.astype(self.dtype)
+        with suppress(ValueError, TypeError, OverflowError):
+            is_number_as_text = self.dtype.kind in "iuf" and pd.api.types.infer_dtype(column) == "string"
+            return (pd.to_numeric(column) if is_number_as_text else column).astype(self.dtype)
         return column
 
 
