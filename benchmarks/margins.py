@@ -6,6 +6,7 @@ The census is that of `population.py`, two folders above HUGETAB_SURVEYS. Each a
 import itertools
 import json
 import os
+import subprocess
 import sys
 import time
 import warnings
@@ -20,7 +21,7 @@ import pyarrow.parquet as pq
 import yaml
 
 import hugetab
-from harness import HUGETAB, SCRATCH, SURVEYS, Skipped, command, main, measure, show, survey
+from harness import HUGETAB, SCRATCH, SURVEYS, Measured, Skipped, command, main, measure, show, survey
 
 FIVE = ["AGE_DECADE", "SEX", "RAC1P", "EDU", "PUMA"]
 OREGON = {"zone": ["size", "age", "income"], "tract": ["workers", "building"]}
@@ -144,9 +145,80 @@ def _oregon() -> Work:
     return _timed(work, lambda result: f"{result.rows:,} households; controls missed by {result.total_miss:,.0f}")
 
 
+def _cpu_of_children() -> float:
+    return sum(os.times()[2:4])
+
+
+def _write_for_populationsim(folder: Path) -> list[dict[str, Any]]:
+    """Its files, with the importances and switches of its own example for these zones. Returns the controls."""
+    sample = pd.read_csv(survey("margins/oregon_households.csv.gz")).assign(puma=1, region=1)
+    wide = {area: pd.read_csv(survey(f"margins/oregon_{area}s.csv")) for area in OREGON}
+    importance = {"households": 1e9, "size": 5000, "workers": 1000, "building": 1000}
+    rules = [("zone", "households", "households.weight > 0")]
+    for area, names in OREGON.items():
+        parts = [column.partition("_") for column in wide[area]]
+        rules += [(area, f"{name}_{x}", f"households['{name}'] == {x}") for name, _, x in parts if name in names]
+    rules += [("zone", name, f"households.{name}") for name in OREGON_SUMS]
+    controls = [
+        {"target": f"n_{column}", "geography": area, "seed_table": "households", "control_field": column}
+        | {"importance": importance.get(column.partition("_")[0], 500), "expression": rule}
+        for area, column, rule in rules
+    ]
+    tables = {
+        "households": sample.rename(columns={"household": "hh_id"}),
+        "persons": pd.DataFrame({"hh_id": sample.household, "puma": 1, "region": 1}),
+        "geo_cross_walk": wide["zone"][["zone", "tract"]].assign(puma=1, region=1),
+        **{f"{area}_control_data": frame for area, frame in wide.items()},
+    }
+    for name, frame in (tables | {"controls": pd.DataFrame(controls)}).items():
+        frame.to_csv(folder / f"{name}.csv", index=False)
+    listed = [{"tablename": name, "filename": f"{name}.csv"} for name in tables]
+    listed[0]["index_col"] = "hh_id"
+    steps = "input_pre_processor setup_data_structures initial_seed_balancing meta_control_factoring"
+    steps += " final_seed_balancing integerize_final_seed_weights sub_balancing.geography=tract"
+    steps += " sub_balancing.geography=zone expand_households write_tables"
+    switches = ["INTEGERIZE_WITH_BACKSTOPPED_CONTROLS", "GROUP_BY_INCIDENCE_SIGNATURE", "USE_SIMUL_INTEGERIZER"]
+    settings = {
+        **dict.fromkeys(switches, True),
+        **dict.fromkeys(["SUB_BALANCE_WITH_FLOAT_SEED_WEIGHTS", "USE_CVXPY"], False),
+        "max_expansion_factor": 30,
+        "geographies": ["region", "puma", "tract", "zone"],
+        "seed_geography": "puma",
+        "input_table_list": listed,
+        "household_weight_col": "weight",
+        "household_id_col": "hh_id",
+        "total_hh_control": "n_households",
+        "output_tables": {"action": "include", "tables": ["expanded_household_ids"]},
+        "models": steps.split(),
+    }
+    (folder / "settings.yaml").write_text(yaml.safe_dump(settings))
+    return controls
+
+
+def _populationsim() -> Measured:
+    """It pins old versions, so POPULATIONSIM_PYTHON may name the Python of an environment of its own."""
+    python, folder = os.environ.get("POPULATIONSIM_PYTHON", sys.executable), SCRATCH / "populationsim"
+    if subprocess.run([python, "-c", "import populationsim"], capture_output=True).returncode:
+        raise Skipped("PopulationSim is not installed")
+    (folder / "output").mkdir(parents=True, exist_ok=True)
+    controls, start = _write_for_populationsim(folder), _cpu_of_children()
+    done = command(python, "-m", "populationsim", "-c", folder, "-d", folder, "-o", folder / "output")
+    seconds = _cpu_of_children() - start
+    copies = pd.read_csv(folder / "output/final_expanded_household_ids.csv")
+    households, missed = copies.merge(pd.read_csv(folder / "households.csv"), on="hh_id"), 0
+    for control in controls[1:]:
+        area, column = control["geography"], control["control_field"]
+        name, _, level = column.partition("_")
+        amounts = households[column] if column in OREGON_SUMS else households[name] == int(level)
+        targets = pd.read_csv(folder / f"{area}_control_data.csv", index_col=area)[column]
+        missed += targets.sub(amounts.groupby(households[area]).sum(), fill_value=0).abs().sum()
+    return replace(done, answer=f"{len(copies):,} households; controls missed by {missed:,.0f}; {seconds:.3g} CPU s")
+
+
 def oregon() -> None:
-    """Households for 781 zones, with controls for zones and for tracts."""
-    show("hugetab", measure(_oregon, repeats=1))
+    """Households for 781 zones, with controls for zones and for tracts. PopulationSim's time is that of a whole run."""
+    ours = show("hugetab", measure(_oregon, repeats=1))
+    show("PopulationSim", _populationsim(), ours)
 
 
 def _write_areas(folder: Path) -> None:
@@ -180,9 +252,9 @@ def populate_census() -> None:
     if not (folder / "a.yaml").exists():
         folder.mkdir(exist_ok=True)
         _write_areas(folder)
-    start = os.times()
+    start = _cpu_of_children()
     done = command(HUGETAB, "run", folder / "a.yaml", "--direct", "--fresh")
-    seconds = sum(os.times()[2:4]) - sum(start[2:4])
+    seconds = _cpu_of_children() - start
     made = json.loads((folder / "results/summary.json").read_text())["steps"]["populate"]
     answer = f"{made['rows']:,} people; {made['controls']:,} controls missed by {made['total_miss']:,.0f}"
     show("hugetab", replace(done, answer=f"{answer}; {seconds:.3g} CPU s"))

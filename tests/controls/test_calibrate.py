@@ -67,9 +67,9 @@ def test_raking_is_that_by_hand_whatever_the_order_of_the_rows_or_the_margins(se
     assert result.table.population == pytest.approx(1000) and result.table.total == pytest.approx(len(rows))
 
 
-@pytest.mark.parametrize("dense", [1500, 0])
+@pytest.mark.parametrize("dense", [4096, 0])
 def test_linear_weights_with_a_numeric_total_are_the_regression_estimator_s(dense, monkeypatch):
-    monkeypatch.setattr("hugetab.controls.units.DENSE_CONTROLS", dense)
+    monkeypatch.setattr("hugetab.controls.units.MOST_DENSE_CONTROLS", dense)
     x, targets = indicators(ROWS)
     x, targets, d = np.column_stack([x, ROWS.income]), np.r_[targets, 31000], ROWS.weight.to_numpy()
     expected = d * (1 + x @ np.linalg.pinv(x.T @ (d[:, None] * x)) @ (targets - d @ x))

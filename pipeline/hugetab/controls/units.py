@@ -12,7 +12,8 @@ from hugetab.cluster import tasks
 from hugetab.controls.distances import Distance
 from hugetab.kernels import Array, SparseMatrix, kernel
 
-DENSE_CONTROLS = 1500  # beyond which the curvature is a sparse matrix
+# The curvature is a dense matrix up to the first number of controls; and up to the second, if the units would fill it.
+DENSE_CONTROLS, MOST_DENSE_CONTROLS = 1000, 4096
 
 
 class Entries(NamedTuple):
@@ -46,7 +47,8 @@ class Entries(NamedTuple):
 
     def gram(self, weights: Array) -> Array | SparseMatrix:
         """Σ w x x'."""
-        if self.width <= DENSE_CONTROLS:
+        is_filled = len(self.controls) ** 2 >= len(weights) * self.width**2
+        if self.width <= (MOST_DENSE_CONTROLS if is_filled else DENSE_CONTROLS):
             return _gram(self.starts, self.controls, self.amounts, np.ascontiguousarray(weights), self.width)
         matrix = self.matrix
         return matrix.T @ (scipy.sparse.diags_array(weights) @ matrix)
