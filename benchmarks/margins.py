@@ -158,15 +158,18 @@ def _write_for_populationsim(folder: Path) -> list[dict[str, Any]]:
     for area, names in OREGON.items():
         parts = [column.partition("_") for column in wide[area]]
         rules += [(area, f"{name}_{x}", f"households['{name}'] == {x}") for name, _, x in parts if name in names]
-    rules += [("zone", name, f"households.{name}") for name in OREGON_SUMS]
+    rules += [("zone", name, f"persons.kind == '{name}'") for name in OREGON_SUMS]
     controls = [
-        {"target": f"n_{column}", "geography": area, "seed_table": "households", "control_field": column}
+        {"target": f"n_{column}", "geography": area, "control_field": column}
         | {"importance": importance.get(column.partition("_")[0], 500), "expression": rule}
+        | {"seed_table": "persons" if column in OREGON_SUMS else "households"}
         for area, column, rule in rules
     ]
+    sample["any"] = 1  # it wants some person in each household, and one for each student
+    persons = [pd.DataFrame({"hh_id": sample.household.repeat(sample[x]), "kind": x}) for x in ["any", *OREGON_SUMS]]
     tables = {
         "households": sample.rename(columns={"household": "hh_id"}),
-        "persons": pd.DataFrame({"hh_id": sample.household, "puma": 1, "region": 1}),
+        "persons": pd.concat(persons).assign(puma=1, region=1),
         "geo_cross_walk": wide["zone"][["zone", "tract"]].assign(puma=1, region=1),
         **{f"{area}_control_data": frame for area, frame in wide.items()},
     }
@@ -261,4 +264,4 @@ def populate_census() -> None:
 
 
 if __name__ == "__main__":
-    main([rake, rake_census, oregon, populate_census])
+    main([rake, rake_census, populate_census, oregon])

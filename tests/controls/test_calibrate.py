@@ -270,3 +270,19 @@ def test_the_schools_have_the_weights_and_the_error_of_r_s_survey():
     assert weights_of(logit) == pytest.approx(schools.r_logit, rel=1e-5)
     awards = hugetab.estimate(hugetab.fit(hugetab.calibrate(table, known).table, "awards"), "awards").probabilities
     assert awards.se[1] == pytest.approx(0.0217886, rel=1e-4)
+
+
+def test_imputed_copies_are_calibrated_to_what_was_observed():
+    rows = ROWS.assign(car=ROWS.car.mask(ROWS.index % 7 == 0))
+    table = hugetab.tabulate(rows, VARIABLES, weight="weight", psu="psu", missing="model")
+    imputed = hugetab.impute(hugetab.fit(table, "age*car + sex"), copies=2).table
+    result = hugetab.calibrate(imputed, [SEX, AGE])
+    assert weights_of(result) == pytest.approx(raked(ROWS, ROWS.weight)) and "calibration-not-in-errors" in codes(
+        result
+    )
+    pooled = hugetab.fit(result.table, "sex + car")
+    assert pooled.copies == 2 and hugetab.estimate(pooled, "sex").probabilities.total[0] == pytest.approx(520)
+    with pytest.raises(hugetab.InputError, match="row 1: car was imputed"):
+        hugetab.calibrate(imputed, [pd.DataFrame({"car": ["no", "yes"], "count": 500})])
+    with pytest.raises(hugetab.InputError, match="impute cannot follow calibrate"):
+        hugetab.impute(hugetab.calibrate(table, [SEX]).table)

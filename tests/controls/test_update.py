@@ -114,3 +114,14 @@ def test_the_three_steps_run_from_a_file_and_again_when_a_margin_changes(tmp_pat
         )
     page = (tmp_path / "results/report.html").read_text()
     assert page.count("The margins<") == 3 and "The spread of the weights" in page
+
+
+def test_a_bare_total_rescales_and_a_margin_of_two_levels_of_areas_nests_them():
+    fit = hugetab.fit(from_counts(COUNTS), "A*B + C")
+    doubled = hugetab.update(fit, [pd.DataFrame({"count": [2 * COUNTS.sum()]})])
+    assert doubled.margin("C").todense() == pytest.approx(2 * COUNTS.sum((0, 1)))
+    zones = pd.DataFrame({"zone": list("abc"), "tract": list("xxy"), "count": [10, 20, 40]})
+    nested = hugetab.update(
+        fit, [zones, pd.DataFrame({"tract": list("xxyy"), "B": [0, 1] * 2, "count": [6, 24, 20, 20]})]
+    )
+    assert nested.met and nested.margin(["zone", "B"]).todense().ravel() == pytest.approx([2, 8, 4, 16, 20, 20])

@@ -107,6 +107,7 @@ class Allocation:
         self.places = np.full(index.shape, -1)
         self.places[:, ~is_own] = numbers.reshape(len(index), -1)
         self.multipliers, self.area_totals = np.zeros(index.shape), np.zeros(index.shape)
+        self.is_settled = np.ones(len(index), bool)
         self.solved_at: Array | None = None
 
     def _solve_at(self, larger: Array) -> None:
@@ -124,6 +125,7 @@ class Allocation:
         for (areas, _), one in zip(self.batches, solved, strict=True):
             self.multipliers[areas] = one.values
             self.area_totals[areas] = one.totals
+            self.is_settled[areas] = one.is_settled
         self.solved_at = larger.copy()
 
     def totals(self, problems: Array, multipliers: Array) -> Array:

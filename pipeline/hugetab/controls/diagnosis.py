@@ -136,8 +136,8 @@ def disagreements(controls: Controls, nesting: Nesting) -> list[Notice]:
     return found
 
 
-def explain(outcome: Outcome, causes: Sequence[Notice] = (), is_nearest: bool = True) -> list[Notice]:
-    """`causes` are those that only the step can find. `is_nearest` says that no table comes nearer to the controls."""
+def explain(outcome: Outcome, causes: Sequence[Notice] = ()) -> list[Notice]:
+    """`causes` are those that only the step can find."""
     controls, is_missed = outcome.controls, ~outcome.is_met
     assumed = [*controls.notices, *_unlisted(outcome)]
     if outcome.met:
@@ -147,7 +147,7 @@ def explain(outcome: Outcome, causes: Sequence[Notice] = (), is_nearest: bool = 
         largest = empty[np.argsort(-np.abs(controls.targets[empty]), kind="stable")[:EXAMPLES]]
         examples = [f"{controls.describe(k)} should be {controls.targets[k]:,.8g}" for k in largest]
         causes.append(notices.controls_without_records(len(empty), examples))
-    if is_nearest and not causes:
+    if not causes:
         names = [controls.margins[k].name for k in np.unique(controls.owners[is_missed])]
         causes.append(notices.controls_contradict(names, outcome.worst(is_missed)))
     total = int(np.count_nonzero(controls.is_listed & np.isfinite(controls.targets) | is_missed))

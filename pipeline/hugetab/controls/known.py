@@ -135,8 +135,12 @@ def _dense(listing: Listing, domain: Domain, scope: Sequence[int], areas: int) -
         places = places * domain.shape[v] + pd.Index(domain[v].levels).get_indexer(listing.labels[domain.names[v]])
     targets = np.bincount(places, listing.counts, cells)
     is_listed = np.bincount(places, minlength=cells) > 0
-    by_area = is_listed.reshape(size(domain.shape, scope[:areas]), -1)
-    targets[~is_listed if listing.of else np.repeat(~by_area.any(axis=1), by_area.shape[1])] = np.nan
+    shape = [domain.shape[v] for v in scope]
+    is_free = np.full(shape, bool(listing.of))
+    for axis in range(areas):
+        others = tuple(k for k in range(len(shape)) if k != axis)
+        is_free |= ~is_listed.reshape(shape).any(axis=others, keepdims=True)
+    targets[is_free.ravel() & ~is_listed] = np.nan
     return targets, np.sqrt(np.bincount(places, listing.se**2, cells)), is_listed
 
 

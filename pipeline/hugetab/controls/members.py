@@ -1,6 +1,6 @@
 """Records as the controls see them, and how they make up units: alone, or as households."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -14,9 +14,10 @@ from hugetab.controls.known import KnownMargin
 from hugetab.controls.units import Entries, Units, index_type
 from hugetab.errors import InputError
 from hugetab.kernels import Array, SparseMatrix
+from hugetab.surveys.variance import by_group
 from hugetab.tables import keys
 from hugetab.tables.cells import COUNT, UNITS, Cells, concatenate, rescale
-from hugetab.tables.domain import Domain
+from hugetab.tables.domain import Domain, with_gaps
 from hugetab.tables.margins import Stack, locate
 from hugetab.tables.partition import chunk_bits
 from hugetab.tables.rows import Rows
@@ -52,10 +53,21 @@ class Members:
         return Members(replace(cells, values=rescale(cells.values, unit)), np.zeros((len(cells), 0)), None)
 
     @staticmethod
-    def of_rows(layout: Array, columns: Columns, rows: Rows) -> "Members":
-        has_clusters = rows.clusters is not None and len(layout) > len(rows.codes)
-        codes = np.vstack([rows.codes, np.asarray(rows.clusters)]) if has_clusters else rows.codes
-        return Members(Cells.from_codes(codes, rows.values, layout), columns.amounts(rows), columns.households(rows))
+    def of_rows(domain: Domain, needed: Sequence[int], columns: Columns, rows: Rows) -> "Members":
+        """The rows are coded for the domain with gaps, since its table may have been imputed."""
+        widths = np.array(domain.widths[: len(rows.codes)], np.int32)
+        for v in needed:
+            if (is_gap := rows.codes[v] >= widths[v]).any():
+                raise rows.fault(
+                    int(np.argmax(is_gap)),
+                    f"{domain.names[v]} was imputed, but this step goes back to the input, where it is missing. "
+                    "Take a completed copy as the input.",
+                )
+        codes = np.minimum(rows.codes, widths[:, None] - 1)
+        if len(domain) > len(codes):
+            codes = np.vstack([codes, np.asarray(rows.clusters)])
+        cells = Cells.from_codes(codes, rows.values, domain.layout)
+        return Members(cells, columns.amounts(rows), columns.households(rows))
 
     @property
     def nbytes(self) -> int:
@@ -166,13 +178,13 @@ def hashes(members: Members) -> Array:
     )
 
 
-def wide_domain(table: Table) -> Domain:
-    """With a last variable for the clusters, if the design has any."""
-    return table.survey.split.domain if table.survey and table.survey.split else table.domain
+def unit_of(table: Table) -> float:
+    """The weight that its cells count as 1."""
+    return (table.survey and table.survey.unit) or 1.0
 
 
-def _read(layout: Array, columns: Columns, _: int, batches: Iterator[Rows]) -> Members | None:
-    pieces = [Members.of_rows(layout, columns, rows) for rows in batches]
+def _read(of_rows: Callable[[Rows], Members], _: int, batches: Iterator[Rows]) -> Members | None:
+    pieces = list(map(of_rows, batches))
     return joined(*pieces) if pieces else None
 
 
@@ -184,7 +196,8 @@ def _with_prefix(depth: int, prefix: int, *pieces: Members) -> Members:
 def read_members(table: Table, columns: Columns) -> list[tasks.Handle[Members]]:
     """From the input's rows, in chunks that depend on the data alone."""
     assert table.records
-    parts = table.records.submit(table.domain, partial(_read, wide_domain(table).layout, columns))
+    of_rows = partial(Members.of_rows, by_group(table).domain, range(len(table.domain)), columns)
+    parts = table.records.submit(with_gaps(table.domain), partial(_read, of_rows))
     has_rows = tasks.gather([tasks.submit(bool, part) for part in parts])
     pieces = [part for part, is_used in zip(parts, has_rows, strict=True) if is_used]
     width = table.domain.words + len(columns.numeric) + UNITS + 2 + (table.survey.replicates if table.survey else 0)

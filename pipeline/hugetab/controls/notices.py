@@ -35,7 +35,7 @@ def cells_not_in_margin(margin: str, cells: int, examples: Sequence[str]) -> str
     )
 
 
-@notice("note")
+@notice("caution")
 def controls_left_free(margin: str, cells: int) -> str:
     return f"The margin {margin} gives no figure for {counted(cells, 'cell')}, so nothing is required there."
 
@@ -120,10 +120,10 @@ def calibrated_errors_grouped(replicates: int) -> str:
 
 
 @notice("caution")
-def calibration_not_in_errors() -> str:
+def calibration_not_in_errors(reason: str) -> str:
     return (
-        "The table is too large for later standard errors to allow for the calibration. They take the new weights as "
-        "fixed, and so are too large for what the controls explain. Tabulate fewer variables to have them allow for it."
+        f"The table {reason}, so later standard errors take the new weights as fixed, and are too large for what the "
+        "controls explain. With replicate weights in the input, they would allow for the calibration."
     )
 
 
@@ -151,3 +151,8 @@ def no_whole_solution() -> str:
         "Fractions of units could meet the controls, but no whole units were found that do. "
         "Merge the rarest cells, or give the controls a column `se`."
     )
+
+
+@notice("caution")
+def variable_may_be_misspelt(column: str, variable: str) -> str:
+    return f"A margin's column {column!r} was taken for a new variable, such as an area. Did you mean {variable!r}?"

@@ -27,6 +27,7 @@ from hugetab.tables.columns import free_name
 from hugetab.tables.dataset import Dataset
 from hugetab.tables.sampling import generator
 from hugetab.tables.table import Table
+from hugetab.tables.template import Column, Template
 
 BATCH_AREAS, BATCH_VALUES, BATCH_UNITS = 64, 1 << 21, 1 << 20
 # An exact control gives way by this share for each unit of its multiplier, so that controls which cannot all be met
@@ -167,8 +168,6 @@ def _rows(
 
 
 def populate(table: Table, controls: Controls, areas: Areas, columns: Columns, seed: int) -> Population:
-    if table.copies or table.averaged:
-        raise InputError("populate cannot copy from imputed copies. Give it one completed copy as its input.")
     layout = AreaControls.of(controls, areas, bool(columns.household))
     positions = [table.domain.index(name) if name in table.domain.names else 0 for name in controls.domain.names]
     incidence = Incidence(layout.stack, positions, layout.controls.margins, columns.numeric)
@@ -197,7 +196,7 @@ def populate(table: Table, controls: Controls, areas: Areas, columns: Columns, s
     firsts = np.cumsum([1, *(batch.sum() for batch in counts)]).tolist()
     parts = []
     for number, batch in enumerate(batches):
-        labels = areas.labels.iloc[batch.areas].to_dict("list")
+        labels = {name: areas.labels[name].iloc[batch.areas].tolist() for name in areas.names if name not in regional}
         job = partial(_rows, labels, firsts[number] if columns.household else None, counts[number], (seed, number))
         parts.append(tasks.submit(job, sample, batch.types))
 
@@ -208,9 +207,14 @@ def populate(table: Table, controls: Controls, areas: Areas, columns: Columns, s
         controls, expected[0, given], after, has_records, tolerances, areas.nesting(controls.domain)
     )
     in_fractions = replace(outcome, after=unrounded[given], tolerance=tolerances / 2 + 10 * GIVE * goals.size[0, given])
-    doubts = diagnosis.explain(outcome, [notices.no_whole_solution()] * in_fractions.met)
+    causes = [notices.no_whole_solution()] if in_fractions.met else []
+    if not (in_fractions.met or allocation.is_settled.all()):
+        causes.append(notices.margins_not_converged())
+    doubts = diagnosis.explain(outcome, causes)
     if areas.smallest and len(unknown := np.flatnonzero(np.isnan(controls.targets[layout.own_index]).all(axis=1))):
         doubts.append(notices.areas_without_controls(areas.labels[areas.smallest].iloc[unknown].tolist()))
+    template = table.records.template if table.records else Template()
+    template = template.with_columns({name: Column() for name in areas.names if name not in regional})
     summary = {
         **outcome.summary,
         "total_miss": float(np.abs(outcome.misses[controls.se == 0]).sum()),
@@ -221,6 +225,6 @@ def populate(table: Table, controls: Controls, areas: Areas, columns: Columns, s
     return Population(
         summary=summary,
         frames={"margins": outcome.frame},
-        datasets={"population": Dataset(parts)},
+        datasets={"population": Dataset(parts, template)},
         notices=tuple(doubts),
     )

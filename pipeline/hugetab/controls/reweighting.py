@@ -9,11 +9,11 @@ import scipy.sparse
 
 from hugetab.cluster import tasks
 from hugetab.controls.linearised import Linearised
-from hugetab.controls.members import Chunk, Grouping, Members, wide_domain
+from hugetab.controls.members import Chunk, Grouping, Members
 from hugetab.controls.units import Units
 from hugetab.controls.weights import Calibrated
 from hugetab.errors import InputError
-from hugetab.surveys.variance import design_df
+from hugetab.surveys.variance import by_group, design_df
 from hugetab.tables import keys
 from hugetab.tables.cells import UNITS, Cells, rescale
 from hugetab.tables.domain import Domain
@@ -75,7 +75,10 @@ def reweighted(
         job = partial(_with_replicates, wide, linearised, unit)
         pieces = [tasks.submit(partial(job, number), rows[number], *chunk) for number, chunk in enumerate(chunks)]
     else:
-        survey, wide = replace(table.survey or Survey(sampled=table.total), split=None, unit=unit), wide_domain(table)
+        survey, wide = (
+            replace(table.survey or Survey(sampled=table.total), split=None, unit=unit),
+            by_group(table).domain,
+        )
         pieces = [tasks.submit(partial(_rescaled, unit), piece) for piece in rows]
     if are_own_cells:
         whole = Table(table.domain, tuple(pieces), table.occupied, records, survey)

@@ -6,7 +6,7 @@ import numpy as np
 
 from hugetab.kernels import Array, kernel
 
-PATIENCE = 150  # swaps tried in a row, none of which brought the controls nearer
+PATIENCE = 300  # swaps tried in a row, none of which brought the controls nearer
 TIE = 1e-9
 
 

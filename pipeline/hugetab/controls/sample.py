@@ -1,6 +1,6 @@
 """The sample that a population is copied from. Units that agree on every control are of one type."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -14,10 +14,12 @@ from hugetab.controls.units import Entries
 from hugetab.errors import InputError
 from hugetab.kernels import Array, SparseMatrix
 from hugetab.tables.columns import free_name
+from hugetab.tables.domain import with_gaps
 from hugetab.tables.rows import Rows
 from hugetab.tables.sampling import generator
 from hugetab.tables.stream import stream
 from hugetab.tables.table import Table
+from hugetab.tables.template import without_index
 
 MOST_RECORDS = 1 << 22  # every task draws from the whole sample
 
@@ -80,12 +82,9 @@ def _positions(sizes: Array) -> Array:
     return np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
 
 
-def _read(layout: Array, columns: Columns, _: int, batches: Iterator[Rows]) -> list[tuple[pa.Table, Members]]:
-    """A copy is one unit, so a column of counts is left out."""
-    return [
-        (rows.table.drop_columns([rows.count] if rows.count else []), Members.of_rows(layout, columns, rows))
-        for rows in batches
-    ]
+def _read(of_rows: Callable[[Rows], Members], _: int, batches: Iterator[Rows]) -> list[tuple[pa.Table, Members]]:
+    """A copy is one new unit, so a column of counts is left out, and so is a frame's index."""
+    return [(without_index(rows.table).drop_columns(rows.count or []), of_rows(rows)) for rows in batches]
 
 
 def _sort_keys(incidence: Incidence, entries: Entries) -> list[Array]:
@@ -99,9 +98,7 @@ def _sort_keys(incidence: Incidence, entries: Entries) -> list[Array]:
     return [entries.times(multipliers) for multipliers in (*generator(0).random((2, entries.width)), digits)]
 
 
-def _assemble(
-    incidence: Incidence, regional: Sequence[int], left_out: Sequence[str], *parts: list[tuple[pa.Table, Members]]
-) -> Sample:
+def _assemble(incidence: Incidence, regional: Sequence[int], *parts: list[tuple[pa.Table, Members]]) -> Sample:
     tables, pieces = zip(*(batch for part in parts for batch in part), strict=True)
     members = joined(*pieces)
     units, grouping = incidence.units(members), Grouping.of(members)
@@ -117,7 +114,6 @@ def _assemble(
     type_firsts = np.flatnonzero(np.r_[True, (np.diff(sort_keys[:, order]) != 0).any(axis=0)])
     of_units = grouping.sums[order]
     rows = pa.concat_tables(tables, promote_options="permissive")
-    rows = rows.drop_columns([name for name in left_out if name in rows.column_names])
     return Sample(
         rows=rows.take(of_units.indices).combine_chunks(),
         unit_starts=of_units.indptr.astype(np.int64),
@@ -135,6 +131,7 @@ def read_sample(table: Table, columns: Columns, incidence: Incidence, regional: 
             f"populate copies from a sample of up to {MOST_RECORDS:,} rows, not {table.rows:,}. "
             "Populate one region at a time, with input.where."
         )
-    parts = stream(table, table.domain, partial(_read, table.domain.layout, columns))
+    of_rows = partial(Members.of_rows, table.domain, range(len(table.domain)), columns)
+    parts = stream(table, with_gaps(table.domain), partial(_read, of_rows))
     positions = [table.domain.index(name) for name in regional]
-    return tasks.submit(partial(_assemble, incidence, positions, regional), *parts)
+    return tasks.submit(partial(_assemble, incidence, positions), *parts)

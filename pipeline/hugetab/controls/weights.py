@@ -11,12 +11,13 @@ import pandas as pd
 import pyarrow as pa
 
 from hugetab.cluster import tasks
-from hugetab.controls.members import Chunk, Columns, Grouping, Incidence, Members
+from hugetab.controls.members import Chunk, Columns, Grouping, Incidence, Members, unit_of
 from hugetab.controls.units import Units, Weighing
 from hugetab.kernels import Array
 from hugetab.models.factor import ratio
 from hugetab.tables.cells import COUNT, UNITS
 from hugetab.tables.columns import free_name
+from hugetab.tables.domain import with_gaps
 from hugetab.tables.rows import Rows
 from hugetab.tables.stream import stream
 from hugetab.tables.table import Table
@@ -157,16 +158,16 @@ def weigh_rows(
 ) -> Weights:
     """A record's weight follows from its own row. A household's is looked up, since its rows may lie far apart."""
     has_rows, uneven = bool(table.records and table.records.has_rows), 0
-    unit = 1.0 if has_rows else (table.survey and table.survey.unit) or 1.0  # cells stand in, with rescaled weights
+    unit = 1.0 if has_rows else unit_of(table)  # cells stand in, with rescaled weights
     if columns.household:
         households = [tasks.submit(partial(_households, calibrated), *chunk) for chunk in chunks]
         uneven = tasks.total(tasks.submit(itemgetter(-1), chunk) for chunk in households)
-        read = stream(table, table.domain, partial(_read, partial(_hashes, columns), unit))
+        read = stream(table, with_gaps(table.domain), partial(_read, partial(_hashes, columns), unit))
         parts = [tasks.submit(_with_households, part, *households) for part in read]
     else:
-        members = partial(Members.of_rows, table.domain.layout, columns)
+        members = partial(Members.of_rows, table.domain, incidence.positions, columns)
         find = partial(_own_weights, incidence, calibrated, unit, members)
-        parts = stream(table, table.domain, partial(_read, find, unit))
+        parts = stream(table, with_gaps(table.domain), partial(_read, find, unit))
     names = [WEIGHT, *(f"{WEIGHT}_{k}" for k in range(1, len(calibrated.multipliers)))]
     spread = tasks.total((tasks.submit(_spread, part) for part in parts), Spread.joined)
     return Weights([tasks.submit(partial(_with_columns, names), part) for part in parts], spread, uneven)

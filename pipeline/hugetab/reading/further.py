@@ -16,34 +16,26 @@ from hugetab.reading.source import fold
 from hugetab.tables.rows import Rows
 
 
-def _column(rows: Rows, name: str) -> pa.ChunkedArray:
+def _spelt(rows: Rows, name: str) -> str:
     names = rows.table.column_names
     matches = [name] if name in names else [column for column in names if fold(column) == fold(name)]
     if not matches:
         raise InputError(f"The input has no column {name!r}. {suggest(name, names)}")
-    return rows.table[matches[0]]
+    return matches[0]
 
 
 @dataclass(frozen=True)
 class FurtherColumns:
     given: InputOptions
     numeric: Sequence[str]
-    delimiter: str | None = None
 
     @property
     def household(self) -> str | None:
         return self.given.household
 
     def _numbers(self, rows: Rows, name: str) -> Array:
-        column = _column(rows, name)
-        if values.is_numeric(column.type):
-            numbers = column.cast(pa.float64(), safe=False).to_numpy()
-        else:
-            coded = values.encode(column)
-            mark = self.given.decimal or values.decimal_mark(coded.distinct, self.delimiter, whole=False)[0]
-            if mark is None:
-                raise InputError(f'The decimal mark of {name} is unclear. Say which with input.decimal: "." or ",".')
-            numbers = values.parse_numbers(coded.distinct, mark or ".")[coded.indices]
+        assert rows.numbers
+        numbers = rows.numbers(_spelt(rows, name))
         codes = values.parse_numbers(pa.array(self.given.missing, pa.string()), ".")
         if (is_bad := ~np.isfinite(numbers) | np.isin(numbers, codes[codes < 0])).any():
             cure = "Fill it in, or leave the row out with input.exclude."
@@ -56,7 +48,7 @@ class FurtherColumns:
     def households(self, rows: Rows) -> Array | None:
         if not self.household:
             return None
-        coded = values.encode(_column(rows, self.household))
+        coded = values.encode(rows.table[_spelt(rows, self.household)])
         if (is_blank := values.is_blank(coded.distinct)[coded.indices]).any():
             raise rows.fault(int(np.argmax(is_blank)), f"{self.household} is empty. Every row needs its household.")
         texts = pc.utf8_trim_whitespace(coded.distinct).to_numpy(zero_copy_only=False)

@@ -37,12 +37,16 @@ class Opened:
 def open_table(data: object, given: InputOptions, wanted: Sequence[str], called: str) -> Opened:
     """`data` is a frame, or None for the files of `given`. `wanted` holds names that help to find the header."""
     doubts: list[Notice] = []
+    if isinstance(data, pd.DataFrame) and "count" in data and not (given.count or given.wide):
+        given = given.model_copy(update={"count": "count"})  # so that its index is taken for labels
     if data is not None:
         data, options = grouped.as_rows(data, TableOptions(input=given), doubts)
         given = options.input
     sources, parts = open_rows(list(given.path) if data is None else data, given, wanted)
     if data is not None:
         sources[0].name = called
+    if (own := sources[0].count) and given.count in (None, own):
+        given = given.model_copy(update={"count": own, "missing": [*given.missing, *sources[0].unknown_counts]})
     return Opened(sources[0].name, sources[0], parts, given, [one for source in sources for one in source.notices])
 
 

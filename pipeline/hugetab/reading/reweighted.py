@@ -15,6 +15,7 @@ from hugetab.tables.cells import COUNT, UNITS
 from hugetab.tables.dataset import Dataset
 from hugetab.tables.domain import Domain
 from hugetab.tables.rows import Job, Made, Rows
+from hugetab.tables.template import Template
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,10 @@ class Reweighted(Records):
         return replace(super().rules(), weights=None)
 
     def submit(self, domain: Domain, job: Job[Made]) -> list[tasks.Handle[Made]]:
-        light, weights = replace(self, parts=(), weights=None), self.weights.handles() if self.weights else []
+        light, weights = (
+            replace(self, parts=(), weights=None, template=Template()),
+            self.weights.handles() if self.weights else [],
+        )
         return [
             tasks.submit(partial(light._run_weighted, domain, job, number, part.source, part.specs), new, *part.data)
             for number, (part, new) in enumerate(zip(self.parts, weights, strict=True))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -18,6 +19,8 @@ from hugetab.steps.step import Check, Outline
 from hugetab.wording import counted, some
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from hugetab.controls.known import Listing
     from hugetab.notices import Notice
     from hugetab.reading.further import FurtherColumns
@@ -86,6 +89,16 @@ class MarginReader:
         others = [column for column in columns if column not in named and fold(column) not in filters]
         return (named | {column: column for column in others}, []) if self.takes_new_variables else (named, others)
 
+    def _refuse_repeats(self, source: str, labels: pd.DataFrame, unused: Sequence[str]) -> None:
+        repeats = labels[labels.duplicated()] if len(labels.columns) else labels.iloc[1:]
+        if not len(repeats):
+            return
+        cell = ", ".join(f"{name}={label}" for name, label in repeats.iloc[0].items()) or "its total"
+        hint = ""
+        if unused:
+            hint = f" No variable is named {some(map(repr, unused), 3)}. {suggest(unused[0], self.seed.names)}"
+        raise InputError(f"{source} has several rows for {cell}.{hint} Keep one, or choose with `where`.")
+
     def _listing(self, number: int, options: MarginOptions, frame: object) -> Listing:
         import numpy as np
 
@@ -96,26 +109,20 @@ class MarginReader:
             _require_path(number, options)
         opened = open_table(frame, options, [*self.seed.names, options.count or "count"], f"margin {number}")
         source, given = opened.source, opened.given
-        count = source.find(given.wide.count if given.wide else given.count or "count")
+        name = given.wide.count if given.wide else given.count or "count"
+        count = source.find(name)
         if count is None:
-            hint = suggest(given.count or "count", source.columns)
-            raise InputError(f"{opened.name} has no column {given.count or 'count'!r}. Name it with `count`. {hint}")
+            raise InputError(
+                f"{opened.name} has no column {name!r}. Name it with `count`. {suggest(name, source.columns)}"
+            )
         se = None if "se" in self.seed.names else source.find("se")
         named, unused = self._columns(opened, (count, se))
         labels, (counts, errors) = read_table(opened, Wanted(list(named), count, se, bool(options.of)))
         labels = labels.rename(columns=named)
-        if len(labels) > 1 and (not named or labels.duplicated().any()):
-            cell = (
-                ", ".join(f"{key}={x}" for key, x in labels[labels.duplicated()].iloc[0].items())
-                if named
-                else "its total"
-            )
-            hint = (
-                f" No variable is named {some(map(repr, unused), 3)}. {suggest(unused[0], self.seed.names)}"
-                if unused
-                else ""
-            )
-            raise InputError(f"{opened.name} has several rows for {cell}.{hint} Keep one, or choose with `where`.")
+        self._refuse_repeats(opened.name, labels, unused)
+        for name in labels.columns.difference(self.seed.names):
+            if close := difflib.get_close_matches(name.casefold(), map(str.casefold, self.seed.names), 1, cutoff=0.8):
+                self.doubts.append(notices.variable_may_be_misspelt(name, self.seed.names[self.seed.index(close[0])]))
         for name in set(labels) & set(self.seed.names):
             labels[name] = as_levels(labels[name], self.seed[self.seed.index(name)], self.reading)
         self.doubts.extend([*opened.notices, *[notices.margin_columns_unused(opened.name, unused)] * bool(unused)])
@@ -151,7 +158,7 @@ def further_columns(table: Table, listings: Sequence[Listing]) -> FurtherColumns
         if given.household or numeric:
             raise InputError("`of` and `household` need the input's rows, which a loaded table lacks. Tabulate again.")
         return FurtherColumns(given, ())
-    return FurtherColumns(given, numeric, records.parts[0].source.delimiter)
+    return FurtherColumns(given, numeric)
 
 
 def how_near(result: Result) -> str:

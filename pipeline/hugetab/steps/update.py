@@ -73,7 +73,7 @@ def variables(options: UpdateOptions, outline: Outline) -> Sequence[str]:
     names = {fold(name): name for name in outline.fitted}
     for margin in options.margins:
         source = discover(margin, outline.fitted)[0]
-        figures = {fold(margin.wide.count if margin.wide else margin.count or "count"), "se"}
+        figures = {fold(margin.wide.count if margin.wide else margin.count or source.count or "count"), "se"}
         names |= {fold(column): column for column in source.columns if fold(column) not in {*names, *figures}}
     return list(names.values())
 
