@@ -711,6 +711,7 @@ def synthesize(
     rows: int | None = None,
     *,
     parameters: Literal["estimate", "posterior"] | None = None,
+    balanced: bool = False,
     given: Data | None = None,
     holdout: Data | None = None,
     name: Label | None = None,
@@ -726,6 +727,8 @@ def synthesize(
         Default: as many as were fitted.
     parameters
         `posterior`: draw them first. Default: `posterior` for a posterior, else `estimate`.
+    balanced
+        Choose among surplus draws so that the rows' two-way tables are nearly the model's own.
     given
         Files of answers to hold fixed: one row is drawn for each, or `count` rows. A frame may stand in for the files.
     holdout

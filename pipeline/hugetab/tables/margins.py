@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hugetab.kernels import Array, kernel
+from hugetab.kernels import Array, inner_kernel, kernel
 from hugetab.tables.domain import Scope
 
 
@@ -61,20 +61,21 @@ def size(shape: Sequence[int], scope: Sequence[int]) -> int:
     return math.prod([shape[v] for v in scope])
 
 
-@kernel
-def locate(codes: Array, stack: Layout, table: int, places: Array, first_cell: int = 0) -> None:
+@inner_kernel
+def locate(codes: Array, stack: Layout, table: int, places: Array) -> None:
     """Each cell's place within one table."""
     starts, variables, strides, _ = stack
     first, stop = starts[table], starts[table + 1]
     if stop - first == 2:
-        major, minor = codes[variables[first], first_cell:], codes[variables[first + 1], first_cell:]
+        major, minor = codes[variables[first]], codes[variables[first + 1]]
         stride = strides[first]
         for i in range(len(places)):
             places[i] = major[i] * stride + minor[i]
         return
-    places[:] = 0
+    for i in range(len(places)):
+        places[i] = 0
     for k in range(first, stop):
-        row, stride = codes[variables[k], first_cell:], strides[k]
+        row, stride = codes[variables[k]], strides[k]
         for i in range(len(places)):
             places[i] += row[i] * stride
 
@@ -89,12 +90,18 @@ def _scatter(codes: Array, weights: Array, stack: Layout, flat: Array) -> None:
             sums[places[i]] += weights[i]
 
 
+@inner_kernel
+def add_entries(codes: Array, stack: Layout, table: int, flat: Array, places: Array, sums: Array) -> None:
+    """Each cell's entry in one table. `places` is scratch."""
+    locate(codes, stack, table, places)
+    entries = flat[stack.offsets[table] : stack.offsets[table + 1]]
+    for i in range(len(places)):
+        sums[i] += entries[places[i]]
+
+
 @kernel
 def sum_entries(codes: Array, stack: Layout, flat: Array) -> Array:
-    offsets, places, sums = stack.offsets, np.empty(codes.shape[1], np.uint32), np.zeros(codes.shape[1])
-    for table in range(len(offsets) - 1):
-        locate(codes, stack, table, places)
-        entries = flat[offsets[table] : offsets[table + 1]]
-        for i in range(len(places)):
-            sums[i] += entries[places[i]]
+    places, sums = np.empty(codes.shape[1], np.uint32), np.zeros(codes.shape[1])
+    for table in range(len(stack.offsets) - 1):
+        add_entries(codes, stack, table, flat, places, sums)
     return sums

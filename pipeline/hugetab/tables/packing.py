@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from hugetab.kernels import Array, kernel
+from hugetab.lanes import LANES, load, store
 from hugetab.tables.cells import Cells
 from hugetab.tables.domain import Scope
 from hugetab.tables.margins import Layout, Stack, locate
@@ -55,11 +56,10 @@ class Packing:
             self.outer, self.homes = _cover(stack.shape, tuple(stack.scopes))
 
     def _move(self, inner: Array, outer: Array, gathering: bool) -> None:
-        columns = (np.reshape(array, (len(array), -1)) for array in (inner, outer))
-        _move(self.inner.arrays, self.outer.arrays, self.homes, len(self.inner.shape), *columns, gathering)
+        _move(self.inner.arrays, self.outer.arrays, self.homes, len(self.inner.shape), inner, outer, gathering)
 
     def add_spread(self, flat: Array, packed: Array) -> None:
-        """Here and below, a second axis is carried along."""
+        """Here and below, a second axis of LANES columns is carried along."""
         if self.homes is None:
             packed += flat
         else:
@@ -111,11 +111,13 @@ def _move(
                 span = strides[k]
         places = np.empty(len(cells), np.uint32)
         locate(codes, inner, table, places)
-        if gathering:
-            for i in range(len(cells)):
-                for k in range(flat.shape[1]):
-                    table_values[places[i], k] += cells[i, k]
+        if flat.ndim == 2:
+            for i, place in enumerate(places):
+                total = load(table_values, place * LANES) + load(cells, i * LANES)
+                store(table_values if gathering else cells, (place if gathering else i) * LANES, total)
+        elif gathering:
+            for i, place in enumerate(places):
+                table_values[place] += cells[i]
         else:
-            for i in range(len(cells)):
-                for k in range(flat.shape[1]):
-                    cells[i, k] += table_values[places[i], k]
+            for i, place in enumerate(places):
+                cells[i] += table_values[place]

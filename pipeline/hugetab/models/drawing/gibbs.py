@@ -12,9 +12,10 @@ import numpy as np
 from hugetab.kernels import Array, kernel
 from hugetab.models.conditionals import FREE, KNOWN, Answers, sweep_nodes
 from hugetab.models.tiling import Scratch, Tiling
-from hugetab.tables.margins import Layout, locate, sum_entries
+from hugetab.tables.margins import Layout, add_entries, sum_entries
 
-SIDE_BY_SIDE = 256  # chains that try the same block together
+NO_CHANCE = -40.0  # a log ratio that is not worth an exponential
+SIDE_BY_SIDE = 512  # chains that try the same block together
 
 
 class Blocks(NamedTuple):
@@ -47,55 +48,56 @@ class Parts(NamedTuple):
 
 @kernel
 def _propose(
-    codes: Array, answers: Answers, first: int, blocks: Blocks, block: int, donors: Array
-) -> tuple[Array, Array]:
-    """The change in each member's level for each chain, and the odds of the reverse proposal against this one."""
+    codes: Array, answers: Answers, chains: range, blocks: Blocks, block: int, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """The chains that would move, their donors, and the odds of the reverse proposal against each one."""
     starts, variables, strides, offsets = blocks.members
-    members = range(starts[block], starts[block + 1])
-    changes, odds = np.empty((len(members), len(donors)), np.int32), np.empty(len(donors))
-    for i, donor in enumerate(donors):
+    movers, donors, odds = np.empty(len(chains), np.uint32), np.empty(len(chains), np.uint32), np.empty(len(chains))
+    count = 0
+    for chain in chains:
+        donor, is_allowed = int(rng.random() * len(blocks.typical)), True
         old = new = offsets[block]
-        is_allowed = True
-        for k in members:
-            present, given = codes[variables[k], first + i], blocks.typical[donor, variables[k]]
+        for k in range(starts[block], starts[block + 1]):
+            present, given = codes[variables[k], chain], blocks.typical[donor, variables[k]]
             old += present * strides[k]
             new += given * strides[k]
-            changes[k - members.start, i] = given - present
             if len(answers.rows) and given != present:
-                told = answers.rows[variables[k], first + i]
+                told = answers.rows[variables[k], chain]
                 is_allowed &= told == FREE or (told != KNOWN and answers.allowed[told, given])
-        odds[i] = blocks.counts[old] / blocks.counts[new] * (is_allowed and old != new)
-    return changes, odds
+        movers[count], donors[count], odds[count] = chain, donor, blocks.counts[old] / blocks.counts[new]
+        count += is_allowed & (old != new) & (blocks.counts[old] > 0)
+    return movers[:count], donors[:count], odds[:count]
 
 
 @kernel
 def _move_block(
-    codes: Array, answers: Answers, first: int, moves: Moves, values: Array, rng: np.random.Generator
+    codes: Array, answers: Answers, chains: range, moves: Moves, values: Array, rng: np.random.Generator
 ) -> None:
     """Propose a typical cell's levels for one block, and accept them by the rule of Hastings (1970)."""
-    blocks, count = moves.blocks, min(SIDE_BY_SIDE, codes.shape[1] - first)
-    starts, variables, strides, offsets = moves.layout
+    blocks, layout = moves.blocks, moves.layout
     block = int(rng.random() * (len(blocks.first_tables) - 1))
     members = blocks.members.variables[blocks.members.starts[block] : blocks.members.starts[block + 1]]
-    donors = (rng.random(count) * len(blocks.typical)).astype(np.int64)
-    changes, odds = _propose(codes, answers, first, blocks, block, donors)
-    gains, old, shifts = np.zeros(count), np.empty(count, np.uint32), np.empty(count, np.int32)
-    for table in blocks.tables[blocks.first_tables[block] : blocks.first_tables[block + 1]]:
-        locate(codes, moves.layout, table, old, first)
-        shifts[:] = 0
-        for k in range(starts[table], starts[table + 1]):
-            for m, member in enumerate(members):
-                if member == variables[k]:
-                    stride = strides[k]
-                    for i in range(count):
-                        shifts[i] += changes[m, i] * stride
-        entries = values[offsets[table] :]
+    movers, donors, odds = _propose(codes, answers, chains, blocks, block, rng)
+    count = len(movers)
+    # The movers as they are, and then as proposed. Only the variables of the block's tables are filled in.
+    both, is_filled = np.empty((len(codes), 2 * count), np.int32), np.zeros(len(codes), np.bool_)
+    for v in members:
         for i in range(count):
-            gains[i] += entries[np.uint32(old[i] + shifts[i])] - entries[old[i]]
+            both[v, i], both[v, count + i] = codes[v, movers[i]], blocks.typical[donors[i], v]
+        is_filled[v] = True
+    logs, places = np.zeros(2 * count), np.empty(2 * count, np.uint32)
+    for table in blocks.tables[blocks.first_tables[block] : blocks.first_tables[block + 1]]:
+        for k in range(layout.starts[table], layout.starts[table + 1]):
+            v = layout.variables[k]
+            for i in range(np.uint64(0 if is_filled[v] else count)):
+                both[v, i] = both[v, np.uint64(count) + i] = codes[v, movers[i]]
+            is_filled[v] = True
+        add_entries(both, layout, table, values, places, logs)
     for i in range(count):
-        if odds[i] > 0 and gains[i] > -40 and rng.random() < math.exp(gains[i]) * odds[i]:
-            for m, member in enumerate(members):
-                codes[member, first + i] += changes[m, i]
+        gain = logs[count + i] - logs[i]
+        if gain > NO_CHANCE and rng.random() < math.exp(gain) * odds[i]:
+            for v in members:
+                codes[v, movers[i]] = both[v, count + i]
 
 
 @kernel
@@ -107,7 +109,7 @@ def advance(
         sweep_nodes(moves.tiling, entries, codes, moves.scratch, answers, 1, rng)
         for first in range(0, codes.shape[1], SIDE_BY_SIDE):
             for _ in range(moves.blocks.a_sweep):
-                _move_block(codes, answers, first, moves, values, rng)
+                _move_block(codes, answers, range(first, min(first + SIDE_BY_SIDE, codes.shape[1])), moves, values, rng)
 
 
 @kernel

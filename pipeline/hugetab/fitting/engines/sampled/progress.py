@@ -16,7 +16,8 @@ GAIN_A_ROUND = 8  # a round far from the maximum cuts the excess by less than th
 LEAST_GROWTH, MOST_GROWTH = 1.25, 8.0
 # The noise of a last round, for each parameter. Where draws are dear, two or three noisier rounds are averaged: the
 # round that checks the result then wastes less.
-LEAST_NOISE, MOST_NOISE, CHEAP_DRAWS = 0.08, 0.28, 1 << 21
+LEAST_NOISE, MOST_NOISE = 0.08, 0.28
+CHEAP_VISITS = 3e8  # draws times generators
 MOST_EXCUSED = 2.0  # of a step's noise, in deviance a parameter
 MANY_DRAWS = 1 << 25  # beyond which a junction tree is surely quicker
 RATIONED_ROUNDS = 3  # that have all the draws which a budget allows
@@ -74,6 +75,7 @@ class Progress:
     most_draws: float
     draws: float  # for the next trial
     damping: float
+    cheap_draws: float = CHEAP_VISITS
     trials: int = 0
     anchor: Iterate | None = None  # that the next step is taken from
     best: Iterate | None = None
@@ -91,7 +93,14 @@ class Progress:
             return Progress(**(saved | iterates | {"rejected": [Iterate(**kept) for kept in saved["rejected"]]}))
         ratio, most = problem.options.zeros.ratio, most_draws(problem)
         draws = most if ratio else float(max(FEWEST_DRAWS, DRAWS_A_PARAMETER * parameters))
-        return Progress(parameters, ratio, most, draws, LEAST_DAMPING if is_near else FIRST_DAMPING)
+        return Progress(
+            parameters,
+            ratio,
+            most,
+            draws,
+            LEAST_DAMPING if is_near else FIRST_DAMPING,
+            CHEAP_VISITS / len(problem.model.generators),
+        )
 
     def save(self) -> None:
         if journal.current() is not None:
@@ -104,7 +113,7 @@ class Progress:
     def last_noise(self, found: Decrement, draws: float) -> float:
         """What the last rounds aim at, given the decrement found on so many draws."""
         return float(
-            np.clip(found.noise * draws / CHEAP_DRAWS, LEAST_NOISE * self.parameters, MOST_NOISE * self.parameters)
+            np.clip(found.noise * draws / self.cheap_draws, LEAST_NOISE * self.parameters, MOST_NOISE * self.parameters)
         )
 
     def draws_left(self, found: Decrement, draws: float) -> float:

@@ -36,7 +36,8 @@ from hugetab.wording import duration
 log = logging.getLogger("hugetab")
 # The proximal penalty on a parameter: in records for each unit of damping, and in drawn cells of the sample.
 PROXIMAL_RECORDS, PROXIMAL_CELLS = 0.5, 0.25
-CHECKED_TO, STEPPED_TO = 0.02, 0.002  # shares of the decrement that its solve and the step may leave
+# Shares of the decrement that may be left by its solve, if the trial could pass and if not, and by the step.
+CHECKED_TO, ROUGHLY_TO, STEPPED_TO = 0.02, 0.1, 0.005
 MOST_STEPS, MEMORY = 60, 20  # of BFGS, in a round
 
 
@@ -195,7 +196,10 @@ class Rounds:
         drawn = step.scores(trial.residuals(trial.drawn.normaliser))
         is_same = trial.normaliser is trial.drawn.normaliser
         scores = drawn if is_same else np.hstack([drawn, step.scores(trial.residuals(trial.normaliser))])
-        steps, first = equations.solve(scores, CHECKED_TO)[0], 0 if is_same else drawn.shape[1]
+        steps, first = (
+            equations.solve(scores, CHECKED_TO if self.progress.is_whole_step else ROUGHLY_TO)[0],
+            0 if is_same else drawn.shape[1],
+        )
         by_draws = steps[:, : drawn.shape[1]]
         found = stopping.decrement(scores[:, first:], steps[:, first:])
         worst = stopping.worst_margin(scores[:, first:], equations.diagonal)

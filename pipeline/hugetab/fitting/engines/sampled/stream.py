@@ -30,7 +30,7 @@ from hugetab.tables.sampling import CellSet, Reservoir, generator
 
 DRAWS_A_TASK, BLOCK_CODES = 1 << 22, 1 << 19
 HELD_STEPS = 16  # at least, since the reference is at its worst under rare cells
-SCOUT_CHAINS, SCOUT_STEPS = 128, 400
+SCOUT_CHAINS, SCOUT_STEPS = 64, 300
 BEYOND_A_PART, SURPRISE = 4, 1e-3  # chains that the least reach leaves out; and a chance too small to be one
 OFFERED_A_KEPT = 16  # plain draws; more would hardly improve the sample
 DRAWS, SCOUTS = 1, 2  # streams of random numbers

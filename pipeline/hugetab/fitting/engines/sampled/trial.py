@@ -30,7 +30,7 @@ from hugetab.tables.table import Table
 
 PILOT, RECORDS = 3, 4  # streams of random numbers, after those of the draws
 FEWEST_DRAWS = 1 << 14
-FEWEST_KEPT, KEPT_A_PARAMETER = 1 << 17, 24  # of the draws, for the information
+FEWEST_KEPT, KEPT_A_PARAMETER = 1 << 15, 24  # of the draws, for the information
 UNSEEN_COUNT = 0.5  # taken for an empty margin cell that is not fitted at zero
 CHECKING_WORK = 5e7  # cells swept, up to which messages are a quicker check than draws
 
@@ -124,7 +124,7 @@ class Setting:
     def own_cells(self, table: Table) -> tasks.Handle[Cells]:
         """Every occupied cell of a small table, and else a sample in which the rare ones are sure to be."""
         rarity = Potentials(self.generators, self.rarity).packed(table.occupied / len(table.chunks))
-        return thin(table, self.kept // 2, importance=(rarity, float(self.margins @ self.rarity)))
+        return thin(table, max(self.kept // 2, FEWEST_KEPT), importance=(rarity, float(self.margins @ self.rarity)))
 
     @cached_property
     def _own(self) -> tasks.Handle[Cells]:
