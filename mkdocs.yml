@@ -26,6 +26,9 @@ nav:
       - tasks/testing.md
       - tasks/ordinal.md
       - tasks/surveys.md
+      - tasks/calibrating.md
+      - tasks/updating.md
+      - tasks/populating.md
       - tasks/gaps.md
       - tasks/merging.md
       - tasks/risk.md

@@ -195,7 +195,7 @@ def estimate(fit: Fit, query: Query, level: float, seed: int) -> Estimate:
     outcomes = math.prod(domain.shape[v] for v in query.asked)
     columns = _columns(copies, df, level, direct, outcomes if "design_effect" in fit.summary else None)
     doubts = [*disagreements(direct, fit.fitted, columns)] if direct else []
-    doubts += [notices.no_direct_estimates()] if fit.table is None else []
+    doubts += [notices.no_direct_estimates()] if fit.table is None and fit.kind != "update" else []
     doubts += _doubts(copies, columns, direct)
     return result_of(
         domain, query, level, columns, odds_ratio_frames(domain, query, copies, df, level), doubts, "model"

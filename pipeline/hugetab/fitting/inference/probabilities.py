@@ -15,11 +15,13 @@ from hugetab.fitting.fitted import Fitted
 from hugetab.fitting.inference import draws
 from hugetab.fitting.inference.support import possible_in
 from hugetab.fitting.result import Fit
+from hugetab.fitting.solvers import ipf
 from hugetab.kernels import Array
-from hugetab.models.factor import Factor, factors_of, ratio, sum_out, zeros_of
+from hugetab.models.factor import Factor, factors_of, log, ratio, zeros_of
 from hugetab.models.inference import DRAWS_A_CHAIN, GROUPS, Inference
 from hugetab.models.junction.beliefs import calibrate
 from hugetab.models.junction.evidence import Evidence, TreeFeatures
+from hugetab.models.junction.tree import triangulate
 from hugetab.models.model import summed_margins
 from hugetab.models.terms import maximal
 from hugetab.notices import Notice
@@ -130,8 +132,10 @@ def _raked(fitted: Fitted, variables: Sequence[int], shares: Array) -> Array:
     else:
         return shares
     table = shares.reshape([fitted.domain.shape[v] for v in variables]).transpose(np.argsort(variables))
-    for part, counts in list(zip(parts, targets, strict=True)) * RAKING_SWEEPS:
-        table = table * Factor(part, ratio(counts / counts.sum(), sum_out(table, scope, part))).spread(scope)
+    own_parts = [tuple(map(scope.index, part)) for part in parts]
+    drawn = Factor(tuple(range(len(scope))), log(table))
+    scaled = ipf.fit(triangulate(table.shape, [drawn.scope]), own_parts, targets, [drawn], sweeps=RAKING_SWEEPS)
+    table = np.exp(sum((factor.spread(drawn.scope) for factor in scaled.factors), drawn.values))
     return table.transpose([scope.index(v) for v in variables]).ravel()
 
 
