@@ -183,3 +183,8 @@ def term_effects(table: Table, terms: Sequence[Scope]) -> Array:
         return np.full(len(terms), design_effect(table))
     own, least = pair_effects(sample, terms), min(kish_effect(sample), design_effect(table))
     return np.array([max(own[term].mean, least) if term in own else design_effect(table) for term in terms])
+
+
+def cell_effects(table: Table, stack: Stack) -> Array:
+    """The same for each cell of some terms' tables."""
+    return np.repeat(term_effects(table, stack.scopes), np.diff(stack.offsets))
