@@ -54,7 +54,7 @@ def _score(stack: Stack, shares: Array, table: Table) -> Array:
     return join(table.margins(stack.scopes)) - table.total * shares
 
 
-def of_sample(problem: Problem, local: Local, shares: Array, design_effect: float, numbers: range) -> Noise:
+def of_sample(problem: Problem, local: Local, shares: Array, design_effect: Array, numbers: range) -> Noise:
     """The score as the model has it vary on a sample of cells or, for a survey, as the design has it."""
     table, stack, seed = problem.table, local.generators, problem.options.seed or 0
     if table.survey:
@@ -64,7 +64,7 @@ def of_sample(problem: Problem, local: Local, shares: Array, design_effect: floa
     return Noise(scores, scores[: stack.offsets[1]].sum(axis=0) / table.total)
 
 
-def unseen_variances(information: Array, design_effect: float) -> Array:
+def unseen_variances(information: Array, design_effect: Array) -> Array:
     """Of the score in each margin cell, times the chance that the cell is empty."""
     return np.asarray(design_effect * information * np.exp(-information / design_effect))
 

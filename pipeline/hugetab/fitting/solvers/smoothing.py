@@ -70,7 +70,7 @@ class Mode:
     posterior: LogPosterior
     beta: Array  # in the spectrum's coordinates
     diagonal: Array
-    design_effect: float
+    design_effect: float  # the least of the terms'
     converged: bool = False
     steps: int = 0
 
@@ -99,7 +99,7 @@ def _climb(mode: Mode, tolerance: float, most_steps: int, history: History) -> M
     return replace(mode, beta=optimum.beta, diagonal=diagonal, converged=optimum.converged, steps=steps)
 
 
-def _repeats(likelihood: Tabular, spectrum: Spectrum, design_effect: float) -> Array:
+def _repeats(likelihood: Tabular, spectrum: Spectrum, design_effect: Array | float) -> Array:
     return design_effect * np.array([likelihood.repeats(term) for term in spectrum.terms.scopes])
 
 
@@ -108,14 +108,15 @@ def find_mode(
     spectrum: Spectrum,
     beta: Array,
     strengths: Strengths,
-    design_effect: float,
+    design_effect: Array | float,
     effort: Effort,
     rng: np.random.Generator | None = None,
 ) -> Mode:
-    """With `rng`, the prior is centred on a draw from itself."""
+    """`design_effect` is each term's, or one for all. With `rng`, the prior is centred on a draw from itself."""
     prior = Prior(spectrum, strengths, _repeats(likelihood, spectrum, design_effect))
     posterior = LogPosterior(likelihood, prior, prior.draw(rng) if rng else 0.0)
-    mode, history = Mode(posterior, beta, posterior.information(beta), design_effect), History(deque(maxlen=MEMORY))
+    mode = Mode(posterior, beta, posterior.information(beta), float(np.min(design_effect)))
+    history = History(deque(maxlen=MEMORY))
     revision, has_settled = None, not effort.rounds
     for _ in range(effort.rounds):
         # A revision that the coefficients have not yet followed would be made a second time.

@@ -21,7 +21,7 @@ from hugetab.kernels import Array, SparseMatrix
 from hugetab.models.curvature import Covariance, Curvature, has_room
 from hugetab.models.design import Design, symmetric, total_gram
 from hugetab.models.potentials import Potentials
-from hugetab.surveys.effects import design_effect
+from hugetab.surveys.effects import cell_effects, design_effect
 from hugetab.tables.cells import Cells
 from hugetab.tables.margins import join
 from hugetab.tables.table import Table
@@ -123,7 +123,7 @@ def errors_of(solution: Solution, checked: Checked, open_directions: SparseMatri
         solution,
         coordinates,
         checked.equations,
-        noise=partial(solves.of_sample, problem, local, shares, effect),
+        noise=partial(solves.of_sample, problem, local, shares, cell_effects(problem.table, local.generators)),
         products=local.products,
         shares=shares,
         product_cost=local.sample.occupied * len(problem.model.generators) / 8,

@@ -14,6 +14,7 @@ from hugetab.models.curvature import Covariance, Curvature
 from hugetab.models.design import Features
 from hugetab.models.factor import factors_of
 from hugetab.models.junction.evidence import has_moments
+from hugetab.surveys.effects import cell_effects
 from hugetab.surveys.variance import score_covariance
 from hugetab.tables.table import Table
 
@@ -40,7 +41,7 @@ def covariance(problem: Problem, joint: Joint, mode: Mode) -> tuple[Covariance, 
         matrix = response @ change.T
         matrix[0, 0] += 1 / table.total  # the total is Poisson, as in every other fit
         return Covariance(matrix, null), determined
-    unseen = solves.unseen_variances(joint.diagonal(mode.tables, joint.stack), mode.design_effect)
+    unseen = solves.unseen_variances(joint.diagonal(mode.tables, joint.stack), cell_effects(table, joint.stack))
     noise = columns.T @ meat.plus(np.diag(unseen)).matrix @ columns + np.diag(prior.pull_variances)
     with_total = response @ columns.T @ meat.with_total
     return Covariance(response @ noise @ response.T, null, with_total=with_total, total=meat.total), determined
@@ -50,7 +51,7 @@ def with_drawn_errors(solution: Solution, joint: Joint, mode: Mode, pass_cost: f
     problem, tables = joint.problem, mode.tables
     coordinates, shares = TermCells(problem, mode.posterior.prior), joint.shares(tables)
     margins = joint.diagonal(tables, joint.stack)
-    unseen = solves.unseen_variances(margins, mode.design_effect)
+    unseen = solves.unseen_variances(margins, cell_effects(problem.table, joint.stack))
 
     def products(directions: Array) -> Array:
         """With the information that a Poisson total would add, since the intercept is a parameter here."""

@@ -19,7 +19,7 @@ from hugetab.models.factor import Factor, independence, shifted
 from hugetab.models.junction.beliefs import require_exact
 from hugetab.models.smoothing import Prior, Strengths, with_odd_levels
 from hugetab.models.spectrum import MOST_ORDERED, Spectrum, ordered_levels
-from hugetab.surveys.effects import design_effect
+from hugetab.surveys.effects import term_effects
 from hugetab.tables.margins import size
 from hugetab.tables.sampling import thinned
 from hugetab.wording import magnitude
@@ -93,15 +93,15 @@ def _on_tree(joint: Joint, mode: Mode, pass_cost: float, errors: bool) -> Soluti
     return replace(solution, strengths=_with_use(prior, determined), covariance=matrix)
 
 
-def _on_draws(problem: Problem, start: Mode, errors: bool) -> Solution:
+def _on_draws(problem: Problem, start: Mode, effect: Array, errors: bool) -> Solution:
     """Conditionals give the strengths, and tell best what the terms have in common. But they say little of groups that
     no single change of level connects, such as children and adults, so their mode is only a start."""
-    spectrum, effect = start.spectrum, design_effect(problem.table)
-    repeats = start.posterior.prior.repeats / start.design_effect
+    spectrum = start.spectrum
+    repeats = np.array([start.posterior.likelihood.repeats(term) for term in spectrum.terms.scopes])
     strengths = _with_use(
         whole := replace(start.posterior.prior, repeats=effect * repeats), whole.determined(start.diagonal)
     )
-    prior = Prior(spectrum, strengths, np.full(len(repeats), effect))
+    prior = Prior(spectrum, strengths, effect)
     setting = Setting(problem, [], prior, sum(strengths.used.values()), start.posterior.centre)
     outcome, solution = climb(setting, spectrum.factors(start.beta))
     conditional = Conditional(problem.table, spectrum.generators, problem.fixed, np.float32)
@@ -121,7 +121,7 @@ def smoothed(
     table = problem.table
     strengths = problem.strengths if rng else with_odd_levels(problem.strengths, table, problem.model.edges)
     spectrum = Spectrum(table.domain, problem.model, strengths.odd_levels)
-    pass_cost, effect = _pass_cost(problem, choice), design_effect(table)
+    pass_cost, effect = _pass_cost(problem, choice), term_effects(table, spectrum.terms.scopes)
     effort = FINE if pass_cost <= CHEAP_PASS and choice.engine == "exact" else USUAL
     effort = USUAL._replace(rounds=0) if rng else effort
     start = spectrum.of(warm or independence(problem.one_way))
@@ -131,5 +131,5 @@ def smoothed(
     sample, variance = thinned(table, CONDITIONAL_CELLS)
     conditional = Conditional(sample, spectrum.generators, problem.fixed, np.float32)
     return _on_draws(
-        problem, find_mode(conditional, spectrum, start, strengths, effect + variance, effort, rng), errors
+        problem, find_mode(conditional, spectrum, start, strengths, effect + variance, effort, rng), effect, errors
     )
