@@ -24,6 +24,7 @@ nav:
   - Tasks:
       - tasks/graph.md
       - tasks/testing.md
+      - tasks/domains.md
       - tasks/ordinal.md
       - tasks/surveys.md
       - tasks/calibrating.md
