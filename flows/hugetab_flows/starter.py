@@ -34,7 +34,8 @@ def _comment(text: str) -> str:
 
 
 def _beside(stem: str, suffixes: Iterable[str]) -> str | None:
-    return next((stem + suffix for suffix in suffixes if files.exists(files.absolute(stem + suffix))), None)
+    names = (stem + spelt for suffix in suffixes for spelt in (suffix, suffix.upper()))
+    return next((name for name in names if files.exists(files.absolute(name))), None)
 
 
 def _with_codebook(path: str, codebook: str | None) -> tuple[str, str | None]:
@@ -50,7 +51,7 @@ def _with_codebook(path: str, codebook: str | None) -> tuple[str, str | None]:
         return path, codebook
     stem = (os.path.splitext(path)[0] if path.lower().endswith(ARCHIVES) else path)[:-4]
     beside = _beside(stem, CODEBOOKS)
-    is_foreign = beside and beside.endswith(".xml") and b"dataDscr" not in files.read(files.absolute(beside))
+    is_foreign = beside and beside.lower().endswith(".xml") and b"dataDscr" not in files.read(files.absolute(beside))
     return path, None if is_foreign else beside
 
 

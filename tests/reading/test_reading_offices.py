@@ -242,3 +242,25 @@ def test_system_files_and_brackets_in_a_folders_name(tmp_path):
     for name in ("part1.csv", "part2.csv", "Thumbs.db", "desktop.ini"):
         (folder / name).write_text("a,b\nx,u\ny,v\n")
     assert [hugetab.tabulate(folder / pattern).rows for pattern in ("", "*.csv", "part[1].csv")] == [4, 4, 2]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "options"),
+    [
+        ("m.px", 'STUB="sex";VALUES("sex")="All","f","m","x";DATA=90 60 30 "-";', {"exclude": {"sex": "All"}}),
+        (
+            "m.json",
+            '{"id": ["sex"], "size": [3], "dimension": {"sex": {"category": {"index": ["f", "m", "x"]}}}, '
+            '"value": [60, 30, 0]}',
+            {},
+        ),
+        ("m.csv", "DATAFLOW,sex,OBS_VALUE\nA:B(1.0),f,60\nA:B(1.0),m,30\nA:B(1.0),x,0\n", {"count": "OBS_VALUE"}),
+        ("m.tsv", "unit,sex\\TIME\t2021 \nNR,f\t60 p\nNR,m\t30 \nNR,x\t0 n\n", {"count": "2021"}),
+        ("m.csv", "sex,count\nf,60\nm,30\nx,-\n", {"exclude": {"count": "-"}}),
+    ],
+)
+def test_they_serve_as_margins(tmp_path, name, text, options):
+    (tmp_path / name).write_text(text)
+    table = hugetab.tabulate(pd.DataFrame({"sex": list("ffmx")}))
+    found = hugetab.calibrate(table, margins=[{"path": tmp_path / name, **options}])
+    assert found.weights.to_pandas().calibrated_weight.tolist() == pytest.approx([30, 30, 30, 0], abs=1e-4)

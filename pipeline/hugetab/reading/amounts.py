@@ -61,10 +61,12 @@ class Amounts:
         self.marks: dict[str, str] = {}  # the decimal mark taken for each column where it mattered
 
     def parse(self, name: str, column: values.Encoded, whole: bool) -> Array:
-        """Of the distinct texts."""
+        """Of the distinct texts. They are counts if they are meant to be `whole`."""
         kind = self.rows.table[self.source.column(name)].type
         if values.is_numeric(kind.value_type if pa.types.is_dictionary(kind) else kind):
             return values.parse_numbers(column.distinct, ".")
+        if whole:
+            column = self._without_flags(column)
         if self.given.decimal:
             return values.parse_numbers(column.distinct, self.given.decimal)
         mark, at = values.decimal_mark(column.distinct, self.source.delimiter, whole)
@@ -76,6 +78,13 @@ class Amounts:
             )
         return values.parse_numbers(column.distinct, mark or ".")
 
+    def _without_flags(self, counts: values.Encoded) -> values.Encoded:
+        bare = unflagged(counts)
+        is_flagged = pc.not_equal(bare.distinct, counts.distinct).to_numpy(zero_copy_only=False)
+        if is_flagged.any():
+            self.tally["flagged"] += int(is_flagged[counts.indices].sum())
+        return bare
+
     def _column(self, name: str) -> pa.ChunkedArray:
         return self.rows.table[self.source.column(name)]
 
@@ -84,11 +93,6 @@ class Amounts:
         if values.is_numeric(column.type):
             return column.cast(pa.float64(), safe=False).to_numpy()
         encoded = values.encode(column, self.source.about(name))
-        if role == "count":
-            bare = unflagged(encoded)
-            is_flagged = pc.not_equal(bare.distinct, encoded.distinct).to_numpy(zero_copy_only=False)
-            self.tally["flagged"] += int(is_flagged[encoded.indices].sum()) if is_flagged.any() else 0
-            encoded = bare
         return self.parse(name, encoded, whole=role == "count")[encoded.indices]
 
     def is_absent(self, name: str, empty_too: bool) -> Array | None:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 
 from hugetab.errors import InputError, suggest
-from hugetab.options import TableOptions, VariableOptions
+from hugetab.options import InputOptions, TableOptions, VariableOptions
 from hugetab.reading import notices
 from hugetab.reading.source import Source, fold
 
@@ -57,16 +57,21 @@ def _replicates(patterns: Sequence[str], weight: str | None, source: Source) -> 
     return list(dict.fromkeys(columns)), matched
 
 
+def with_own_count(given: InputOptions, source: Source) -> InputOptions:
+    """PC-Axis and JSON-stat say themselves where their counts are, and which are unknown."""
+    if not source.count or fold(given.count or given.weight or source.count) != fold(source.count):
+        return given
+    missing = list(dict.fromkeys([*given.missing, *source.unknown_counts]))
+    return given.model_copy(update={"count": None if given.weight else source.count, "missing": missing})
+
+
 def resolve(options: TableOptions, sources: Sequence[Source]) -> TableOptions:
     """The options with every variable, replicate and count column spelt out."""
     given = options.input
     replicates, matched = _replicates(given.replicates, given.weight, sources[0])
     given = given.model_copy(update={"replicates": replicates})
-    own = sources[0].count
-    if own and not (given.count or given.weight or own in (options.variables or ())):
-        given = given.model_copy(update={"count": own})
-    if own and fold(own) == fold(given.count or ""):
-        given = given.model_copy(update={"missing": list(dict.fromkeys([*given.missing, *sources[0].unknown_counts]))})
+    if sources[0].count not in (options.variables or ()):
+        given = with_own_count(given, sources[0])
     if wide := given.wide:
         given = given.model_copy(update={"count": wide.count})
         for source in sources:

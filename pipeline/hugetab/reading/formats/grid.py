@@ -10,7 +10,7 @@ from hugetab.plain import Json
 from hugetab.reading import notices
 from hugetab.reading.formats import footer, header, printed
 from hugetab.reading.formats.footer import Rows
-from hugetab.reading.source import Batch, Spec
+from hugetab.reading.source import Batch, Spec, fold
 from hugetab.reading.stored import FileSource
 from hugetab.reading.values import blank_rows
 from hugetab.tables.columns import free_name
@@ -48,7 +48,7 @@ class Grid(FileSource):
         found.footer.report(self, footer.texts(notes))
 
     def _join(self, rows: Rows, blocks: Sequence[printed.Block], found: header.Header) -> None:
-        headings = [[list(filter(None, row[1:])) for row in rows[b.header : b.header + found.size]] for b in blocks]
+        headings = [[[fold(x) for x in row[1:] if x] for row in rows[b.header : b.header + found.size]] for b in blocks]
         if any(other != headings[0] for other in headings):
             starts = ", ".join(str(block.header + 1) for block in blocks[:10])
             raise InputError(

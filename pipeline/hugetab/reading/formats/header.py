@@ -50,7 +50,7 @@ def _names(row: Sequence[str], wanted: Sequence[str]) -> int:
 
 def _is_spaced(text: str) -> bool:
     """As R's write.table has it. Without its quotes, a column of labels of several words could look the same."""
-    if re.match(r'("[^"\r\n]*" )+"[^"\r\n]*"[\r\n]|"[^"\r\n]*"\r?\n"1" ', text):
+    if re.match(r'("[^"\r\n]*" )+"[^"\r\n]*" ?[\r\n]|"[^"\r\n]*"\r?\n"1" ', text):
         return True
     rows = [row for row in parse(text, " ", 200)[0] if any(row)]
     if len(rows) < 3 or re.search(f"[{DELIMITERS}]", text[: 1 << 12]) or len({len(row) for row in rows[1:]}) > 1:
@@ -84,7 +84,10 @@ def find_delimiter(text: str, wanted: Sequence[str]) -> str:
 def _looks_like_data(rows: Rows, at: int) -> bool:
     """Whether most of the row's fields recur below it in their own columns, or all are numbers."""
     row = rows[at]
-    below = [other for other in rows[at + 1 :] if other != row] or rows[at + 1 :]  # a header may be repeated
+    corner = len(row) > 2  # it may name each of several tables
+    below = [other for other in rows[at + 1 :] if other[corner:] != row[corner:]] or rows[
+        at + 1 :
+    ]  # a header may be repeated
     recurs = sum(any(other[k : k + 1] == [field] for other in below) for k, field in enumerate(row) if field)
     return 2 * recurs >= len(row) or all(re.fullmatch(r"[-+\d.,]*", field) for field in row)
 
@@ -110,6 +113,9 @@ def find_header(source: Source, rows: Rows, wanted: Sequence[str]) -> int:
     header = next((at for at in filled if full(rows[at])), filled[0])
     if _names(rows[named], wanted) and sum(map(bool, rows[named])) > 1:
         return named
+    counts = [field for field in rows[header] if NUMBER.fullmatch(field) and not printed.YEAR.fullmatch(field)]
+    if header and 1 < len(used) - 1 <= min(len(counts), sum(map(bool, rows[header - 1]))):
+        return header - 1  # its blank corner is not at the left
     if _looks_like_data(rows, header):
         above = [at for at in filled if at < header and sum(map(bool, rows[at])) > 1]
         if above:

@@ -16,7 +16,7 @@ from hugetab.reading.stored import Stored
 from hugetab.tables.domain import MISSING
 from hugetab.wording import some
 
-DAMAGE = (KeyError, TypeError, AttributeError, ValueError, IndexError, RecursionError)
+DAMAGE = (KeyError, TypeError, AttributeError, ValueError, IndexError, OverflowError, RecursionError)
 
 
 def _is_data_set(node: Json) -> bool:
@@ -94,7 +94,7 @@ class JsonStat(Cube):
             return self.every_cell(_column(list(given.values())).take(pa.array(rows, mask=rows < 0)))
         except InputError:
             raise
-        except (*DAMAGE, OverflowError) as error:
+        except DAMAGE as error:
             raise self._damaged(f"its values do not fit its cells ({error})") from None
 
 

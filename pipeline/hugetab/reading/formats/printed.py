@@ -7,6 +7,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from hugetab.reading.formats.footer import NUMBER, Rows
+from hugetab.reading.source import fold
 
 JOINT = " | "  # between the headings above one column
 MOST_HEADER_ROWS = 4
@@ -30,6 +31,8 @@ def repeated(names: Sequence[str]) -> set[str]:
 def lacks_corner(rows: Rows) -> bool:
     """R's write.table gives every row a name, and the header no field above those."""
     header, *data = [row for row in rows if any(row)] or [[]]
+    if data and not any(row[-1] for row in [header, *data]):
+        header, data = header[:-1], [row[:-1] for row in data]
     if not data or not all(header) or any(len(row) != len(header) + 1 for row in data):
         return False
     if len({row[0] for row in data}) < len(data) or not any(row[-1] for row in data):
@@ -112,14 +115,15 @@ def _opens_other_table(rows: Rows, at: int, seen: set[str]) -> bool:
 
 def blocks(rows: Rows, at: int, size: int) -> list[Block]:
     """The tables, of which the first has its `size` rows of headings at `at`. Titles or a blank row part them."""
-    header = _trimmed(rows[at])
+    header = list(map(fold, _trimmed(rows[at])))
     width = len(_trimmed(rows[at + size - 1]))
     starts, seen = [at], set[str]()
     for k in range(at + size + 1, len(rows)) if width > 1 else ():
         if not _is_aside(rows[k - 1], width):
             seen.update(rows[k - 1])
             continue
-        is_again = _trimmed(rows[k])[1:] == header[1:] and (rows[k][0] == header[0] or width > 2)
+        names = list(map(fold, _trimmed(rows[k])))
+        is_again = names[1:] == header[1:] and (names[:1] == header[:1] or width > 2)
         has_title = any(rows[k - 1]) or (any(rows[k - 2]) and _is_aside(rows[k - 2], width))
         is_parted = not all(map(any, rows[max(k - 4, 0) : k]))
         is_counts = k - starts[-1] > size + 1 and is_parted and (has_title or len(_trimmed(rows[k])) > 2)

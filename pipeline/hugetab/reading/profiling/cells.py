@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hugetab.kernels import Array
+from hugetab.reading.formats.printed import YEAR
 from hugetab.reading.profiling.looking import Looked, Texts
 from hugetab.reading.profiling.measures import Measure
 from hugetab.reading.profiling.vocabulary import PERCENT, is_named
@@ -20,6 +21,7 @@ from hugetab.reading.sums.keys import Column, by_size, determine, groups, key_co
 CLASHES = 7.0  # that records would be expected to show: with none, the rows are cells
 MOST_ANSWERS = 10  # distinct numbers, that may be the codes of answers
 MOST_COLUMNS = 60  # of labels
+REPEATING = 2 / 3  # distinct values for each row, up to which labels repeat
 USUAL = 0.8  # the share of rows in which a flag has its usual value
 ROW_NAMES = "only names the rows"
 COUNT_NAMES = ("frequency", "value", "count")
@@ -40,12 +42,14 @@ def _are_codes(texts: Texts) -> bool:
         return True
     if is_named(texts.name, *COUNT_NAMES):
         return False
-    if texts.is_named("time", "age", "identifier", "person", "person number", "weight"):
+    if texts.is_named("time", "age", "identifier", "person", "person number", "weight") and not texts.is_named("level"):
         return True
     if not texts.is_whole or texts.symbols or len(texts.known) < 2:
         return False
-    is_consecutive = np.ptp(texts.known) == len(texts.known) - 1 and (np.diff(texts.known) > 0).all()
-    return bool(texts.counts.min() == texts.counts.max() > 1 or (is_consecutive and len(texts.known) > 2))
+    is_consecutive = np.ptp(texts.known) == len(texts.known) - 1 and len(texts.known) > 2
+    is_aligned = len(texts.known) > MOST_ANSWERS and len(set(map(len, texts.counted))) == 1
+    is_numbering = (is_consecutive or is_aligned) and (np.diff(texts.known) > 0).all()
+    return bool(texts.counts.min() == texts.counts.max() > 1 or is_numbering)
 
 
 def _is_running_number(name: str, key: Mapping[str, Column]) -> bool:
@@ -69,28 +73,34 @@ def _are_nested(labels: Sequence[Column]) -> bool:
 
 def _are_crossed(labels: Sequence[Column], is_count_named: bool) -> bool:
     """Whether the rows, which are distinct, fill too much of their table to be records."""
-    rows, crossed, chance = len(labels[0].codes), list[Column](), 1.0
+    rows, crossed = len(labels[0].codes), list[Column]()
+    clashes, cells = float(math.comb(rows, 2)), 1
     for column in sorted(labels, key=lambda column: -len(column.labels)):
+        if clashes < 1 and cells > 2 * rows:
+            return False
         if not any(determine([other], column) for other in crossed):
             crossed.append(column)
-            chance *= float(((column.sizes / rows) ** 2).sum())
-    clashes, cells = math.comb(rows, 2) * chance, math.prod(len(column.labels) for column in crossed)
-    if len(crossed) < 2:
+            clashes *= float(((column.sizes / rows) ** 2).sum())
+            cells *= len(column.labels)
+    if len(crossed) < 2 or len(crossed[0].labels) > REPEATING * rows:
         return False
     if clashes >= CLASHES or rows == cells:
         return True
     return is_count_named and (2 * rows > cells or (clashes >= 1 and _are_nested(crossed)))
 
 
-def _follows(column: Column, key: Mapping[str, Column]) -> list[str] | None:
-    """Fewer of the key's columns than all, that determine it."""
-    singles = [[name] for name in key]
-    for names in [*singles, *([other for other in key if other != name] for name in key)] if len(key) > 1 else ():
-        chosen = [key[name] for name in names]
+def _followers(columns: Mapping[str, Column], key: Mapping[str, Column]) -> dict[str, list[str]]:
+    """The columns that fewer of the key's than all determine, and those."""
+    found: dict[str, list[str]] = {}
+    subsets = [[name] for name in key] + [[other for other in key if other != name] for name in key]
+    for names in subsets if len(key) > 1 else ():
+        slices = groups([key[name] for name in names], len(key[names[0]].codes))
+        firsts = np.unique(slices, return_index=True)[1]
         # Where they tell nearly all rows apart, as in a sparse table, they determine anything.
-        if determine(chosen, column) and groups(chosen, len(column.codes)).max() < len(column.codes) * 2 / 3:
-            return names
-    return None
+        for name in columns.keys() - key.keys() - found.keys() if len(firsts) <= REPEATING * len(slices) else ():
+            if np.array_equal(columns[name].codes, columns[name].codes[firsts][slices]):
+                found[name] = names
+    return found
 
 
 def _choices(measures: Mapping[str, Measure]) -> tuple[list[list[str]], bool]:
@@ -102,9 +112,12 @@ def _choices(measures: Mapping[str, Measure]) -> tuple[list[list[str]], bool]:
     whole = [name for name in names if measures[name].is_fraction.mean() < USUAL or is_named(name, "count")]
     names = whole or names
     named = [name for name in names if is_named(name, *COUNT_NAMES)]
+    # Lower and Upper may be bounds on a count, or levels of schooling.
+    if len(plain := [name for name in names if not is_named(name, "derived")]) == 1 and named:
+        names = plain
     is_amount = any(is_named(name, "amount") for name in names)
     if len(names) < 2:
-        return [names] * len(names), not is_amount
+        return [names] * len(names), not is_amount and names == plain
     words = [set(name.lower().replace("_", " ").split()) for name in names]
     if not named or set.intersection(*words):
         return [names, *([name] for name in names[:2])], not is_amount
@@ -112,15 +125,53 @@ def _choices(measures: Mapping[str, Measure]) -> tuple[list[list[str]], bool]:
 
 
 def _key(looked: Looked, columns: Mapping[str, Column], measures: Mapping[str, Measure]) -> dict[str, Column]:
-    """Numbers are kept only if the labels do not tell the rows apart, and the leftmost column longest."""
-    leftmost = next(iter(columns))
+    """Numbers are kept only if the labels do not tell the rows apart, and longest if they stand where labels do."""
+    names = [name for name, column in columns.items() if len(column.labels) > 1 and not is_named(name, "flag")]
+    are_numbers = [name in measures for name in names]
+    has_labels_last = not all(are_numbers) and are_numbers == sorted(are_numbers, reverse=True)
+    leftmost = [] if has_labels_last else names[:1]
 
     def rank(name: str) -> int:
         if name in measures and is_named(name, *COUNT_NAMES):
             return 0
-        return 1 if name in measures and name != leftmost and not looked.texts[name].is_named("code") else 2
+        return 1 if name in measures and name not in leftmost and not looked.texts[name].is_named("code") else 2
 
     return {name: columns[name] for name in key_columns(columns, sorted(by_size(columns), key=rank))}
+
+
+def _cell_numbers(
+    looked: Looked, key: Mapping[str, Column], columns: Mapping[str, Column], measures: Mapping[str, Measure]
+) -> list[str]:
+    """Those that vary too much for codes of answers; and, in a wide table, the small counts beside them."""
+    rows, order = len(next(iter(key.values())).codes), list(columns)
+    spare = [name for name in measures if name not in key and len(columns[name].labels) > 1]
+    followers = _followers(columns, key)
+    spare = [name for name in spare if is_named(name, "frequency", "value") or name not in followers]
+    if spare and looked.texts[spare[0]].is_named("code") and not is_named(spare[0], *COUNT_NAMES):
+        del spare[0]
+    named = [name for name in measures if name not in key and is_named(name, "frequency")]
+    named += [name for name in spare if is_named(name, *COUNT_NAMES)]
+    varied = [name for name in spare if len(columns[name].labels) > min(MOST_ANSWERS, rows / 3)]
+    right = [name for name in spare if order.index(name) > max(map(order.index, key))]
+    is_wide = (
+        len(varied) > 1 and 2 * len(varied) >= len(right) and not any(is_named(x, "frequency", "value") for x in named)
+    )
+    if not (named or varied) and len(key) > 1 and len(spare) == 1:
+        return spare
+    return [name for name in order if name in {*named, *varied, *(right if is_wide else ())}]
+
+
+def _names_persons(name: str, column: Column) -> bool:
+    """A `subject` with a few labels is more likely one at school."""
+    is_many = len(column.labels) > min(MOST_ANSWERS, REPEATING * len(column.codes))
+    return is_named(name, "person number") or (is_named(name, "person") and is_many)
+
+
+def _are_frequencies(counts: Measure, labels: Sequence[Column], columns: Mapping[str, Column]) -> bool:
+    """In a sparse table, whose cells are too few to fill it: they are in order, or most hold one unit."""
+    return not any(map(_names_persons, columns, columns.values())) and (
+        _are_nested(labels) or bool(np.mean(counts.numbers == 1) > 0.5)
+    )
 
 
 def _shape(looked: Looked, columns: Mapping[str, Column], measures: Mapping[str, Measure]) -> Shape | None:
@@ -128,41 +179,40 @@ def _shape(looked: Looked, columns: Mapping[str, Column], measures: Mapping[str,
     rows = len(next(iter(columns.values())).codes)
     if not key or groups(list(key.values()), rows).max() < rows - 1:
         return None
-    labels, others, numbers = list(key), dict[str, str](), dict[str, Measure]()
+    if any(_is_amount(looked.texts[name]) for name in key):
+        return None
+    has_frequency = any(is_named(name, "frequency") for name in measures)
+    if not (len(key) == 1 or has_frequency or _are_crossed(list(key.values()), is_count_named=True)):
+        return None
+    numbers = {name: measures[name] for name in _cell_numbers(looked, key, columns, measures)}
+    choices, is_sure = _choices(numbers)
+    if not choices:
+        return None
+    others = dict.fromkeys(numbers, "describes the cells, and is not their count")
+    followers = _followers(columns, key)
     for name, column in columns.items():
-        distinct, is_count = len(column.labels), name in measures and is_named(name, *COUNT_NAMES)
-        if name in key or (distinct < 2 and not is_named(name, "frequency")):
+        if name in key or name in numbers or len(column.labels) < 2:
             continue
-        is_varied = name in measures and (is_count or distinct > min(MOST_ANSWERS, rows / 3))
-        is_code = looked.texts[name].is_named("code") and not numbers and not is_count
-        if not is_named(name, "frequency", "value") and (followed := _follows(column, key)):
+        if followed := followers.get(name):
             others[name] = f"depends only on {', '.join(followed)}"
-        elif is_varied and not is_code:
-            numbers[name] = measures[name]
-        elif distinct == rows:
+        elif len(column.labels) == rows:
             others[name] = ROW_NAMES
         elif is_named(name, "flag") or column.is_blank.mean() >= USUAL:
             others[name] = "is a flag on the numbers"
-        else:
-            labels.append(name)
-    choices, is_sure = _choices(numbers)
-    if not choices or any(_is_amount(looked.texts[name]) for name in key):
-        return None
+    labels = {name: column for name, column in columns.items() if name not in others and len(column.labels) > 1}
     first = choices[0][0]
-    is_named_count = is_named(first, *COUNT_NAMES)
-    is_persons = any(is_named(name, "person", "person number") or _is_running_number(name, key) for name in key)
+    is_count_named = is_named(first, *COUNT_NAMES) or bool(YEAR.fullmatch(first))
+    is_persons = any(_names_persons(name, key[name]) or _is_running_number(name, key) for name in key)
     if len(key) == 1:
         # One row for each label is no crossing. Only a region may stand beside its districts.
-        if not all(_is_grouping(name, columns[name]) for name in labels if name not in key):
-            is_cells = is_named(first, "frequency") and not is_persons
-        else:
-            is_cells = is_named(first, "frequency") or not is_persons
-        is_sure &= is_named_count or (len(choices[0]) > 1 and not _is_numbering(looked.texts[next(iter(key))], others))
+        is_cells = not is_persons and all(_is_grouping(name, labels[name]) for name in labels.keys() - key.keys())
+        is_sure &= is_count_named or (len(choices[0]) > 1 and not _is_numbering(looked.texts[next(iter(key))], others))
     else:
-        is_crossed = not is_persons and _are_crossed([columns[name] for name in labels], is_named_count)
-        is_cells = is_crossed or is_named(first, "frequency")
-    others |= dict.fromkeys(numbers, "describes the cells, and is not their count")
-    return Shape([name for name in columns if name in labels], choices, is_sure, others=others) if is_cells else None
+        is_cells = not is_persons and _are_crossed(list(labels.values()), is_count_named)
+        is_sure &= is_count_named or len(choices[0]) > 1 or len(columns[first].labels) > min(MOST_ANSWERS, rows / 3)
+    if not is_cells and is_named(first, "frequency"):
+        is_cells = _are_frequencies(numbers[first], list(labels.values()), columns) or len(labels) == 1
+    return Shape(list(labels), choices, is_sure, others=others) if is_cells else None
 
 
 def _is_amount(texts: Texts) -> bool:
@@ -192,13 +242,14 @@ def _as_stated(count: str, columns: Mapping[str, Column], measures: Mapping[str,
         )
     rest = {name: column for name, column in columns.items() if name != count}
     key = _key(looked, rest, measures) if rest else {}
+    followers = _followers(rest, key)
     is_cells = groups(list(key.values()), len(columns[count].codes)).max() == len(columns[count].codes) - 1
     others = {
         name: "describes the cells, and is not their count"
         for name, column in rest.items()
         if name not in key
         and len(column.labels) > 1
-        and (name in measures or is_named(name, "flag") or _follows(column, key))
+        and (name in measures or is_named(name, "flag") or name in followers)
     }
     labels = [name for name, column in rest.items() if name not in others and len(column.labels) > 1]
     return Shape(labels, [[count]], True, others=others) if is_cells else Shape([], [[count]], True, are_cells=False)

@@ -14,7 +14,7 @@ from hugetab.reading import values
 from hugetab.reading.profiling.looking import MOST_SYMBOLS, Looked
 from hugetab.reading.sums.keys import Column
 
-SYMBOL = re.compile(r"\D{0,20}|[<>≤≥] ?\d+")
+SYMBOL = re.compile(r"\D*|[<>≤≥] ?\d+|[-−][\d.,]+|#.*")
 
 
 @dataclass(frozen=True)
@@ -52,19 +52,16 @@ class Measure:
 
     @cached_property
     def symbols(self) -> list[str]:
-        """A negative number is one too, as no count is."""
-        return [self.texts.labels[code] for code in np.unique(self.texts.codes[~(self.numbers >= 0)]).tolist()]
+        """A negative number is one too, as no count is. A damaged number is none, and the reader will refuse it."""
+        texts = (self.texts.labels[code] for code in np.unique(self.texts.codes[~(self.numbers >= 0)]))
+        return list(filter(SYMBOL.fullmatch, texts))
 
     @property
     def is_numeric(self) -> bool:
-        words = [
-            self.texts.labels[code] for code in np.unique(self.texts.codes[np.isnan(self.numbers)])[: 2 * MOST_SYMBOLS]
-        ]
-        is_mostly_numbers = len(self.texts.labels) >= 2 * len(words) or all(len(word) <= 3 for word in words)
-        has_numbers = not np.isnan(self.numbers).all()
-        return (
-            has_numbers and len(words) <= MOST_SYMBOLS + 1 and is_mostly_numbers and all(map(SYMBOL.fullmatch, words))
-        )
+        words = np.unique(self.texts.codes[np.isnan(self.numbers)])
+        if len(words) > MOST_SYMBOLS + 1 or len(words) == len(self.texts.labels):
+            return False
+        return len(self.texts.labels) >= 2 * len(words) or all(len(self.texts.labels[code]) <= 3 for code in words)
 
     @property
     def could_be_counts(self) -> bool:

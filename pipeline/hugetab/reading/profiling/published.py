@@ -141,13 +141,13 @@ def _ask_of_levels(table: Long, labels: Sequence[str], totals: Totals, looked: L
     """Whether some levels count the same people as others."""
     for name, texts in totals.likely.items():
         called = _called(looked, name, texts)
-        proposal.ask(
-            f"In {name}, does {some(map(repr, called))} count the people of other levels again? No sum proves it.",
-            Answer("yes: leave it out", [Setting("exclude", name, called)]),
-            Answer(
-                "the other levels overlap or are not all there: keep it alone", [Setting("where", name, called[:1])]
-            ),
-        )
+        answers = [Answer("yes: leave it out", [Setting("exclude", name, called)])]
+        if len(called) == 1:
+            answers.append(
+                Answer("its parts overlap or are incomplete: keep it alone", [Setting("where", name, called)])
+            )
+        shown = some(map(repr, called))
+        proposal.ask(f"In {name}, does {shown} count the people of other levels again? No sum proves it.", *answers)
     for name in (name for name in labels if name not in totals.likely):
         excluded = totals.proved.get(name, ())
         called = _called(looked, name, [label for label in table.columns[name].labels if label not in excluded])

@@ -10,10 +10,10 @@ NAMES = {
     "value": r"n|nb|(obs(ervation)?[_ ]?)?values?|obs(ervation)?|wert|valeur|valore?|waarde|värde|verdi|値",
     "count": r"(.*[_ .])?(counts?|freq|number|total|population|pop|persons|people|households|cases|deaths|births"
     r"|estimate|personen|einwohner|bevölkerung|personnes|personas|población|aantal|antal)([_ .].*)?|n_.*|人口|人数",
-    "statistic": r".*%.*|(.*[_ .(])?(rates?|ratio|percent(age)?|pct|pc|share|prop(ortion)?|mean"
-    r"|median|average|avg|moe"
-    r"|margin|error|se|sd|cv|ci|lower|upper|limit|index|density|km2|lat(itude)?|lon(gitude)?|taux|tasa|quote|anteil"
-    r"|decimals|unit_mult|rank)([_ .)].*)?",
+    "statistic": r"\D*%.*|(.*[_ .(])?(rates?|ratio|percent(age)?|pct|proportion|mean|median|avg|moe|margin of error"
+    r"|std\w*|standard error|density|km2|lat(itude)?|lon(gitude)?|taux|tasa|anteil|decimals|unit_mult)([_ .)].*)?",
+    "derived": r"(.*[_ .(])?(pc|share|prop|average|margin|error|se|sd|cv|ci|lower|upper|limit|index|rank)([_ .)].*)?",
+    "level": r"(under|over|normal|healthy|old|working|school) ?(weight|age)",
     "amount": r"(.*[_ .])?(income|inc|earn\w*|wages?|salary|pay|price|cost|sales|amount|spend\w*"
     r"|scores?|marks?|rating"
     r"|hours|minutes|days|height|length|bmi|yield|temp\w*|distance|duration|einkommen|revenu|ingresos?)[_ .]?\d*",
