@@ -43,6 +43,7 @@ nav:
       - choosing.md
       - analysis-file.md
       - options.md
+      - init.md
       - reading.md
       - results.md
       - notices.md

@@ -19,6 +19,7 @@ from hugetab.reading.formats import grouped
 from hugetab.reading.labels import Rules
 from hugetab.reading.parts import open_rows
 from hugetab.reading.pieces import Part
+from hugetab.reading.roles import with_own_count
 from hugetab.reading.source import Source, Spec
 from hugetab.tables.domain import MISSING, Variable
 from hugetab.tables.matching import Matcher
@@ -45,8 +46,7 @@ def open_table(data: object, given: InputOptions, wanted: Sequence[str], called:
     sources, parts = open_rows(list(given.path) if data is None else data, given, wanted)
     if data is not None:
         sources[0].name = called
-    if (own := sources[0].count) and given.count in (None, own):
-        given = given.model_copy(update={"count": own, "missing": [*given.missing, *sources[0].unknown_counts]})
+    given = with_own_count(given, sources[0])
     return Opened(sources[0].name, sources[0], parts, given, [one for source in sources for one in source.notices])
 
 
