@@ -1,6 +1,6 @@
 """The distribution of the deviance under a true model, where expected counts are too small for chi-square.
 
-It is taken given the margins that the model matches, as McCullagh (1986) advises, so it has no unknown parameter.
+It is taken given the margins that the model matches, so it has no unknown parameter.
 Given those, a cell of mean μ is close to binomial with the variance μ (1 − h), h being its leverage. The deviance's
 first three cumulants are summed from such cells, and a shifted and scaled χ² is matched to them.
 """
