@@ -119,12 +119,12 @@ def upper_bounds(path: Sequence[Tried]) -> Array:
     B is a series cut off at the squared errors of λ. It overshoots where those are large, since a risk is bounded and a
     square is not. So the model at which B is 0 errs low, and the bound allows for that as well as for B's noise.
     """
-    risks, spreads, biases, variances = np.moveaxis([tried.assessment for tried in path], 1, 0)
+    risks, spreads, biases, variances = np.array([tried.assessment for tried in path]).swapaxes(0, 1)
     bounds = risks + UPPER_Z * np.sqrt(spreads)
     surplus = (biases - OVERSHOOT * risks - UPPER_Z * np.sqrt(variances))[:, 0]
     if (surplus > 0).all():
-        return bounds[-1]
+        return np.asarray(bounds[-1])
     if (first := int(np.argmax(surplus <= 0))) == 0:
-        return bounds[0]
+        return np.asarray(bounds[0])
     share = surplus[first] / (surplus[first] - surplus[first - 1])
     return np.asarray(share * bounds[first - 1] + (1 - share) * bounds[first])

@@ -30,7 +30,7 @@ FALSE_ALARMS = 0.005  # of each of the two tests for disagreement
 def _in_order(domain: Domain, query: Query, margin: Array) -> Array:
     """A margin's last axes, without gaps, as conditions x outcomes."""
     order, leading = query.given + query.asked, margin.shape[: margin.ndim - len(query.scope)]
-    answered = margin[..., *(slice(domain.shape[v]) for v in query.scope)]
+    answered = margin[tuple(map(slice, [*leading, *(domain.shape[v] for v in query.scope)]))]
     axes = [len(leading) + query.scope.index(v) for v in order]
     sizes = [math.prod(domain.shape[v] for v in side) for side in (query.given, query.asked)]
     return answered.transpose([*range(len(leading)), *axes]).reshape(*leading, *sizes)

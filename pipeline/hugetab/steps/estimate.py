@@ -109,7 +109,7 @@ def finding(result: Estimate) -> str:
         )
     given = f" given {' and '.join(result.given)}" if result.given else ""
     ways = {"direct": ", from the data alone", "shrunken": ", shrunk towards a model"}
-    way = ways.get(result.summary.get("method"), "")
+    way = ways.get(result.summary.get("method", ""), "")
     text = f"The probabilities of {' and '.join(result.of)}{given}{way}, with {result.level:.0%} intervals."
     is_contradicted = any(notice.code == "data-contradicts-estimates" for notice in result.notices)
     return text + " The data contradicts them." * is_contradicted

@@ -57,7 +57,7 @@ def _allows(variable: Variable) -> Array:
 def _patterns(table: Table, codes: Array) -> Array:
     """For each cell, the variables that it says anything of, as the bits of a number."""
     varying = [v for v, levels in enumerate(table.domain.shape) if levels > 1]
-    says = [~_allows(table.domain[v]).all(axis=1)[codes[v]] for v in varying]
+    says = [_allows(table.domain[v]).sum(axis=1)[codes[v]] < table.domain.shape[v] for v in varying]
     return sum((answers.astype(int) << bit for bit, answers in enumerate(says)), np.zeros(codes.shape[1], int))
 
 

@@ -107,7 +107,7 @@ def _tie(counts: Array, records: Array, rows: Array, columns: Array, first: Vari
     return Tie(f"{nearly}share a code", "; ".join(sentences), share, _rest(counts, rows, columns))
 
 
-def find_tie(counts: Array, first: Variable, second: Variable, records: Array | None = None) -> Tie | None:
+def find_tie(counts: Array, first: Variable, second: Variable, *, records: Array | None = None) -> Tie | None:
     """`records` are the unweighted counts, if those differ. A few heavy weights are no evidence."""
     records = counts if records is None else records
     if (counts > MOST_EXCEPTIONS * np.minimum.outer(counts.sum(axis=1), counts.sum(axis=0))).all():
@@ -168,7 +168,7 @@ def frames(problem: Problem) -> dict[str, pd.DataFrame]:
         if not counts.any():
             continue
         first, second = (domain[v] for v in edge)
-        if tie := find_tie(counts, first, second, records):
+        if tie := find_tie(counts, first, second, records=records):
             ties.append((first.name, second.name, *tie))
             if not tie.relation.endswith("share a code"):  # the cure is to leave one out
                 continue
