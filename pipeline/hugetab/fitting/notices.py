@@ -169,6 +169,7 @@ def no_round_passed(fallback: str, round: int, is_ratio_set: bool) -> str:
     handed = {
         "round": f"the best of its rounds, number {round}",
         "warm start": "the estimates that it was started from",
+        "conditionals": "its start, the mode of the pseudo-likelihood",
         "reference": "its start, the exact fit of as much of the model as a small junction tree holds",
     }
     cure = "Raise zeros.ratio or leave it out" if is_ratio_set else "Use a smaller model, or `ridge`"

@@ -27,7 +27,7 @@ from hugetab.tables.sampling import generator
 from hugetab.tables.table import Table
 
 FEWEST_DRAWS, MOST_DRAWS = 16, 128
-DRAWING_WORK = 2e8  # operations of one product, times the draws
+DRAWING_WORK = 1e8  # operations of one product, times the draws
 SOLVED_VALUES = 1 << 22  # entries in one solve
 LEFT_TO_GAIN = 2e-3  # of a solve, as a share
 PROBES = 4  # of the directions that the solves leave open

@@ -16,7 +16,7 @@ from hugetab.kernels import Array
 from hugetab.models.conditionals import FREE, KNOWN, Answers
 from hugetab.models.design import Features
 from hugetab.models.factor import log, ratio
-from hugetab.models.inference import DRAWS_A_CHAIN, ByChains, Inference
+from hugetab.models.inference import DRAWS_A_CHAIN, ByTree, Draws, Inference
 from hugetab.models.junction.evidence import Evidence
 from hugetab.models.potentials import Potentials
 from hugetab.models.tiling import IMPOSSIBLE
@@ -84,22 +84,29 @@ class Completer:
             cells[v] = self.levels[self.first_levels[answers] + choice]
         return cells, self._eta(cells)
 
-    def drawn(self, codes: Array, chains: Array, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """`draws` cells from each of each record's chains, side by side, and log weights that sum to its mass."""
-        inference = self.inference
-        if inference.is_exact:
-            chains, draws = chains * draws, 1
-        told = np.repeat(codes, chains, axis=1)
+    def started(self, told: Array, rng: np.random.Generator) -> Draws:
+        """A draw from the reference for each record, weighted to the reference's mass in the cells that it allows."""
         starts, log_chances = self.reference.complete(told, rng)
         # A record that even the reference rules out comes back with its coarse codes, and has the weight 0.
-        cells = np.where(np.isfinite(log_chances), starts, 0)
-        log_weights = inference.reference.log_total + log_chances - np.log(draws * np.repeat(chains, chains))
-        if isinstance(inference, ByChains):
-            answers = Answers(np.ascontiguousarray(self.rows[told + self.first_answers]), self.allowed)
-            log_weights += inference.anneal(cells, rng, answers)
-            visited = inference.wander(cells, draws, rng, answers).reshape(len(codes), draws, -1)
-            cells = visited.transpose(0, 2, 1).reshape(len(codes), -1)
-        return cells, np.repeat(log_weights, draws)
+        return Draws(np.where(np.isfinite(log_chances), starts, 0), self.inference.reference.log_total + log_chances)
+
+    def annealed(self, told: Array, starts: Draws, draws: int, rng: np.random.Generator) -> Draws:
+        """`draws` cells from each of those chains, side by side, whose weights sum to the target's mass."""
+        inference, (cells, log_weights) = self.inference, starts
+        if isinstance(inference, ByTree):
+            return starts
+        answers = Answers(np.ascontiguousarray(self.rows[told + self.first_answers]), self.allowed)
+        cells = np.array(cells, order="C")
+        log_weights = log_weights + inference.anneal(cells, rng, answers) - np.log(draws)
+        visited = inference.wander(cells, draws, rng, answers).reshape(len(told), draws, -1)
+        return Draws(np.ascontiguousarray(visited.transpose(0, 2, 1)).reshape(len(told), -1), np.repeat(log_weights, draws))
+
+    def drawn(self, codes: Array, chains: Array, draws: int, rng: np.random.Generator) -> Draws:
+        """`draws` cells from each of each record's chains, side by side, and log weights that sum to its mass."""
+        chains = chains * draws if self.inference.is_exact else chains
+        told = np.repeat(codes, chains, axis=1)
+        starts, log_weights = self.started(told, rng)
+        return self.annealed(told, Draws(starts, log_weights - np.log(np.repeat(chains, chains))), draws, rng)
 
     def _block(self, codes: Array, sizes: Array, is_drawn: Array, draws: int, rng: np.random.Generator) -> Completions:
         records, chains = np.repeat(np.arange(len(sizes)), sizes), sizes // draws

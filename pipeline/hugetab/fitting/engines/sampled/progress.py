@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 import numpy as np
 
 from hugetab import journal
-from hugetab.fitting.engines.sampled.stopping import PROMISED, Decrement, allowed_excess, imprecision
+from hugetab.fitting.engines.sampled.stopping import ALLOWED, PROMISED, Decrement, allowed_excess, imprecision
 from hugetab.fitting.engines.sampled.trial import FEWEST_DRAWS
 from hugetab.fitting.problem import Problem
 
@@ -16,8 +16,9 @@ GAIN_A_ROUND = 8  # a round far from the maximum cuts the excess by less than th
 LEAST_GROWTH, MOST_GROWTH = 1.25, 8.0
 # The noise of a last round, for each parameter. Where draws are dear, two or three noisier rounds are averaged: the
 # round that checks the result then wastes less.
-LEAST_NOISE, MOST_NOISE = 0.08, 0.28
-CHEAP_VISITS = 3e8  # draws times generators
+LEAST_NOISE, MOST_NOISE = 0.03, 0.28
+CHEAP_VISITS = 2e8  # draws times generators
+CHECKING_NOISE = 0.2  # enough for a round that is expected only to confirm the fit
 MOST_EXCUSED = 2.0  # of a step's noise, in deviance a parameter
 MANY_DRAWS = 1 << 25  # beyond which a junction tree is surely quicker
 RATIONED_ROUNDS = 3  # that have all the draws which a budget allows
@@ -83,6 +84,7 @@ class Progress:
     is_whole_step: bool = False  # whether the anchor comes of a step that was neither damped nor shortened
     least_excess: float | None = None
     idle: int = 0
+    failures: int = 0  # steps whose trials were rejected
     steps: int = 0  # Newton's
 
     @staticmethod
@@ -110,6 +112,15 @@ class Progress:
     def is_spent(self) -> bool:
         return self.trials >= MOST_ROUNDS or self.idle >= MOST_IDLE
 
+    @property
+    def fewest_draws(self) -> float:
+        """For a check, whose sample also gives the errors."""
+        return 4 * max(FEWEST_DRAWS, DRAWS_A_PARAMETER * self.parameters)
+
+    def may_relax(self, found: Decrement) -> bool:
+        """Whether to drop the damping at once: the anchor is near the maximum, and no step has failed."""
+        return self.damping > LEAST_DAMPING and not self.failures and found.excess <= 2 * self.parameters
+
     def last_noise(self, found: Decrement, draws: float) -> float:
         """What the last rounds aim at, given the decrement found on so many draws."""
         return float(
@@ -130,14 +141,19 @@ class Progress:
             return 1.0
         return (found.excess + found.se) / (found.excess + found.se + found.noise)
 
-    def plan_draws(self, found: Decrement, draws: float, affordable: float) -> None:
+    def plan_draws(self, found: Decrement, draws: float, length: float, affordable: float) -> None:
         """Enough that the noise, which falls as 1 / draws, is no more than the excess that the next round can reach."""
         has_gained = self.least_excess is None or found.excess < 0.8 * self.least_excess
         self.idle += draws >= self.most_draws and not has_gained
         self.least_excess = min(found.excess, math.inf if self.least_excess is None else self.least_excess)
         aim = max(self.last_noise(found, draws), found.excess / GAIN_A_ROUND**2)
         growth = max(found.noise / aim, imprecision(found, self.parameters), 1.0 if has_gained else LEAST_GROWTH)
-        self.draws = min(max(self.draws, draws * min(growth, MOST_GROWTH)), self.most_draws)
+        self.draws = min(draws * min(growth, MOST_GROWTH), self.most_draws)
+        expected = found.noise + found.excess / GAIN_A_ROUND
+        is_last_step = length == 1 and self.damping == LEAST_DAMPING and expected <= ALLOWED * self.parameters / 2
+        if is_last_step and self.fixed_draws is None:
+            share = max(found.noise / (CHECKING_NOISE * self.parameters), 2 * imprecision(found, self.parameters))
+            self.draws = min(max(draws * share, self.fewest_draws), self.draws)
         if self.fixed_draws is None and self.draws > affordable:
             self.draws = self.most_draws = max(affordable, draws)
             self.fixed_draws = math.inf
@@ -157,6 +173,7 @@ class Progress:
     def after_step(self, found: Decrement, length: float, is_admitted: bool) -> None:
         """As Levenberg and Marquardt do: less damping after a good step, and more after a bad one."""
         if not is_admitted:
+            self.failures += 1
             self.damping = min(4 * self.damping, MOST_DAMPING)
             return
         self.is_whole_step |= length == 1 and self.damping == LEAST_DAMPING

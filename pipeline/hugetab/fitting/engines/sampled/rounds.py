@@ -120,8 +120,12 @@ class Rounds:
         progress = self.progress
         for start in starts[progress.trials :]:
             self.try_out(self.coordinates.of(start), noise=0.0)
+        progress.rejected = [kept for kept in progress.rejected if kept.number >= len(starts)]
         while True:
             checked = self.check()
+            if progress.may_relax(checked.found):
+                progress.damping = LEAST_DAMPING
+                checked = self.check()
             self.tell(checked)
             if self.has_converged(checked):
                 return Outcome(checked, True, progress.fixed_draws == math.inf, progress.steps)
@@ -229,14 +233,13 @@ class Rounds:
             step, start, curvature=checked.equations.guess, tolerance=tolerance, most_steps=MOST_STEPS, history=history
         )
         self.progress.steps += optimum.steps + 1
-        log.debug("%d steps from %s gained %.4g of %.4g", optimum.steps, bool(start.any()), optimum.value, promised)
         return optimum.beta
 
     def advance(self, checked: Checked) -> None:
         progress, trial = self.progress, checked.trial
         found = checked.found._replace(noise=checked.drawn_noise)
         length = progress.step_length(found, trial.draws)
-        progress.plan_draws(found, trial.draws, affordable_draws(self.problem, trial.inference.steps))
+        progress.plan_draws(found, trial.draws, length, affordable_draws(self.problem, trial.inference.steps))
         beta = checked.step.beta + length * self.maximum(checked, checked.step)
         progress.after_step(found, length, self.try_out(beta, length * found.noise))
 

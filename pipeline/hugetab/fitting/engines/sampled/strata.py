@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hugetab.kernels import Array
+from hugetab.models.inference import GROUPS
 from hugetab.models.potentials import Potentials
 from hugetab.tables.margins import Stack
 
@@ -24,7 +25,8 @@ MOST_SHARE = 0.4  # of all the draws
 
 class Held(NamedTuple):
     codes: Array  # variables x chains; a free variable has the code one past its last level
-    log_factors: Array  # times these, the chains' weights sum to an estimate of Σ exp(η) (b − 1)
+    log_factors: Array  # times these, the weights of a group's chains sum to an estimate of Σ exp(η) (b − 1)
+    groups: Array
 
 
 @dataclass(frozen=True)
@@ -38,11 +40,12 @@ class Strata:
         """b − 1, for use on so many cells."""
         return Potentials(self.stack, self.rates).packed(cells)
 
-    def held(self, share: float, rng: np.random.Generator) -> Held:
-        """A share of the chains, by systematic sampling."""
-        expected = share * self.chains
-        counts = np.diff(np.floor(np.cumsum(expected) + rng.random()), prepend=0).astype(np.int64)
-        cells, shape = np.repeat(np.arange(len(counts)), counts), self.stack.shape
+    def held(self, part: slice, multiple: int, rng: np.random.Generator) -> Held:
+        """The chains of some of the cells, or a multiple of them. Each group has its share, by systematic sampling."""
+        expected, shape = multiple * self.chains / GROUPS, self.stack.shape
+        counts = np.diff(np.floor(np.cumsum(expected[part])[:, None] + rng.random(GROUPS)), axis=0, prepend=0)
+        rows, groups = np.divmod(np.repeat(np.arange(counts.size), counts.ravel().astype(np.int64)), GROUPS)
+        cells = np.arange(len(expected))[part][rows]
         codes = np.repeat(np.array(shape, np.int32)[:, None], len(cells), axis=1)
         bounds = np.searchsorted(cells, self.stack.offsets)
         for table in np.flatnonzero(np.diff(bounds)):
@@ -50,7 +53,7 @@ class Strata:
             codes[list(scope), run] = np.unravel_index(
                 cells[run] - self.stack.offsets[table], [shape[v] for v in scope]
             )
-        return Held(codes, np.log(self.rates[cells] / expected[cells]))
+        return Held(codes, np.log(self.rates[cells] / expected[cells]), groups)
 
 
 def stratify(stack: Stack, counts: Array, total: float, draws: float, draws_a_chain: int) -> Strata:

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import pdtrc
 
 from hugetab.cluster import tasks
-from hugetab.fitting.engines.sampled.strata import DRAWS_A_HELD_CHAIN, Strata
+from hugetab.fitting.engines.sampled.strata import DRAWS_A_HELD_CHAIN, Held, Strata
 from hugetab.kernels import Array
 from hugetab.models.drawing.completions import Completer
 from hugetab.models.factor import Factor
@@ -24,16 +24,17 @@ from hugetab.models.inference import DRAWS_A_CHAIN, GROUPS, ByChains, Draws, Inf
 from hugetab.models.potentials import Potentials
 from hugetab.tables.cells import Cells, concatenate
 from hugetab.tables.domain import Domain, with_gaps
-from hugetab.tables.margins import Stack
+from hugetab.tables.margins import Stack, join
 from hugetab.tables.packing import Packing
 from hugetab.tables.sampling import CellSet, Reservoir, generator
 
 DRAWS_A_TASK, BLOCK_CODES = 1 << 22, 1 << 19
+HELD_A_TASK = 4096
 HELD_STEPS = 16  # at least, since the reference is at its worst under rare cells
 SCOUT_CHAINS, SCOUT_STEPS = 64, 300
 BEYOND_A_PART, SURPRISE = 4, 1e-3  # chains that the least reach leaves out; and a chance too small to be one
 OFFERED_A_KEPT = 16  # plain draws; more would hardly improve the sample
-DRAWS, SCOUTS = 1, 2  # streams of random numbers
+DRAWS, SCOUTS, HELD = 1, 2, 5  # streams of random numbers
 
 
 class Piece(NamedTuple):
@@ -80,24 +81,38 @@ def _plain(stream: Stream, rng: np.random.Generator) -> Iterator[Draws]:
         yield Draws(codes, log_weights - math.log(chains * inference.draws_a_chain))
 
 
-def _held(stream: Stream, rng: np.random.Generator) -> Iterator[Draws]:
-    inference = stream.inference
+class _Started(NamedTuple):
+    held: Held
+    starts: Draws
+
+
+def _start_held(stream: Stream, part: slice, seeds: Sequence[int]) -> _Started:
+    """For all the groups at once, since the chains of one margin cell share the reference's messages."""
+    rng, completer = generator(*seeds), Completer(stream.inference, with_gaps(stream.domain))
+    held = stream.strata.held(part, DRAWS_A_HELD_CHAIN if stream.inference.is_exact else 1, rng)
+    return _Started(held, completer.started(held.codes, rng))
+
+
+def _held(stream: Stream, group: int, started: Sequence[_Started], rng: np.random.Generator) -> Iterator[Draws]:
+    """One piece of each group has all the group's held chains."""
+    inference, step = stream.inference, stream.block // DRAWS_A_HELD_CHAIN
     if isinstance(inference, ByChains):
         inference = replace(inference, steps=max(inference.steps, HELD_STEPS))
-    held, step = stream.strata.held(1 / stream.parts, rng), stream.block // DRAWS_A_HELD_CHAIN
     completer = Completer(inference, with_gaps(stream.domain))
-    for first in range(0, len(held.log_factors), step):
-        told, log_factors = held.codes[:, first : first + step], held.log_factors[first : first + step]
-        codes, log_weights = completer.drawn(told, np.ones(len(log_factors), int), DRAWS_A_HELD_CHAIN, rng)
-        yield Draws(np.ascontiguousarray(codes), log_weights + np.repeat(log_factors, DRAWS_A_HELD_CHAIN))
+    told = np.hstack([held.codes[:, held.groups == group] for held, _ in started])
+    codes = np.hstack([starts.codes[:, held.groups == group] for held, starts in started])
+    log_weights = join([(starts.log_weights + held.log_factors)[held.groups == group] for held, starts in started])
+    log_weights += math.log(stream.parts / GROUPS)
+    for run in (slice(first, first + step) for first in range(0, len(log_weights), step)):
+        yield completer.annealed(told[:, run], Draws(np.ascontiguousarray(codes[:, run]), log_weights[run]), DRAWS_A_HELD_CHAIN, rng)
 
 
 class _Tally:
-    def __init__(self, stream: Stream, own: Cells, rng: np.random.Generator) -> None:
+    def __init__(self, stream: Stream, own: Cells, kept: int, rng: np.random.Generator) -> None:
         self.stream, self.own, cells = stream, CellSet(own), stream.draws / stream.parts
         self.packing = Packing(stream.generators, cells)
         self.rarity = Potentials(self.packing.outer, self.packing.spread(stream.rarity))
-        self.reservoir = Reservoir(stream.kept // stream.parts, stream.domain.layout, rng)
+        self.reservoir = Reservoir(kept, stream.domain.layout, rng)
         self.margins, self.draws, self.reach = np.zeros(self.packing.outer.size), 0, -math.inf
 
     def add(self, draws: Draws, stride: int = 1) -> None:
@@ -114,9 +129,11 @@ class _Tally:
         return Piece(self.packing.gather(self.margins), self.reservoir.cells(), self.draws, self.reach)
 
 
-def _drawn(stream: Stream, seeds: Sequence[int], own: Cells) -> Piece:
-    rng = generator(*seeds)
-    tally, oversampling = _Tally(stream, own, rng), stream.strata.oversampling(stream.draws / stream.parts)
+def _drawn(stream: Stream, seeds: Sequence[int], number: int, own: Cells, *started: _Started) -> Piece:
+    rng = generator(*seeds, number)
+    kept = max(stream.kept // stream.parts, stream.kept // (2 * GROUPS) * bool(started))
+    tally = _Tally(stream, own, kept, rng)
+    oversampling = stream.strata.oversampling(stream.draws / stream.parts)
     # An odd stride visits every chain in turn.
     stride = int(stream.draws / (OFFERED_A_KEPT * stream.kept)) | 1
     for codes, log_weights in _plain(stream, rng):
@@ -124,7 +141,7 @@ def _drawn(stream: Stream, seeds: Sequence[int], own: Cells) -> Piece:
         if isinstance(stream.inference, ByChains):
             annealed = np.ascontiguousarray(codes[:, : len(log_weights) // DRAWS_A_CHAIN])
             tally.reach = max(tally.reach, float(stream.inference.path.log_ratio(annealed).max()))
-    for codes, log_weights in _held(stream, rng):
+    for codes, log_weights in _held(stream, number, started, rng) if started else ():
         tally.add(Draws(codes, log_weights - np.log1p(oversampling(codes))))
     return tally.piece()
 
@@ -141,7 +158,7 @@ def _beyond(stream: Stream, scouts: int, own: Cells, found: Draws, reach: float)
     is_beyond = (stream.inference.path.log_ratio(found.codes) > reach + 1e-9) & np.isfinite(found.log_weights)
     by_chance = SCOUT_CHAINS * BEYOND_A_PART * stream.parts / stream.strata.plain_chains
     is_beyond &= pdtrc(np.count_nonzero(is_beyond) - 1, by_chance) < SURPRISE
-    tally = _Tally(stream, own, generator(0))
+    tally = _Tally(stream, own, SCOUT_CHAINS, generator(0))
     tally.add(Draws(found.codes, np.where(is_beyond, found.log_weights - math.log(scouts), -np.inf)))
     return tally.piece()
 
@@ -181,7 +198,10 @@ class Drawn(NamedTuple):
 
 
 def draw(stream: Stream, own: tasks.Handle[Cells], scout_starts: Sequence[list[Factor]], seeds: Sequence[int]) -> Drawn:
-    pieces = [tasks.submit(partial(_drawn, stream, (*seeds, DRAWS, k)), own) for k in range(stream.parts)]
+    starters = range(min(GROUPS, math.ceil(stream.strata.chains.sum() / HELD_A_TASK)))
+    started = [tasks.submit(partial(_start_held, stream, slice(k, None, len(starters)), (*seeds, HELD, k))) for k in starters]
+    job = partial(_drawn, stream, (*seeds, DRAWS))
+    pieces = [tasks.submit(partial(job, k), own, *(started if k < GROUPS else ())) for k in range(stream.parts)]
     shared = [tasks.submit(partial(_exact, stream), own)]
     if isinstance(stream.inference, ByChains):
         reach = tasks.submit(_reach, *pieces)

@@ -93,17 +93,16 @@ def _on_tree(joint: Joint, mode: Mode, pass_cost: float, errors: bool) -> Soluti
     return replace(solution, strengths=_with_use(prior, determined), covariance=matrix)
 
 
-def _on_draws(problem: Problem, start: Mode, effect: Array, errors: bool) -> Solution:
+def _on_draws(problem: Problem, start: Mode, effect: Array, warm: Sequence[Factor] | None, errors: bool) -> Solution:
     """Conditionals give the strengths, and tell best what the terms have in common. But they say little of groups that
     no single change of level connects, such as children and adults, so their mode is only a start."""
     spectrum = start.spectrum
     repeats = np.array([start.posterior.likelihood.repeats(term) for term in spectrum.terms.scopes])
-    strengths = _with_use(
-        whole := replace(start.posterior.prior, repeats=effect * repeats), whole.determined(start.diagonal)
-    )
+    on_all_rows = replace(start.posterior.prior, repeats=effect * repeats)
+    strengths = _with_use(on_all_rows, on_all_rows.determined(start.diagonal))
     prior = Prior(spectrum, strengths, effect)
     setting = Setting(problem, [], prior, sum(strengths.used.values()), start.posterior.centre)
-    outcome, solution = climb(setting, spectrum.factors(start.beta))
+    outcome, solution = climb(setting, warm, spectrum.factors(start.beta))
     conditional = Conditional(problem.table, spectrum.generators, problem.fixed, np.float32)
     facts = (*solution.facts, ("pseudo_loglik", conditional.evaluate(outcome.checked.trial.tables)[0]))
     solution = replace(solution, converged=start.converged and solution.converged, strengths=strengths, facts=facts)
