@@ -3,16 +3,15 @@
 import math
 import os
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
 import numpy as np
 
 import hugetab
 from harness import SURVEYS, Skipped, run_jobs, survey
+from hugetab.fitting.fit import fit_problem
 from hugetab.models.junction.tree import triangulate
 from hugetab.models.model import Model
 from hugetab.tables.table import Table
@@ -27,14 +26,9 @@ ROLES = {
 }
 
 
-@contextmanager
-def as_if_tangled() -> Iterator[None]:
+def as_if_tangled(fit: Any) -> Any:
     """Deny the engine all but a spanning forest, so that a model with a known maximum is fitted as one without."""
-    with ExitStack() as stack:
-        stack.enter_context(mock.patch("hugetab.fitting.engines.sampled.reference.DRAWABLE_CELLS", -math.inf))
-        for limit in ("reference.SPARE_CELLS", "sampled.check.EXACT_CELLS"):
-            stack.enter_context(mock.patch(f"hugetab.fitting.{limit}", 0))
-        yield
+    return fit_problem(replace(fit.problem("the sweep"), largest_tree=0))
 
 
 def _tables(path: Path) -> tuple[Table, Table | None]:
@@ -78,7 +72,8 @@ class Cost(NamedTuple):
 
 def cost(fit: Any, best: Any) -> Cost:
     loglik = fit.loglik - fit.total * (fit.fitted.beliefs("the sweep").log_total - math.log(fit.total))
-    return Cost(2 * (best.loglik - loglik) / fit.parameters, fit.sampling_deviance / fit.parameters, fit.converged)
+    is_own = fit.converged and "exact-in-place-of-sampled" not in [notice.code for notice in fit.notices]
+    return Cost(2 * (best.loglik - loglik) / fit.parameters, fit.sampling_deviance / fit.parameters, is_own)
 
 
 def _worst(costs: list[Cost]) -> str:
@@ -100,9 +95,9 @@ def sweep() -> None:
             table = weighted if weighted and k % 2 else plain
             model, seed = random_model(table, 12 * k, rng), int(rng.integers(1 << 30))
             best = hugetab.fit(table, model, engine="exact")
-            usual.append(cost(hugetab.fit(table, model, engine="sampled", seed=seed), best))
-            with as_if_tangled():
-                tangled.append(cost(hugetab.fit(table, model, engine="sampled", seed=seed), best))
+            fit = hugetab.fit(table, model, engine="sampled", seed=seed)
+            usual.append(cost(fit, best))
+            tangled.append(cost(as_if_tangled(fit), best))
         print(f"| {path.relative_to(SURVEYS)} | {_worst(usual[-MODELS:])} | {_worst(tangled[-MODELS:])} |", flush=True)
     print(f"| all | {_worst(usual)} | {_worst(tangled)} |")
 

@@ -1,6 +1,5 @@
 """An information matrix, factorised so that aliased parameters are found rather than fatal."""
 
-import copy
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,7 +11,7 @@ from scipy.linalg import eigh, lapack, solve_triangular
 from hugetab import sizes
 from hugetab.cluster import threads
 from hugetab.errors import InputError
-from hugetab.kernels import Array, SparseMatrix
+from hugetab.kernels import Array, SparseMatrix, kernel
 from hugetab.wording import brief
 
 MOST_PARAMETERS = 10_000
@@ -81,6 +80,14 @@ def sandwiched(bread: Covariance, meat: Meat, is_proper: bool) -> Covariance:
     return replace(bread, matrix=matrix, with_total=bread.matrix @ meat.with_total, total=meat.total)
 
 
+@kernel
+def _unpivot(upper: Array, kept: Array, scale: Array, matrix: Array) -> None:
+    """Put a scaled and pivoted triangle back into a whole matrix, with no copy of either."""
+    for a, row in enumerate(kept):
+        for b in range(a, len(kept)):
+            matrix[row, kept[b]] = matrix[kept[b], row] = upper[a, b] * scale[row] * scale[kept[b]]
+
+
 class Curvature:
     """A pivoted Cholesky factor of the matrix scaled to a unit diagonal. Only its upper triangle is read.
 
@@ -100,13 +107,6 @@ class Curvature:
         self.kept, self.aliased = pivots[: self.rank] - 1, pivots[self.rank :] - 1
         self._lower = np.asfortranarray(factor[: self.rank, : self.rank])
         self._below = factor[self.rank :, : self.rank].copy()
-
-    def times(self, factor: float) -> "Curvature":
-        """Of a multiple of the information, without factorising it again."""
-        multiple = copy.copy(self)
-        multiple.__dict__.pop("covariance", None)
-        multiple.diagonal, multiple.scale = self.diagonal * factor, self.scale / factor**0.5
-        return multiple
 
     def whiten(self, right: Array) -> Array:
         """R⁻ᵀ right, where R'R is the information."""
@@ -133,12 +133,9 @@ class Curvature:
     @cached_property
     def covariance(self) -> Covariance:
         with _threads_for(self.rank):
-            inverse = np.tril(lapack.dpotri(self._lower, lower=1)[0])
-        inverse += np.tril(inverse, -1).T
-        inverse *= self.scale[self.kept]
-        inverse *= self.scale[self.kept, None]
+            inverse = lapack.dpotri(self._lower, lower=1)[0]
         matrix = np.zeros((len(self.scale), len(self.scale)))
-        matrix[np.ix_(self.kept, self.kept)] = inverse
+        _unpivot(inverse.T, self.kept, self.scale, matrix)
         rng, runaway = np.random.default_rng(0), self.runaways(matrix)
         null = self.null(rng.normal(size=(len(self.aliased), 2)))
         null += matrix[:, runaway] / matrix.diagonal()[runaway] @ rng.normal(size=(len(runaway), 2))

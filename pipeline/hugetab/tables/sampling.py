@@ -10,7 +10,7 @@ from hugetab.cluster import tasks
 from hugetab.kernels import Array
 from hugetab.tables import keys
 from hugetab.tables.cells import UNITS, Cells, concatenate
-from hugetab.tables.margins import join
+from hugetab.tables.margins import Stack, join
 from hugetab.tables.table import Table
 
 THINNED_CHUNKS = 4
@@ -42,16 +42,30 @@ def _sorted(*pieces: Cells) -> Cells:
     return in_order(concatenate(*pieces))[0]
 
 
-def thin(
-    table: Table, size: int, salt: int = 0, importance: tuple[Callable[[Array], Array], float] | None = None
+def _thinned(
+    table: Table, size: int, importance: Callable[[Array], Array] | None, total: float, salt: int
 ) -> tasks.Handle:
-    """One chunk of about `size` cells, picked in proportion to their counts and weighted to stand for the table.
-
-    `importance` is a function of the codes that multiplies those chances, and its sum over the table's units.
-    """
-    function, total = importance or (None, table.total)
     rate = size / total if table.occupied > size else 1e200
-    return tasks.submit(_sorted, *(tasks.submit(partial(_thin, rate, function, salt), chunk) for chunk in table.light))
+    return tasks.submit(
+        _sorted, *(tasks.submit(partial(_thin, rate, importance, salt), chunk) for chunk in table.light)
+    )
+
+
+def thin(table: Table, size: int, salt: int = 0) -> tasks.Handle:
+    """One chunk of about `size` cells, picked in proportion to their counts and weighted to stand for the table."""
+    return _thinned(table, size, None, table.total, salt)
+
+
+def rarity(margins: Array) -> Array:
+    """Summed over a model's generators, it is about a record's leverage."""
+    return 1 / (margins + 0.5)
+
+
+def thin_by_rarity(table: Table, size: int, stack: Stack, margins: Array) -> tasks.Handle:
+    """As `thin`, but every cell of these margins gets about as many, so that a rare one keeps all its own."""
+    packing = table.packing(stack)
+    importance = partial(packing.outer.lookup, flat=packing.spread(rarity(margins)))
+    return _thinned(table, size, importance, float(margins @ rarity(margins)), 0)
 
 
 def _noise(rate: float, cells: Cells) -> float:

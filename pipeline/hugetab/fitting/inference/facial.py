@@ -15,16 +15,18 @@ import scipy.sparse
 from hugetab.fitting.problem import Problem
 from hugetab.kernels import Array, SparseMatrix
 from hugetab.models.curvature import Curvature, has_room
-from hugetab.models.design import Design, Features, total_gram
+from hugetab.models.design import Design, total_gram
 from hugetab.models.factor import Factor, forbid, zeros_of
 from hugetab.models.junction.extremes import best_cells, max_marginals
 from hugetab.models.potentials import Potentials
 from hugetab.tables.cells import Cells
 from hugetab.tables.domain import Scope
 from hugetab.tables.margins import join
+from hugetab.tables.sampling import thin_by_rarity
 from hugetab.tables.table import Table
 
 TREE_CELLS = 1 << 21
+ROWS_A_PARAMETER, FEWEST_ROWS = 16, 1 << 15
 MOST_DIRECTIONS = 2000
 MOST_CUTS = 20_000
 CUTS_A_ROUND = 1000
@@ -40,22 +42,27 @@ class Face:
     open_directions: SparseMatrix = None  # if it is not settled; as the function of this name gives them
 
 
-def _gram_of_new_rows(features: Features, along: Potentials, cells: Cells) -> Array:
-    return features.gram(cells.take(np.abs(join([along(block.codes()) for block in cells.blocks()])) > 1e-9))
+def moved_by(along: Potentials, cells: Cells) -> Cells:
+    return cells.take(np.abs(join([along(block.codes()) for block in cells.blocks()])) > 1e-9)
 
 
 def _occupied_rows(table: Table, design: Design) -> Curvature:
-    """A matrix with the null space of the occupied rows. In a large table, one chunk settles most of it."""
-    features, first = design.features, 1 if len(table.chunks) > 4 else len(table.chunks)
-    gram = total_gram(replace(table, chunks=table.light[:first], survey=None), features.gram, design.size)
+    """A matrix with the null space of the occupied rows. In a large table, the rare cells settle most of it."""
+    size, generators = max(ROWS_A_PARAMETER * design.size, FEWEST_ROWS), design.generators
+    sample = thin_by_rarity(table, size, generators, join(table.margins(generators.scopes)))
+    gram = total_gram(Table(table.domain, (sample,), size, table.total), design.features.gram, design.size)
     curvature = Curvature(gram, 1e-10)
-    if curvature.rank == design.size or first == len(table.chunks):
+    if curvature.rank == design.size or table.occupied <= size:
         return curvature
     # Any other row adds to the rank only if it is not orthogonal to a random direction of what is left.
     direction = curvature.null(np.random.default_rng(0).normal(size=(len(curvature.aliased), 1)))[:, 0]
     along = Potentials.of(design.shape, design.factors(direction), table.occupied / len(table.chunks))
-    rest = replace(table, chunks=table.light[first:], survey=None)
-    return Curvature(gram + total_gram(rest, partial(_gram_of_new_rows, features, along), design.size), 1e-10)
+    rest = replace(table, chunks=table.light, survey=None).map(partial(moved_by, along))
+    if not rest.occupied:
+        return curvature
+    del curvature  # it is as large as the matrix
+    gram += total_gram(rest, design.features.gram, design.size)
+    return Curvature(gram, 1e-10)
 
 
 def open_directions(table: Table, design: Design) -> SparseMatrix:

@@ -99,7 +99,9 @@ class Completer:
         cells = np.array(cells, order="C")
         log_weights = log_weights + inference.anneal(cells, rng, answers) - np.log(draws)
         visited = inference.wander(cells, draws, rng, answers).reshape(len(told), draws, -1)
-        return Draws(np.ascontiguousarray(visited.transpose(0, 2, 1)).reshape(len(told), -1), np.repeat(log_weights, draws))
+        return Draws(
+            np.ascontiguousarray(visited.transpose(0, 2, 1)).reshape(len(told), -1), np.repeat(log_weights, draws)
+        )
 
     def drawn(self, codes: Array, chains: Array, draws: int, rng: np.random.Generator) -> Draws:
         """`draws` cells from each of each record's chains, side by side, and log weights that sum to its mass."""

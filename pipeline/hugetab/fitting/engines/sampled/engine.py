@@ -34,7 +34,9 @@ def _doubts(outcome: Outcome, starts: Sequence[str]) -> list[Notice]:
     return doubts + list(checked.information.notices if checked.information else ())
 
 
-def climb(setting: Setting, warm: Sequence[Factor] | None, first: Sequence[Factor] | None = None) -> tuple[Outcome, Solution]:
+def climb(
+    setting: Setting, warm: Sequence[Factor] | None, first: Sequence[Factor] | None = None
+) -> tuple[Outcome, Solution]:
     """From the better of a first start, by default the reference, and any warm one. The solution has no errors yet."""
     starts = {"conditionals" if first else "reference": first or setting.reference.effects, "warm start": warm}
     outcome = Rounds(setting).climb([start for start in starts.values() if start])

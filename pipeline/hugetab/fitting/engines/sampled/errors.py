@@ -1,6 +1,5 @@
 """The errors of a sampled fit's coefficients, and which of them exist."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,16 +9,15 @@ import scipy.sparse
 from hugetab.fitting.engines.sampled.rounds import Checked, Rounds
 from hugetab.fitting.engines.sampled.trial import Setting
 from hugetab.fitting.inference import solves
-from hugetab.fitting.likelihoods import cellwise
+from hugetab.fitting.inference.facial import moved_by
 from hugetab.fitting.likelihoods.local import Local
 from hugetab.fitting.likelihoods.objective import Penalised
-from hugetab.fitting.likelihoods.sample import Sample, SampleLikelihood
 from hugetab.fitting.problem import Problem, Solution
 from hugetab.fitting.solvers.coordinates import TermCells
 from hugetab.fitting.solvers.newton import maximise
 from hugetab.kernels import Array, SparseMatrix
 from hugetab.models.curvature import Covariance, Curvature, has_room
-from hugetab.models.design import Design, symmetric, total_gram
+from hugetab.models.design import Design, Features, add_rows_gram, total_gram
 from hugetab.models.potentials import Potentials
 from hugetab.surveys.effects import cell_effects, design_effect
 from hugetab.tables.cells import Cells
@@ -30,37 +28,39 @@ SLIGHT_RIDGE = 1e-6  # on the distances, so that they have a maximum; a cell tha
 RECEDED = -7.0
 
 
-@dataclass(frozen=True)
-class _Along:
-    """A likelihood as a function of the distances gone from zero in some directions."""
+def _sums(along: Features, distances: Array, cells: Cells) -> tuple[float, Array, Array]:
+    """Σ exp(η) over the cells, with its gradient and its Hessian, when η is so far along each direction."""
+    value, gradient, upper = 0.0, np.zeros(along.size), np.zeros((along.size, along.size))
+    for block in cells.blocks():
+        rows = along.rows(block.codes())
+        means = np.exp(np.minimum(rows @ distances, 300.0))
+        value, gradient = value + means.sum(), gradient + means @ rows
+        add_rows_gram(rows, means, upper)
+    return value, gradient, upper
 
-    likelihood: SampleLikelihood
-    directions: SparseMatrix  # sparse columns
-    information_cost = 1.0  # the curvature changes too fast for an old one to serve
+
+@dataclass
+class _Receding:
+    """Minus the sum of exp(η) over some cells. The information comes with each evaluation."""
+
+    cells: Table
+    along: Features
+    upper: Array | None = None
+    information_cost = 1.0
 
     def evaluate(self, distances: Array) -> tuple[float, Array]:
-        value, gradient = self.likelihood.evaluate(self.directions @ distances)
-        return value, self.directions.T @ gradient
-
-    def restrict(self, upper: Array) -> Array:
-        return np.asarray(self.directions.T @ (self.directions.T @ symmetric(upper)).T)
+        value, gradient, self.upper = self.cells.reduce(
+            partial(_sums, self.along, distances), nbytes=8 * self.along.size**2
+        )
+        return -value, -gradient
 
     def information(self, distances: Array) -> Array:
-        return self.restrict(self.likelihood.information(self.directions @ distances))
+        assert self.upper is not None
+        return self.upper
 
 
-def _where(eta: Potentials, condition: Callable[[Array], Array], cells: Cells) -> Cells:
-    """The cells whose η meets the condition, as empty ones that are sure to be in the sample."""
-    chosen = cells.take(condition(join([eta(block.codes()) for block in cells.blocks()])))
-    return replace(chosen, values=np.tile([0.0, np.inf], (len(chosen), 1)))
-
-
-def _is_moved(eta: Array) -> Array:
-    return np.abs(eta) > 1e-9
-
-
-def _has_stayed(eta: Array) -> Array:
-    return eta > RECEDED
+def _stayed(eta: Potentials, cells: Cells) -> Cells:
+    return cells.take(join([eta(block.codes()) for block in cells.blocks()]) > RECEDED)
 
 
 def receding(sample: Table, design: Design, directions: SparseMatrix) -> Array:
@@ -71,16 +71,17 @@ def receding(sample: Table, design: Design, directions: SparseMatrix) -> Array:
     what the others leave undetermined is then wanted.
     """
     rng, count = np.random.default_rng(0), directions.shape[1]
-    any_direction = Potentials.of(design.shape, design.factors(directions @ rng.normal(size=count)))
-    moved = sample.map(partial(_where, any_direction, _is_moved))
-    objective = _Along(SampleLikelihood(Sample(moved, cellwise.POISSON, even=False), design), directions)
-    ridge = SLIGHT_RIDGE * scipy.sparse.eye_array(count)
-    distances = maximise(Penalised(objective, ridge), np.zeros(count), tolerance=1e-4).beta
-    stayed = moved.map(
-        partial(_where, Potentials.of(design.shape, design.factors(directions @ distances)), _has_stayed)
+    moved = sample.map(
+        partial(moved_by, Potentials.of(design.shape, design.factors(directions @ rng.normal(size=count))))
     )
+    along = Features(
+        design.stack, design.slots, loadings=directions if design.loadings is None else design.loadings @ directions
+    )
+    objective = Penalised(_Receding(moved, along), SLIGHT_RIDGE * scipy.sparse.eye_array(count))
+    distances = maximise(objective, np.zeros(count), tolerance=1e-4).beta
+    stayed = moved.map(partial(_stayed, Potentials.of(design.shape, design.factors(directions @ distances))))
     # Rounding must not pass for information in a direction that moves none of these cells.
-    gram = objective.restrict(total_gram(stayed, design.gram, design.size))
+    gram = total_gram(stayed, along.gram, count)
     gram[np.abs(gram) < 1e-6] = 0.0
     held = Curvature(gram, 1e-9)
     return directions @ held.null(rng.normal(size=(len(held.aliased), 2)))

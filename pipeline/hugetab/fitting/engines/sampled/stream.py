@@ -104,7 +104,9 @@ def _held(stream: Stream, group: int, started: Sequence[_Started], rng: np.rando
     log_weights = join([(starts.log_weights + held.log_factors)[held.groups == group] for held, starts in started])
     log_weights += math.log(stream.parts / GROUPS)
     for run in (slice(first, first + step) for first in range(0, len(log_weights), step)):
-        yield completer.annealed(told[:, run], Draws(np.ascontiguousarray(codes[:, run]), log_weights[run]), DRAWS_A_HELD_CHAIN, rng)
+        yield completer.annealed(
+            told[:, run], Draws(np.ascontiguousarray(codes[:, run]), log_weights[run]), DRAWS_A_HELD_CHAIN, rng
+        )
 
 
 class _Tally:
@@ -199,7 +201,9 @@ class Drawn(NamedTuple):
 
 def draw(stream: Stream, own: tasks.Handle[Cells], scout_starts: Sequence[list[Factor]], seeds: Sequence[int]) -> Drawn:
     starters = range(min(GROUPS, math.ceil(stream.strata.chains.sum() / HELD_A_TASK)))
-    started = [tasks.submit(partial(_start_held, stream, slice(k, None, len(starters)), (*seeds, HELD, k))) for k in starters]
+    started = [
+        tasks.submit(partial(_start_held, stream, slice(k, None, len(starters)), (*seeds, HELD, k))) for k in starters
+    ]
     job = partial(_drawn, stream, (*seeds, DRAWS))
     pieces = [tasks.submit(partial(job, k), own, *(started if k < GROUPS else ())) for k in range(stream.parts)]
     shared = [tasks.submit(partial(_exact, stream), own)]

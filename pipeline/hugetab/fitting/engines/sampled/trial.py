@@ -25,7 +25,7 @@ from hugetab.surveys.variance import Rows
 from hugetab.tables.cells import Cells
 from hugetab.tables.domain import without_gaps
 from hugetab.tables.margins import Stack, join
-from hugetab.tables.sampling import generator, thin
+from hugetab.tables.sampling import generator, rarity, thin_by_rarity
 from hugetab.tables.table import Table
 
 PILOT, RECORDS = 3, 4  # streams of random numbers, after those of the draws
@@ -112,19 +112,13 @@ class Setting:
         is_possible = np.isfinite(Potentials.within(self.generators, inside).values)
         return np.where(self.margins > 0, self.margins, UNSEEN_COUNT * is_possible * (self.prior is None))
 
-    @cached_property
-    def rarity(self) -> Array:
-        """Summed over the generators, it is about a record's leverage."""
-        return 1 / (self.margins + UNSEEN_COUNT)
-
     @property
     def kept(self) -> int:
         return round(max(FEWEST_KEPT, KEPT_A_PARAMETER * self.parameters))
 
     def own_cells(self, table: Table) -> tasks.Handle[Cells]:
         """Every occupied cell of a small table, and else a sample in which the rare ones are sure to be."""
-        rarity = Potentials(self.generators, self.rarity).packed(table.occupied / len(table.chunks))
-        return thin(table, max(self.kept // 2, FEWEST_KEPT), importance=(rarity, float(self.margins @ self.rarity)))
+        return thin_by_rarity(table, max(self.kept // 2, FEWEST_KEPT), self.generators, self.margins)
 
     @cached_property
     def _own(self) -> tasks.Handle[Cells]:
@@ -190,7 +184,7 @@ class Trial:
         )
         domain = without_gaps(problem.table.domain)
         source = Stream(
-            domain, inference, inference.log_total, setting.generators, setting.rarity, strata, setting.kept
+            domain, inference, inference.log_total, setting.generators, rarity(setting.margins), strata, setting.kept
         )
         scout_starts = [independence(problem.one_way), uniform(problem.one_way)]
         return stream.draw(source, self.observed.own, scout_starts, self.seeds)

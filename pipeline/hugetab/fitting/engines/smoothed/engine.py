@@ -129,6 +129,5 @@ def smoothed(
         return _on_tree(joint, find_mode(joint, spectrum, start, strengths, effect, effort, rng), pass_cost, errors)
     sample, variance = thinned(table, CONDITIONAL_CELLS)
     conditional = Conditional(sample, spectrum.generators, problem.fixed, np.float32)
-    return _on_draws(
-        problem, find_mode(conditional, spectrum, start, strengths, effect + variance, effort, rng), effect, errors
-    )
+    mode = find_mode(conditional, spectrum, start, strengths, effect + variance, effort, rng)
+    return _on_draws(problem, mode, effect, warm, errors)
