@@ -21,6 +21,7 @@ from hugetab.models.curvature import require_room
 from hugetab.models.factor import ratio
 from hugetab.models.formula import Query
 from hugetab.models.junction.beliefs import calibrate, require_exact
+from hugetab.models.standard_errors import Covariance
 from hugetab.notices import Notice
 from hugetab.tables.cells import Cells
 from hugetab.tables.domain import Domain
@@ -34,14 +35,11 @@ IMPUTATION_BURN_IN = 100
 
 
 def _covariance_root(fit: Fit) -> Array:
-    if fit.design_covariance is None:
+    if not isinstance(fit.errors, Covariance):
         raise InputError(
             "This fit is too large to have a covariance, which the method needs. Use method: augmentation."
         )
-    values, vectors = np.linalg.eigh(fit.design_covariance.matrix)
-    kept = (values > 1e-14 * values.max()) & (values < 1e4)
-    vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))])
-    return (vectors[:, kept] * np.sqrt(values[kept])) @ vectors[:, kept].T  # symmetric, so unique
+    return fit.errors.root()
 
 
 def _default_prior(fit: Fit, doubts: list[Notice]) -> float:
@@ -68,7 +66,7 @@ def _draw(fit: Fit, options: PosteriorOptions, doubts: list[Notice]) -> tuple[Ar
         raise InputError("An updated fit has no data, so its parameters cannot be drawn. Use its estimates.")
     if "copies" in fit.summary:
         raise InputError("A pooled fit has no posterior of its own. Use the fit to the data with its gaps.")
-    if fitted.strengths and (options.method != "normal" or fit.design_covariance is None):
+    if fitted.strengths and (options.method != "normal" or not isinstance(fit.errors, Covariance)):
         raise InputError(
             "Under smooth, `posterior` has only method: normal, for a model small enough to have a covariance. "
             "The fit's own errors, and those of `estimate`, already allow for the prior."

@@ -20,6 +20,7 @@ from hugetab.fitting.result import Fit
 from hugetab.models.curvature import matrix_bytes
 from hugetab.models.factor import Factor, shifted
 from hugetab.models.smoothing import Strengths
+from hugetab.models.standard_errors import Covariance
 from hugetab.surveys.variance import total_variance
 from hugetab.tables.gaps import without_blanks
 from hugetab.tables.sampling import generator, resample
@@ -75,7 +76,7 @@ def _fit_complete(problem: Problem, given: Sequence[int], warm: Sequence[Factor]
     solution = solve(problem, choice, warm=warm)
     fitted = fitted_model(problem, solution)
     if problem.options.bootstrap:
-        usual = fitted.closed_form_covariance() if choice.algorithm == "closed form" else solution.covariance
+        usual = fitted.closed_form_covariance() if choice.algorithm == "closed form" else solution.errors
         solver = partial(solve, choice=choice, errors=False, warm=solution.effects)
         solution = bootstrap(problem, solution, solver, usual)
     return describe(problem, solution, choice, fitted, complete_goodness(problem, solution, fitted), given)
@@ -83,11 +84,11 @@ def _fit_complete(problem: Problem, given: Sequence[int], warm: Sequence[Factor]
 
 def _for_everyone(fit: Fit, whole: Table) -> Fit:
     """Records that answer nothing are no part of a fit, but they are of the population."""
-    covariance = fit.stored_covariance
-    if covariance and covariance.with_total is not None:
+    covariance = fit.stored_errors
+    if isinstance(covariance, Covariance) and covariance.with_total is not None:
         with_total = covariance.with_total * fit.total / whole.total
         covariance = replace(covariance, with_total=with_total, total=total_variance(whole))
-    return replace(fit, summary={**fit.summary, "population": whole.population}, stored_covariance=covariance)
+    return replace(fit, summary={**fit.summary, "population": whole.population}, stored_errors=covariance)
 
 
 def _fit_with_gaps(problem: Problem, given: Sequence[int], warm: Sequence[Factor] | None) -> Fit:
@@ -98,7 +99,7 @@ def _fit_with_gaps(problem: Problem, given: Sequence[int], warm: Sequence[Factor
     solved = solve_incomplete(problem, warm)
     solution = replace(solved.solution, facts=(*solved.solution.facts, ("no_answer", no_answer)))
     if problem.options.bootstrap:
-        solution = bootstrap(problem, solution, solved.refit, solution.covariance)
+        solution = bootstrap(problem, solution, solved.refit, solution.errors)
     fitted = fitted_model(problem, solution)
     goodness = observed_goodness(problem, solution, fitted, solved.loglik, solved.records, units)
     fit = describe(problem, solution, solved.choice, fitted, goodness, given)

@@ -8,7 +8,7 @@ import numpy as np
 from hugetab.fitting.options import EngineOptions
 from hugetab.fitting.problem import Annealing
 from hugetab.kernels import Array, SparseMatrix
-from hugetab.models.curvature import Covariance, Curvature, has_room
+from hugetab.models.curvature import Curvature, has_room
 from hugetab.models.design import Design, basis_of
 from hugetab.models.factor import Factor, independence
 from hugetab.models.inference import Inference, infer
@@ -17,6 +17,7 @@ from hugetab.models.junction.evidence import TreeFeatures, has_moments, second_m
 from hugetab.models.junction.tree import TREE_CELLS, JunctionTree, triangulate
 from hugetab.models.model import Model
 from hugetab.models.smoothing import Strengths
+from hugetab.models.standard_errors import Covariance
 from hugetab.models.structured_coding import coding_of
 from hugetab.models.structured_design import design_of
 from hugetab.tables.domain import Domain, Scope

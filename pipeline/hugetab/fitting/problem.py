@@ -12,7 +12,7 @@ from hugetab.errors import InputError
 from hugetab.fitting.options import EngineOptions
 from hugetab.kernels import Array, SparseMatrix
 from hugetab.models.coding import Coding
-from hugetab.models.curvature import Covariance, Curvature, DrawnErrors, Meat, require_room
+from hugetab.models.curvature import Curvature, Meat, require_room
 from hugetab.models.design import Design, basis_of
 from hugetab.models.factor import Factor, forbid, zeros_of
 from hugetab.models.junction.beliefs import calibrate, require_exact
@@ -20,6 +20,7 @@ from hugetab.models.junction.tree import TREE_CELLS, JunctionTree, triangulate
 from hugetab.models.model import Model, empty_margins
 from hugetab.models.potentials import Potentials
 from hugetab.models.smoothing import Strengths
+from hugetab.models.standard_errors import Errors
 from hugetab.models.structured_coding import StructuredCoding, coding_of
 from hugetab.models.structured_design import count_parameters, design_of
 from hugetab.notices import Notice
@@ -242,15 +243,13 @@ class Solution:
     zeros: list[Factor]  # cells fitted at zero
     converged: bool
     iterations: int
-    covariance: Covariance | None = None  # None: it follows from the fitted model alone
+    errors: Errors | None = None  # None: they follow from the fitted model alone, or cannot be had
     mle_exists: bool | None = None
     rank: int | None = None  # of the design on the cells not fitted at zero
     facts: tuple[tuple[str, Json], ...] = ()  # further keys of the summary
     notices: tuple[Notice, ...] = ()
     annealing: Annealing | None = None  # None: the normaliser is exact
     strengths: Strengths | None = None  # of a smoothing prior
-    drawn_errors: DrawnErrors | None = None
-    left_open: Array | None = None  # with those: random changes in the tables that they fail to cover, a column each
 
 
 @dataclass(frozen=True)

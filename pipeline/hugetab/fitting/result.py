@@ -13,7 +13,8 @@ from hugetab.errors import InputError
 from hugetab.fitting.fitted import Fitted
 from hugetab.fitting.problem import Problem
 from hugetab.kernels import Array
-from hugetab.models.curvature import Covariance, DrawnErrors, has_room
+from hugetab.models.curvature import has_room
+from hugetab.models.standard_errors import Covariance, Errors
 from hugetab.results import Key, Result
 from hugetab.tables.domain import Variable
 from hugetab.tables.rows import RowSource
@@ -31,9 +32,8 @@ class Fit(Result):
 
     kind = "fit"
     fitted: Fitted
-    stored_covariance: Covariance | None = None  # of the design's coefficients, unless it follows from `fitted`
+    stored_errors: Errors | None = None  # unless they follow from `fitted`
     pooled_covariance: Array | None = None  # of the listed coefficients, by Rubin's rules
-    drawn_errors: DrawnErrors | None = None
     reading: RowSource | None = None  # the rules by which its input was read, and by which new rows will be
 
     model = Key[list[list[str]]]()
@@ -113,19 +113,14 @@ class Fit(Result):
     loglik_copies = Key[float]()
 
     @cached_property
-    def design_covariance(self) -> Covariance | None:
-        """Of the design's own coefficients; None if the model is too large to have one."""
-        if self.stored_covariance or self.algorithm != "closed form" or "design_effect" in self.summary:
-            return self.stored_covariance
+    def errors(self) -> Errors | None:
+        if self.stored_errors or self.algorithm != "closed form" or "design_effect" in self.summary:
+            return self.stored_errors
         return self.fitted.closed_form_covariance()
 
     @property
     def nodes(self) -> tuple[Variable, ...]:
         return self.fitted.domain.variables
-
-    @property
-    def has_errors(self) -> bool:
-        return self.drawn_errors is not None or self.design_covariance is not None
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -138,10 +133,10 @@ class Fit(Result):
                 "Fit the model again, or a smaller one."
             )
         if matrix is None:
-            if not (len(terms) and has_room(len(terms)) and self.design_covariance):
+            if not (len(terms) and has_room(len(terms)) and isinstance(self.errors, Covariance)):
                 raise InputError("This fit is too large to have a covariance matrix. Fit a smaller model.")
             rows = self.fitted.listed_rows
-            matrix = rows @ (rows @ self.design_covariance.matrix).T
+            matrix = rows @ (rows @ self.errors.matrix).T
         return pd.DataFrame(np.where(np.outer(has_error, has_error), matrix, np.nan), index=terms, columns=terms)
 
     def data(self, task: str) -> Table:

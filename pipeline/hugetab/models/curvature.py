@@ -1,7 +1,7 @@
 """An information matrix, factorised so that aliased parameters are found rather than fatal."""
 
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,10 +12,10 @@ from hugetab import sizes
 from hugetab.cluster import threads
 from hugetab.errors import InputError
 from hugetab.kernels import Array, SparseMatrix, kernel
+from hugetab.models.standard_errors import RUNAWAY_VARIANCE, Covariance
 from hugetab.wording import brief
 
 MOST_PARAMETERS = 10_000
-RUNAWAY_VARIANCE = 1e4
 PRIOR_ONLY_VARIANCE = 100  # of a direction of which the data says next to nothing; one record gives about 1
 
 
@@ -41,17 +41,6 @@ def _threads_for(size: int) -> AbstractContextManager[None]:
     return threads.blas_threads(sizes.cores()) if size > 2000 else nullcontext()
 
 
-@dataclass(frozen=True)
-class Covariance:
-    """A combination c'β exists if c is orthogonal to `null`, and then has the variance c' matrix c."""
-
-    matrix: Array
-    null: Array  # parameters x 2: random combinations of the directions that the data leaves open
-    runaway: bool = False  # some of those are not exactly flat: the estimate is heading for infinity along them
-    with_total: Array | None = None  # of a survey: the covariances with the log of the sum of the weights
-    total: float = 0.0  # and that one's variance
-
-
 class Meat(NamedTuple):
     """The covariance of a score over repeated samples, and the same two further parts as a `Covariance` has."""
 
@@ -61,13 +50,6 @@ class Meat(NamedTuple):
 
     def plus(self, matrix: SparseMatrix | Array | None) -> "Meat":
         return self if matrix is None else self._replace(matrix=np.asarray(self.matrix + matrix))
-
-
-class DrawnErrors(NamedTuple):
-    """Random errors of an estimate, in place of a covariance that is too large to form."""
-
-    effects: Array  # the generators' tables, flat x draws
-    log_total: Array  # of a survey's sum of weights, which the effects leave out
 
 
 def sandwiched(bread: Covariance, meat: Meat, is_proper: bool) -> Covariance:

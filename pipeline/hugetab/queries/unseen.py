@@ -16,6 +16,7 @@ from hugetab.models.factor import Factor, structural_zeros
 from hugetab.models.formula import Query
 from hugetab.models.junction.beliefs import calibrate, require_exact
 from hugetab.models.potentials import Potentials
+from hugetab.models.standard_errors import Covariance
 from hugetab.notices import Notice
 from hugetab.plain import Json
 from hugetab.queries import notices
@@ -30,7 +31,7 @@ def _refuse_unsuited(fit: Fit, query: Query) -> None:
         "a prior, which would decide the answer": options.has_proper_prior or bool(options.nuggets),
         "an offset": bool(options.offset) or any(factor.finite.any() for factor in fit.fitted.known),
         "engine: pseudo, or a bootstrap": fit.engine == "pseudo" or bool(options.bootstrap),
-        "a fit too large for a covariance": bool(domain.zeros) and fit.design_covariance is None,
+        "a fit too large for a covariance": bool(domain.zeros) and not isinstance(fit.errors, Covariance),
     }
     if obstacle := next((name for name, holds in obstacles.items() if holds), None):
         raise InputError(f"`unseen` does not go with {obstacle}. Fit the plain counts.")

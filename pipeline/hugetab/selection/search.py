@@ -190,7 +190,6 @@ def search(table: Table, options: SearchOptions, known: list[Factor]) -> Search:
         notices=distinct(doubts),
         table=table,
         fitted=fit.fitted,
-        stored_covariance=fit.stored_covariance,
+        stored_errors=fit.stored_errors,
         pooled_covariance=fit.pooled_covariance,
-        drawn_errors=fit.drawn_errors,
     )

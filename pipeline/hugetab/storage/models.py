@@ -13,10 +13,10 @@ from hugetab.fitting.options import EngineOptions
 from hugetab.fitting.problem import Annealing
 from hugetab.fitting.result import Fit
 from hugetab.kernels import Array
-from hugetab.models.curvature import Covariance, DrawnErrors
 from hugetab.models.factor import Factor
 from hugetab.models.model import Model
 from hugetab.models.smoothing import Strengths
+from hugetab.models.standard_errors import Covariance, DrawnErrors
 from hugetab.models.structure import Part
 from hugetab.plain import Json
 from hugetab.reading.records import rules_from_json, rules_to_json
@@ -65,7 +65,8 @@ def _read_annealing(state: str, domain: Domain, model: Model) -> Annealing:
 
 def save(fit: Fit, folder: str) -> dict[str, Json]:
     """Returns the part of the manifest that `load` needs."""
-    fitted, covariance = fit.fitted, fit.stored_covariance
+    fitted, errors = fit.fitted, fit.stored_errors
+    covariance = errors if isinstance(errors, Covariance) else None
     write_model(files.join(folder, "model.json"), fitted.domain, fitted.factors)
     if covariance:
         upper = covariance.matrix[np.triu(np.ones(covariance.matrix.shape, bool))]
@@ -79,8 +80,10 @@ def save(fit: Fit, folder: str) -> dict[str, Json]:
         )
     if fit.pooled_covariance is not None:
         write_arrays(files.join(folder, "_state", "pooled_covariance.npz"), matrix=fit.pooled_covariance)
-    if fit.drawn_errors is not None:
-        write_arrays(files.join(folder, "_state", "drawn_errors.npz"), **fit.drawn_errors._asdict())
+    if isinstance(errors, DrawnErrors):
+        write_arrays(
+            files.join(folder, "_state", "drawn_errors.npz"), effects=errors.effects, log_total=errors.log_total
+        )
     if fitted.annealing:
         _write_annealing(files.join(folder, "_state"), fitted.domain, fitted.annealing)
     return {
@@ -97,7 +100,7 @@ def save(fit: Fit, folder: str) -> dict[str, Json]:
         "pooled_covariance": fit.pooled_covariance is not None,
         "annealing": bool(fitted.annealing),
         "reading": rules_to_json(fit.reading),
-        "drawn_errors": fit.drawn_errors is not None,
+        "drawn_errors": isinstance(errors, DrawnErrors),
         "strengths": fitted.strengths.to_json() if fitted.strengths else None,
     }
 
@@ -131,8 +134,7 @@ def load(folder: str, stored: Mapping[str, Json]) -> dict[str, object]:
     drawn = read_arrays(files.join(folder, "_state", "drawn_errors.npz")) if stored.get("drawn_errors") else {}
     return {
         "fitted": fitted,
-        "stored_covariance": covariance,
+        "stored_errors": DrawnErrors(**drawn) if drawn else covariance,
         "pooled_covariance": pooled,
-        "drawn_errors": DrawnErrors(**drawn) if drawn else None,
         "reading": rules_from_json(stored.get("reading")),
     }

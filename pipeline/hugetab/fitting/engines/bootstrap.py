@@ -10,7 +10,8 @@ import numpy as np
 from hugetab.errors import InputError
 from hugetab.fitting.problem import Problem, Solution
 from hugetab.kernels import Array
-from hugetab.models.curvature import Covariance, matrix_bytes, require_room
+from hugetab.models.curvature import matrix_bytes, require_room
+from hugetab.models.standard_errors import Covariance, Errors
 from hugetab.tables.sampling import resample
 from hugetab.tables.table import Table
 
@@ -33,7 +34,7 @@ def check_bootstrap(problem: Problem) -> None:
 
 
 def bootstrap(
-    problem: Problem, solution: Solution, solver: Callable[[Problem], Solution], usual: Covariance | None
+    problem: Problem, solution: Solution, solver: Callable[[Problem], Solution], usual: Errors | None
 ) -> Solution:
     """Replace the covariance by that of fits to Bayesian bootstrap samples, which keep the same cells occupied."""
     log.info("Fitting %d bootstrap samples", problem.options.bootstrap)
@@ -42,5 +43,5 @@ def bootstrap(
         range(problem.options.bootstrap),
         nbytes=matrix_bytes(problem.parameters),
     )
-    null = usual.null if usual else np.zeros((problem.design.size, 2))
-    return replace(solution, covariance=Covariance(np.atleast_2d(np.cov(np.array(betas).T)), null))
+    null = usual.null if isinstance(usual, Covariance) else np.zeros((problem.design.size, 2))
+    return replace(solution, errors=Covariance(np.atleast_2d(np.cov(np.array(betas).T)), null))

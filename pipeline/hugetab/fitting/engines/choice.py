@@ -69,7 +69,7 @@ def solve(problem: Problem, choice: Choice, errors: bool = True, warm: Sequence[
         if problem.has_closed_form:
             return exact.closed_form(problem, errors)
         solution = exact.junction_tree(problem, errors)
-        needs_solves = errors and solution.covariance is None and problem.has_term_tables
+        needs_solves = errors and solution.errors is None and problem.has_term_tables
         return errors_by_solves(problem, solution) if needs_solves else solution
     if choice.engine == "irwls":
         return irwls(problem, errors)

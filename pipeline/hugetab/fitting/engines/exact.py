@@ -14,8 +14,9 @@ from hugetab.fitting.solvers import ipf
 from hugetab.fitting.solvers.newton import Optimum, maximise
 from hugetab.fitting.solvers.starts import starting_beta
 from hugetab.kernels import Array
-from hugetab.models.curvature import Covariance, has_room
+from hugetab.models.curvature import has_room
 from hugetab.models.factor import Factor, shifted, sum_out
+from hugetab.models.standard_errors import Covariance
 
 SCALING_WORK = 2e8  # cells swept before Newton's method takes over
 PATIENT_WORK, MOST_SWEEPS = 2e9, 3000  # cells swept, and sweeps, when it cannot
@@ -97,6 +98,6 @@ def _with_errors(problem: Problem, solution: Solution) -> Solution:
     if isinstance(objective, DrawnInformation):
         covariance, _ = inference(problem, objective.estimate(beta))
         note = notices.errors_from_draws()
-        return replace(solution, covariance=covariance, notices=(note,))
+        return replace(solution, errors=covariance, notices=(note,))
     covariance, rank = inference(problem, objective.information(beta))
-    return replace(solution, covariance=covariance, rank=solution.rank or rank)
+    return replace(solution, errors=covariance, rank=solution.rank or rank)

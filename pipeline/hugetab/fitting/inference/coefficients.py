@@ -9,38 +9,17 @@ from scipy import special
 
 from hugetab.fitting.problem import Problem, Solution
 from hugetab.kernels import Array
-from hugetab.models.coding import Coding, Piece
-from hugetab.models.curvature import Covariance
-from hugetab.models.design import Design
-from hugetab.models.factor import Factor, factors_of, sum_out
+from hugetab.models.coding import Piece
+from hugetab.models.factor import Factor, sum_out
 from hugetab.models.model import Model
-from hugetab.models.structured_coding import StructuredCoding
-from hugetab.tables.margins import Stack
 
 MOST_LISTED = 5_000_000
 MOST_TERMS = 100_000
-LEFT_OPEN = 0.01  # of a variance from solves: with more than this left open, it may be far too small
 
 
 def can_list(shape: Sequence[int], model: Model) -> bool:
     entries = sum(math.prod(shape[v] + 1 for v in scope) for scope in model.generators)
     return entries <= MOST_LISTED and sum(2 ** len(scope) for scope in model.generators) <= MOST_TERMS
-
-
-def quadratic_forms(rows: np.ndarray, matrix: Array) -> Array:
-    """The diagonal of rows · matrix · rows', for sparse rows."""
-    parts = [
-        (block @ matrix * block).sum(axis=1) for k in range(0, rows.shape[0], 1024) for block in [rows[k : k + 1024]]
-    ]
-    return np.concatenate(parts)
-
-
-def variances(coding: Coding | StructuredCoding, design: Design, covariance: Covariance) -> Array:
-    """NaN where the coefficient does not exist."""
-    rows = coding.matrix(design)
-    scales = abs(rows).max(axis=1).toarray().ravel() if design.model.structure else 1.0  # scores have any
-    exists = np.abs(rows @ covariance.null).max(axis=1) < 1e-5 * scales
-    return np.where(exists, np.maximum(quadratic_forms(rows, covariance.matrix), 0), np.nan)
 
 
 def _closed_form_variances(problem: Problem) -> Array:
@@ -55,25 +34,14 @@ def _closed_form_variances(problem: Problem) -> Array:
     return np.where(np.isfinite(squares), squares, np.nan)
 
 
-def _mean_squares(problem: Problem, changes: Array) -> Array:
-    """Of the coefficients of some changes in the generators' tables, a column each."""
-    stack = Stack(problem.shape, problem.model.generators)
-    squares = (problem.coding.contrasts(factors_of(stack, change.astype(float))) ** 2 for change in changes.T)
-    return np.asarray(sum(squares) / changes.shape[1])
-
-
 def estimates_and_errors(
     problem: Problem, solution: Solution, effects: Sequence[Factor], effect: float
 ) -> tuple[Array, Array]:
     """`effects` sum to the log expected count, and `effect` is the design effect."""
     coding = problem.coding
     estimates = coding.contrasts([Factor(factor.scope, factor.finite) for factor in effects])
-    if solution.drawn_errors is not None:
-        squares = _mean_squares(problem, solution.drawn_errors.effects)
-        if solution.left_open is not None:
-            squares[_mean_squares(problem, solution.left_open) > LEFT_OPEN * squares] = np.nan
-    elif solution.covariance is not None:
-        squares = variances(coding, problem.design, solution.covariance)
+    if solution.errors is not None:
+        squares = solution.errors.of_coefficients(coding, problem.design)
     elif problem.has_closed_form and problem.table.domain.complete:
         squares = effect * _closed_form_variances(problem)
     else:

@@ -44,9 +44,7 @@ def complete_goodness(problem: Problem, solution: Solution, fitted: Fitted) -> G
     loglik, pearson, frame = residuals.against(table, fitted.factors)
     cells = support.count_possible(problem.shape, problem.fixed + solution.zeros)
     rank = solution.rank or (None if solution.zeros or problem.known else problem.parameters)
-    if solution.mle_exists is None and (
-        rank != problem.parameters or (solution.covariance and solution.covariance.runaway)
-    ):
+    if solution.mle_exists is None and (rank != problem.parameters or (solution.errors and solution.errors.runaway)):
         rank = None  # more cells may be at zero than are known to be
     df = None if cells is None or rank is None else cells - rank
     deviance = max(2 * (table.saturated_loglik - loglik), 0.0)

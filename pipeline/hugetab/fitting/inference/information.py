@@ -8,10 +8,11 @@ import numpy as np
 
 from hugetab.fitting.likelihoods.tabular import expected_rows, missing_information
 from hugetab.fitting.solvers.em import EM
-from hugetab.models.curvature import Covariance, has_room, sandwiched
+from hugetab.models.curvature import has_room, sandwiched
 from hugetab.models.factor import Factor
 from hugetab.models.junction.beliefs import calibrate
 from hugetab.models.junction.evidence import Evidence, TreeFeatures, has_moments, second_moments
+from hugetab.models.standard_errors import Covariance
 
 LEAST_SHARE = 1e-5  # of the complete information, below which a direction is not identified
 SADDLE_SHARE = -1e-3  # and below which the likelihood surely curves upwards

@@ -116,7 +116,6 @@ def pool_fits(mean: Fit, copies: Sequence[CopyFit]) -> Fit:
         summary=summary,
         frames=frames,
         notices=tuple(doubts),
-        stored_covariance=None,
-        drawn_errors=None,
+        stored_errors=None,
         pooled_covariance=_pooled_covariance(copies),
     )

@@ -23,6 +23,7 @@ from hugetab.models.junction.beliefs import calibrate
 from hugetab.models.junction.evidence import Evidence, TreeFeatures
 from hugetab.models.junction.tree import triangulate
 from hugetab.models.model import summed_margins
+from hugetab.models.standard_errors import Covariance, DrawnErrors
 from hugetab.models.terms import maximal
 from hugetab.notices import Notice
 from hugetab.surveys.variance import Rows
@@ -70,24 +71,10 @@ def _exact_changes(fitted: Fitted, drawn_errors: Array, codes: Array) -> tuple[A
     stack, logs = Stack(fitted.domain.shape, fitted.model.generators), _exact(fitted, False, codes)[1]
     effects, changes = join([effect.values for effect in fitted.effects]), []
     for error in drawn_errors.T:
-        moved = _exact(replace(fitted, effects=factors_of(stack, effects + NUDGE * error.astype(float))), False, codes)[
-            1
-        ]
+        nudged = replace(fitted, effects=factors_of(stack, effects + NUDGE * error.astype(float)))
+        _, moved = _exact(nudged, False, codes)
         changes.append(np.subtract(moved, logs, out=np.zeros(len(logs)), where=logs > -np.inf) / NUDGE)
     return np.column_stack(changes), logs
-
-
-def _changes(stack: Stack, drawn_errors: Array, codes: Array) -> Array:
-    return np.column_stack([stack.lookup(codes, error.astype(float)) for error in drawn_errors.T])
-
-
-def _directions(fit: Fit) -> tuple[Rows | None, int]:
-    """The gradient of η at any cells, and its length."""
-    fitted = fit.fitted
-    if fit.drawn_errors is not None:
-        stack = Stack(fitted.domain.shape, fitted.model.generators)
-        return partial(_changes, stack, fit.drawn_errors.effects), fit.error_draws
-    return (fitted.design.rows, fitted.design.size) if fit.design_covariance else (None, 0)
 
 
 def _weighted_sums(
@@ -141,9 +128,10 @@ def _raked(fitted: Fitted, variables: Sequence[int], shares: Array) -> Array:
 
 def _drawn_margin(fit: Fit, variables: Sequence[int], seed: int) -> Margin:
     """With draws enough that their error is small beside the data's, in the probabilities and in the gradients."""
-    fitted, (rows, width) = fit.fitted, _directions(fit)
+    fitted = fit.fitted
+    rows, width = (fit.errors.gradients(fitted.design), fit.errors.directions) if fit.errors else (None, 0)
     inference = fitted.inference(seed)
-    wanted = max(DRAWS_A_UNIT * fitted.total, DRAWS_A_PARAMETER * fit.parameters * bool(fit.design_covariance))
+    wanted = max(DRAWS_A_UNIT * fitted.total, DRAWS_A_PARAMETER * fit.parameters * isinstance(fit.errors, Covariance))
     chains = round(np.clip(wanted / inference.effective_share, FEWEST_DRAWS, MOST_DRAWS) / GROUPS / DRAWS_A_CHAIN)
     job = partial(_weighted_sums, fitted, inference, variables, rows, width, chains)
     counts, sums, one_way = zip(*tasks.run(partial(job, (seed, k)) for k in range(GROUPS)), strict=True)
@@ -163,56 +151,49 @@ def _drawn_margin(fit: Fit, variables: Sequence[int], seed: int) -> Margin:
 def require_listable(domain: Domain, variables: Sequence[int], gradient: int = 1) -> None:
     """`gradient` is the length of each cell's."""
     size = math.prod(domain.shape[v] for v in variables)
-    if size > MOST_CELLS or size * gradient > MOST_ENTRIES:
+    most = min(MOST_CELLS, MOST_ENTRIES // gradient)
+    if size > most:
+        why = "" if most == MOST_CELLS else f" for a model with {gradient:,} parameters"
         raise InputError(
-            f"{', '.join(domain.named(variables))} have {size:,} combinations, too many to estimate. Name fewer."
+            f"{', '.join(domain.named(variables))} have {size:,} combinations, too many to estimate: the limit is "
+            f"{most:,}{why}. Name fewer."
         )
 
 
 def margin(fit: Fit, variables: Sequence[int], seed: int = 0) -> Margin:
-    fitted, domain, covariance = fit.fitted, fit.fitted.domain, fit.design_covariance
+    fitted, domain = fit.fitted, fit.fitted.domain
     size = math.prod(domain.shape[v] for v in variables)
-    require_listable(domain, variables, _directions(fit)[1])
+    require_listable(domain, variables, fit.errors.directions if fit.errors else 1)
     if fitted.is_tangled:
         return _drawn_margin(fit, variables, seed)
     blocks = np.array_split(
         query_codes(domain, variables), min(size, 4 if size * fitted.tree.cells > 1e7 else 1), axis=1
     )
-    job = (
-        partial(_exact, fitted, bool(covariance))
-        if fit.drawn_errors is None
-        else partial(_exact_changes, fitted, fit.drawn_errors.effects)
-    )
+    if isinstance(fit.errors, DrawnErrors):
+        job = partial(_exact_changes, fitted, fit.errors.effects)
+    else:
+        job = partial(_exact, fitted, fit.errors is not None)
     means, logs = zip(*tasks.run(partial(job, codes) for codes in blocks), strict=True)
-    return Margin(np.exp(np.concatenate(logs)), np.concatenate(means) if fit.has_errors else None)
+    return Margin(np.exp(np.concatenate(logs)), np.concatenate(means) if fit.errors else None)
+
+
+def _tolerance(fit: Fit, gradients: Array) -> Array | float:
+    """A sampled fit stops short of the boundary, so the cells that are bound for zero still pull a little."""
+    return 1e-4 + (0.05 * np.abs(gradients).max(axis=1, initial=0) if fit.engine == "sampled" else 0.0)
 
 
 def errors(fit: Fit, gradients: Array) -> Array:
     """√(g'Vg) for each gradient g, by the delta method (Schafer, appendix J); NaN if it is undetermined."""
-    if fit.drawn_errors is not None:
-        return np.sqrt(np.mean(gradients**2, axis=1))
-    covariance = fit.design_covariance
-    assert covariance is not None
-    # A sampled fit stops short of the boundary, so the cells that are bound for zero still pull a little.
-    tolerance = 1e-4 + (0.05 * np.abs(gradients).max(axis=1, initial=0) if fit.engine == "sampled" else 0.0)
-    determined = np.abs(gradients @ covariance.null).max(axis=1, initial=0) < tolerance
-    return np.where(
-        determined, np.sqrt(np.maximum(((gradients @ covariance.matrix) * gradients).sum(axis=1), 0)), np.nan
-    )
+    assert fit.errors is not None
+    return np.sqrt(fit.errors.variances(gradients, _tolerance(fit, gradients)))
 
 
 def total_errors(fit: Fit, cells: Margin) -> Array:
     """The relative error of each cell's population total, in which that of the sum of the weights has its part."""
-    covariance = fit.design_covariance
-    if cells.gradients is None or (covariance and covariance.with_total is None):
+    if cells.gradients is None or fit.errors is None:
         return np.full(len(cells.probabilities), np.nan)
     gradients = cells.gradients - cells.probabilities @ cells.gradients
-    if fit.drawn_errors is not None:
-        return errors(fit, gradients + fit.drawn_errors.log_total)
-    assert covariance is not None
-    return np.sqrt(
-        np.maximum(errors(fit, gradients) ** 2 + 2 * gradients @ covariance.with_total + covariance.total, 0)
-    )
+    return np.sqrt(fit.errors.variances_with_total(gradients, _tolerance(fit, gradients)))
 
 
 def conditional(fit: Fit, cells: Margin, outcomes: int) -> tuple[Array, Array]:

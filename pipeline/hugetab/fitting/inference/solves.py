@@ -19,8 +19,8 @@ from hugetab.fitting.problem import Problem, Solution
 from hugetab.fitting.solvers.coordinates import Equations, TermCells
 from hugetab.kernels import Array
 from hugetab.lanes import LANES
-from hugetab.models.curvature import DrawnErrors
 from hugetab.models.smoothing import Prior
+from hugetab.models.standard_errors import DrawnErrors
 from hugetab.surveys.variance import jolted
 from hugetab.tables.margins import Stack, join
 from hugetab.tables.sampling import generator
@@ -123,8 +123,7 @@ def with_drawn_errors(
     left_open = None if prior else at_fixed_total(stack, shares, _left_open(coordinates, equations, products, seed))
     return replace(
         solution,
-        drawn_errors=DrawnErrors(errors, totals),
-        left_open=left_open,
+        errors=DrawnErrors(errors, totals, left_open),
         facts=(*solution.facts, ("error_draws", count)),
         notices=(*solution.notices, notices.errors_from_solves(count)),
     )

@@ -66,12 +66,7 @@ def _coefficient_frames(
         frames["logistic"] = coefficients.logistic(coding.pieces(table.domain), given, frames["coefficients"])
     if (absent := np.isnan(estimates) & listed & coding.in_use).any():
         doubts.append(notices.coefficients_empty(int(absent.sum()), names[absent][:4].tolist()))
-    if (
-        solution.covariance is None
-        and solution.drawn_errors is None
-        and not problem.options.smooth
-        and (choice.algorithm != "closed form" or table.survey)
-    ):
+    if solution.errors is None and not problem.options.smooth and (choice.algorithm != "closed form" or table.survey):
         doubts.append(
             notices.too_large_for_errors(problem.parameters, MOST_PARAMETERS, choice.algorithm == "closed form")
         )
@@ -119,7 +114,7 @@ def describe(
     if not solution.converged:
         doubts.append(notices.not_converged(solution.iterations))
     count, zero_cells = support.name_zeros(problem, solution.zeros)
-    runaway = bool(solution.covariance and solution.covariance.runaway and choice.engine != "sampled")
+    runaway = bool(solution.errors and solution.errors.runaway and choice.engine != "sampled")
     exists = None if options.has_proper_prior else False if count or runaway else solution.mle_exists
     frames = {"zero_cells": zero_cells} if count else {}
     if count:
@@ -175,7 +170,6 @@ def describe(
         frames=frames,
         notices=tuple(doubts),
         fitted=fitted,
-        stored_covariance=solution.covariance,
-        drawn_errors=solution.drawn_errors,
+        stored_errors=solution.errors,
         table=table,
     )

@@ -16,9 +16,10 @@ from hugetab.fitting.problem import Problem, Solution
 from hugetab.fitting.solvers.coordinates import TermCells
 from hugetab.fitting.solvers.newton import maximise
 from hugetab.kernels import Array, SparseMatrix
-from hugetab.models.curvature import Covariance, Curvature, has_room
+from hugetab.models.curvature import Curvature, has_room
 from hugetab.models.design import Design, Features, add_rows_gram, total_gram
 from hugetab.models.potentials import Potentials
+from hugetab.models.standard_errors import Covariance
 from hugetab.surveys.effects import cell_effects, design_effect
 from hugetab.tables.cells import Cells
 from hugetab.tables.margins import join
@@ -118,7 +119,7 @@ def errors_of(solution: Solution, checked: Checked, open_directions: SparseMatri
     setting, problem, local = checked.trial.setting, checked.trial.problem, checked.step.local
     coordinates = setting.coordinates
     if not isinstance(coordinates, TermCells) or (setting.prior is None and has_room(problem.parameters)):
-        return replace(solution, covariance=_covariance(checked, replace(local, damping=0.0), open_directions))
+        return replace(solution, errors=_covariance(checked, replace(local, damping=0.0), open_directions))
     effect, shares = design_effect(problem.table), checked.trial.normaliser.margins.mean(axis=0)
     return solves.with_drawn_errors(
         solution,

@@ -21,10 +21,11 @@ from hugetab.fitting.problem import Problem, Solution
 from hugetab.fitting.solvers.newton import maximise
 from hugetab.fitting.solvers.starts import starting_beta
 from hugetab.kernels import Array, SparseMatrix
-from hugetab.models.curvature import Covariance, Curvature
+from hugetab.models.curvature import Curvature
 from hugetab.models.design import Design, symmetric
 from hugetab.models.factor import Factor, shifted, uniform
 from hugetab.models.potentials import Potentials
+from hugetab.models.standard_errors import Covariance
 from hugetab.notices import Notice
 from hugetab.tables.cells import Cells
 from hugetab.tables.table import Table

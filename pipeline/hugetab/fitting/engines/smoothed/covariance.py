@@ -10,10 +10,11 @@ from hugetab.fitting.problem import Problem, Solution
 from hugetab.fitting.solvers.coordinates import TermCells
 from hugetab.fitting.solvers.smoothing import Mode
 from hugetab.kernels import Array
-from hugetab.models.curvature import Covariance, Curvature
+from hugetab.models.curvature import Curvature
 from hugetab.models.design import Features
 from hugetab.models.factor import factors_of
 from hugetab.models.junction.evidence import has_moments
+from hugetab.models.standard_errors import Covariance
 from hugetab.surveys.effects import cell_effects
 from hugetab.surveys.variance import score_covariance
 from hugetab.tables.table import Table

@@ -90,7 +90,7 @@ def _on_tree(joint: Joint, mode: Mode, pass_cost: float, errors: bool) -> Soluti
     if not has_matrix(joint.problem):
         return with_drawn_errors(solution, joint, mode, pass_cost)
     matrix, determined = covariance(joint.problem, joint, mode)
-    return replace(solution, strengths=_with_use(prior, determined), covariance=matrix)
+    return replace(solution, strengths=_with_use(prior, determined), errors=matrix)
 
 
 def _on_draws(problem: Problem, start: Mode, effect: Array, warm: Sequence[Factor] | None, errors: bool) -> Solution:
