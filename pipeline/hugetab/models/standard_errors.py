@@ -6,7 +6,7 @@ Each has some directions in which the estimate may err, and any variance follows
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -14,8 +14,10 @@ from hugetab.kernels import Array, SparseMatrix
 from hugetab.models.coding import Coding
 from hugetab.models.design import Design
 from hugetab.models.factor import factors_of
-from hugetab.models.structured_coding import StructuredCoding
 from hugetab.tables.margins import Stack
+
+if TYPE_CHECKING:
+    from hugetab.models.structured_coding import StructuredCoding
 
 RUNAWAY_VARIANCE = 1e4
 LEFT_OPEN = 0.01  # of a variance from solves: with more than this left open, it may be far too small
@@ -51,7 +53,7 @@ class Covariance:
             return np.full(len(gradients), np.nan)
         return np.maximum(self.variances(gradients, tolerance) + 2 * gradients @ self.with_total + self.total, 0)
 
-    def of_coefficients(self, coding: Coding | StructuredCoding, design: Design) -> Array:
+    def of_coefficients(self, coding: "Coding | StructuredCoding", design: Design) -> Array:
         """The variances in the user's coding."""
         rows = coding.matrix(design)
         scales = abs(rows).max(axis=1).toarray().ravel() if design.model.structure else 1.0  # scores have any
@@ -91,7 +93,7 @@ class DrawnErrors:
     def variances_with_total(self, gradients: Array, tolerance: Array | float) -> Array:
         return self.variances(gradients + self.log_total, tolerance)
 
-    def of_coefficients(self, coding: Coding | StructuredCoding, design: Design) -> Array:
+    def of_coefficients(self, coding: "Coding | StructuredCoding", design: Design) -> Array:
         def mean_squares(changes: Array) -> Array:
             squares = (
                 coding.contrasts(factors_of(design.generators, change.astype(float))) ** 2 for change in changes.T
