@@ -47,9 +47,9 @@ def _by_margins(search: Context, fit: Fit, pairs: Sequence[Scope]) -> tuple[list
     criterion, space, table = search.criterion, search.space, search.problem.table
     if not table.domain.complete:
         table = completed(search.problem, fit.fitted.beliefs("a search with gaps"), 0)
-    deviances, noises = margin_deviances(fit.fitted, pairs, table.margins(pairs), search.problem.options.seed or 0)
+    deviances, surplus = margin_deviances(fit.fitted, pairs, table.margins(pairs), search.problem.options.seed or 0)
     dfs = np.prod(np.array(space.levels)[np.array(pairs)] - 1, axis=1)
-    bounds = deviances - noises * dfs
+    bounds, noises = deviances - surplus, surplus / dfs
     hopes = limits.UNDERSTATEMENT * bounds - criterion.penalty * dfs
     hopeful, steps = np.argsort(-hopes.round(6), kind="stable")[: np.count_nonzero(hopes > 0)], []
     for k in hopeful:
@@ -106,6 +106,7 @@ def absent_pairs(search: Context, fit: Fit, has_tried_pairs: bool) -> Absent:
     """`has_tried_pairs` if the search's own logits did so to the end. BIC stands in for a criterion without a price."""
     model = fit.fitted.model
     criterion = search.criterion if search.criterion.is_penalised else replace(search.criterion, kind="bic")
+    criterion = replace(criterion, surcharge=0.0)
     search = replace(search, criterion=criterion, path=Path(model))
     absent = [(u, v) for u, v in search.space.pairs() if not model.graph[u] >> v & 1 and (u, v) not in search.nested]
     untested = {pair for pair in absent if _is_too_large(search, pair)}

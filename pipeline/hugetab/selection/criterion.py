@@ -3,12 +3,13 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from itertools import combinations
+from dataclasses import dataclass, field, replace
+from itertools import combinations, count
 from statistics import fmean
 
 from scipy import special
 
+from hugetab.selection import limits
 from hugetab.selection.space import Move
 from hugetab.surveys.effects import Effect
 from hugetab.surveys.rao_scott import critical_value, p_value
@@ -24,6 +25,7 @@ class Criterion:
     effect: float  # the design effect
     alpha: float
     by_pair: Mapping[Scope, Effect] = field(default_factory=dict)  # of a survey, or of imputed copies
+    surcharge: float = 0.0  # on each term's price, in the criterion, for its being picked from very many
 
     def effect_on(self, term: Scope) -> Effect:
         """A term of three or more variables takes the mean of its pairs'."""
@@ -32,9 +34,12 @@ class Criterion:
         means, spreads, dfs = zip(*map(self.effect_on, combinations(term, 2)), strict=True)
         return Effect(fmean(means), fmean(spreads), min(dfs))
 
+    def _price(self, df: float) -> float:
+        return self.penalty / self.effect * df + self.surcharge
+
     def charge(self, term: Scope, df: float) -> float:
         """What a term's statistic must exceed: by chance it does so as rarely as it would in a simple sample."""
-        simple = float(special.chdtri(df, self.alpha)) if self.kind == "test" else self.penalty / self.effect * df
+        simple = float(special.chdtri(df, self.alpha)) if self.kind == "test" else self._price(df)
         return critical_value(simple, df, self.effect_on(term)) if self.by_pair and df else self.effect * simple
 
     @property
@@ -67,20 +72,23 @@ class Criterion:
             return math.inf if move.sign > 0 or self.kind == "test" else 0.0
         if not noise:
             return self.charge(move.term, df)
-        by_chance = float(special.chdtri(df, special.chdtrc(1, self.penalty / self.effect)))
+        by_chance = float(special.chdtri(df, special.chdtrc(1, self._price(1))))
         return max(self.charge(move.term, df) + noise * df, (self.effect + noise) * by_chance)
 
     def chance_edges(self, levels: Sequence[int]) -> float:
         """The edges that would pay for their two-way terms if variables with these levels were all independent."""
-        kinds = Counter(count - 1 for count in levels if count > 1)
+        kinds = Counter(used - 1 for used in levels if used > 1)
         return sum(
-            many
-            * (more - (df == other))
-            / 2
-            * float(special.chdtrc(df * other, self.penalty / self.effect * df * other))
+            many * (more - (df == other)) / 2 * float(special.chdtrc(df * other, self._price(df * other)))
             for df, many in kinds.items()
             for other, more in kinds.items()
         )
+
+    def wary_of_chance(self, levels: Sequence[int]) -> "Criterion":
+        """With the least surcharge at which chance gives few edges for each variable (Chen and Chen, 2008)."""
+        most = limits.NOTABLE_CHANCE * max(len(levels), 100)
+        criteria = (replace(self, surcharge=halves / 2) for halves in count())
+        return next(criterion for criterion in criteria if criterion.chance_edges(levels) <= most)
 
     def merit(self, move: Move, statistic: float, df: int) -> Merit | None:
         """None if the move is not to be made."""

@@ -25,32 +25,38 @@ def with_final_engine(problem: Problem) -> Problem:
     return replace(problem, options=options.model_copy(update={"engine": "pseudo"}), engine_reason=reason)
 
 
-def _sampled_cost(problem: Problem) -> float:
-    units = max(min(problem.table.total, 4 * problem.table.occupied), limits.FEWEST_UNITS)
-    return limits.SAMPLED_COST * len(problem.model.terms) * units + limits.FACTORISING * problem.parameters**3
+def _factorising(problem: Problem) -> float:
+    return limits.FACTORISING * problem.parameters**3 if problem.parameters <= MOST_PARAMETERS else 0.0
 
 
-def fit_cost(problem: Problem, model: Model) -> float:
-    """In operations, roughly; infinite if no engine could do it. A sampled fit takes more if it is allowed to."""
+def _tangled_cost(problem: Problem, engine: str) -> float:
+    generators = len(problem.model.generators)
+    if engine == "pseudo":
+        return _factorising(problem) + limits.PSEUDO_COST * generators * problem.table.occupied
+    units = max(problem.table.total, limits.FEWEST_UNITS)
+    return _factorising(problem) + generators * (limits.SAMPLED_COST * units + limits.RARE_COST * problem.parameters)
+
+
+def fit_cost(problem: Problem, model: Model, affordable: float = 0.0) -> float:
+    """In operations, roughly; infinite if no engine could do it. A sampled fit takes more if it is allowed to.
+
+    A wide and dense graph is slow to triangulate, and is taken to be tangled if that is `affordable`.
+    """
     problem = problem.of_model(model)
-    if len(model.edges) > 4 * model.size > 200 and problem.parameters <= MOST_PARAMETERS:
-        return _sampled_cost(problem)
+    is_dense = len(model.edges) > 2 * model.size > 2 * limits.FEW_VARIABLES
+    if is_dense and problem.options.engine == "auto" and problem.parameters <= MOST_PARAMETERS:
+        cost = _tangled_cost(problem, "pseudo" if model.size > limits.MANY_VARIABLES else "sampled")
+        if cost < affordable:
+            return cost
     try:
         choice = choose(with_final_engine(problem))
     except InputError:
         return math.inf
     if choice.algorithm == "closed form":
         return 0.0
-    table, terms = problem.table, len(model.terms)
-    has_matrix = problem.parameters <= MOST_PARAMETERS
-    factorising = limits.FACTORISING * problem.parameters**3 if has_matrix else 0.0
     if choice.engine == "exact":
-        return factorising + (limits.NEWTON_SWEEPS if has_matrix else limits.SCALING_SWEEPS) * problem.tree.work(
-            model.generators
-        )
+        sweeps = limits.NEWTON_SWEEPS if problem.parameters <= MOST_PARAMETERS else limits.SCALING_SWEEPS
+        return _factorising(problem) + sweeps * problem.tree.work(model.generators)
     if choice.engine == "irwls":
-        return factorising + limits.LISTED_COST * terms * table.domain.cells
-    if choice.engine == "pseudo":
-        return factorising + limits.PSEUDO_COST * terms * max(table.occupied, limits.FEWEST_UNITS)
-    units = max(min(table.total, 4 * table.occupied), limits.FEWEST_UNITS)
-    return factorising + limits.SAMPLED_COST * terms * units
+        return _factorising(problem) + limits.LISTED_COST * len(model.terms) * problem.table.domain.cells
+    return _tangled_cost(problem, "sampled" if problem.options.smooth else choice.engine)

@@ -43,10 +43,10 @@ FACTORISING = 1 / 30  # for each cube of the parameters
 NEWTON_SWEEPS = 400  # of the junction tree, with standard errors
 SCALING_SWEEPS = 600  # without, since scaling alone must then go all the way
 LISTED_COST = 30  # for each term and cell of the whole table
-PSEUDO_COST = 1000  # for each term and occupied cell
-SAMPLED_COST = 2000  # for each term and unit
-SMOOTHED_FIT_PASSES = 600
-FEWEST_UNITS = 10_000  # a smaller table takes as many draws as this one
+PSEUDO_COST = 1000  # for each generator and occupied cell
+SAMPLED_COST = 200  # for each generator and unit
+RARE_COST = 1e4  # for each generator and parameter, since rare cells of the margins get draws of their own
+FEWEST_UNITS = 100_000  # a smaller table takes as many draws as this one
 
 # Sizes, which keep one task within a small worker's memory
 DENSE_CELLS = 1 << 22  # a larger margin is counted sparsely

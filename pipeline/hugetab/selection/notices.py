@@ -78,6 +78,14 @@ def edges_by_chance(criterion: str, edges: float) -> str:
     )
 
 
+@notice("note")
+def picked_from_many(gain: float) -> str:
+    return (
+        f"Among so many pairs, many would lower BIC by chance, so a term came in only if it lowered BIC by {gain:g} or "
+        "more. Set `models` to take every term that lowers it."
+    )
+
+
 @notice("caution")
 def back_to_start(edges: int, criterion: str, has_converged: bool) -> str:
     fault = f"has a higher {criterion.upper()}" if has_converged else "could not be fitted to convergence"

@@ -21,7 +21,7 @@ from hugetab.selection import limits, notices
 from hugetab.selection.absent import Absent, absent_pairs
 from hugetab.selection.criterion import Criterion
 from hugetab.selection.entropies import Entropies
-from hugetab.selection.final_fit import fit_cost, with_final_engine
+from hugetab.selection.final_fit import with_final_engine
 from hugetab.selection.loop import NO_MOVE_LEFT
 from hugetab.selection.options import SearchOptions
 from hugetab.selection.path import Step, after
@@ -116,12 +116,12 @@ class _Ending:
     def _with_pairs(self, selected: Selected, fit: Fit, paying: Sequence[Step]) -> Selected:
         """With as many as the final fit can hold. Two may each stand in for the other, so a variable gains one."""
         search, model, steps, joined = self.search, selected.model, list[Step](), set[int]()
-        cost, number = fit_cost(search.problem, model), max((step.round for step in selected.steps), default=0) + 1
+        cost, number = search.fit_cost(model), max((step.round for step in selected.steps), default=0) + 1
         for step in paying:
             if joined.isdisjoint(step.move.term):
                 joined.update(step.move.term)
                 steps.append(step._replace(round=number))
-        while steps and search.obstacle(cost, fit_cost(search.problem, after(model, steps))):
+        while steps and search.obstacle(cost, search.fit_cost(after(model, steps))):
             steps = steps[: len(steps) // 2]
         moves = selected.steps + steps
         return replace(selected, model=after(model, steps), steps=moves, taken=len(moves), warm=fit.fitted.effects)

@@ -76,6 +76,8 @@ def prepare(table: Table, options: SearchOptions, known: list[Factor], criterion
     chosen = plan_search(shape, options)
     budget.operations = chosen.operations
     space = space_of(domain, freedom, chosen.models, options)
+    if options.models is None and chosen.models == "hierarchical" and criterion.kind == "bic" and not options.smooth:
+        criterion = criterion.wary_of_chance(space.levels)
     entropies = Entropies(table)
     nested = nested_pairs(space, entropies, criterion)
     # Ties form a forest, but with a user's edges they might not make a decomposable graph.
@@ -121,6 +123,8 @@ def _stepwise(search: Context, stages: tuple[Stage, ...]) -> Selected:
     chance = criterion.chance_edges(search.space.levels) if is_by_criterion else 0.0
     if chance > limits.NOTABLE_CHANCE * max(len(path.model.edges), 100):
         selected.notices.append(notices.edges_by_chance(criterion.key, chance))
+    if criterion.surcharge:
+        selected.notices.append(notices.picked_from_many(criterion.surcharge))
     selected.steps, selected.taken, selected.model = path.steps, len(path.steps), path.model
     if criterion.kind == "gradient":
         selected.taken = int(np.argmax(np.cumsum([0.0, *(step.gain(criterion) for step in path.steps)])))

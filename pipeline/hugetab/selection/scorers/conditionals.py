@@ -21,7 +21,6 @@ from hugetab.models.factor import Factor
 from hugetab.models.model import Model
 from hugetab.plain import Json
 from hugetab.selection import limits
-from hugetab.selection.final_fit import fit_cost
 from hugetab.selection.loop import NO_MOVE_LEFT, task_groups
 from hugetab.selection.path import Step, after
 from hugetab.selection.plan import Stage
@@ -150,10 +149,10 @@ class ByConditionals(Stepwise[int, dict[int, Answer]]):
     def within_reach(self, wanted: Sequence[Step]) -> list[Step]:
         """Leave out the moves after which the final fit would cost too much. Finding one takes several junction trees,
         so after a few all the remaining additions go too."""
-        budget, cost_before = self.search.budget, fit_cost(self.problem, self.path.model)
+        budget, cost_before = self.search.budget, self.search.fit_cost(self.path.model)
 
         def obstacle(steps: Sequence[Step]) -> str | None:
-            return self.search.obstacle(cost_before, fit_cost(self.problem, after(self.path.model, steps)))
+            return self.search.obstacle(cost_before, self.search.fit_cost(after(self.path.model, steps)))
 
         steps, tries = self._compatible(wanted), 0
         while obstacle(steps):
@@ -164,7 +163,7 @@ class ByConditionals(Stepwise[int, dict[int, Answer]]):
             culprits = steps[count:] if tries >= limits.MOST_REFUSALS else [steps[count]]
             self.refused.update(step.move.term for step in culprits)
             steps = self._compatible(wanted)
-        budget.reserved = fit_cost(self.problem, after(self.path.model, steps))
+        budget.reserved = self.search.fit_cost(after(self.path.model, steps))
         self.unscored = len(self.refused)
         return steps
 

@@ -77,6 +77,11 @@ class ByEntropies(Exact[Scope]):
 
     def _spanning_forest(self, pairs: Sequence[Scope]) -> list[Scope]:
         """The best edge between two components is in the maximum spanning forest (Chow and Liu, 1968)."""
+        entropies, levels = self.search.entropies, self.space.levels
+        if len(levels) > limits.MANY_VARIABLES:  # most pairs fall far short, and need not be made into moves
+            entropies.count(pair for pair in pairs if size(levels, pair) <= limits.SCREENED_CELLS)
+            least = self.criterion.penalty / 2 / limits.DOUBT
+            pairs = [(u, v) for u, v in pairs if entropies.get((u, v), 0) - entropies[u,] - entropies[v,] > least]
         ranked = self.rank(self.path.model, [Move("add", pair) for pair in pairs])[0]
         self.too_large.clear()
         graph = nx.Graph((*step.move.term, {"weight": place}) for place, (_, step) in enumerate(ranked))

@@ -86,8 +86,8 @@ class ByScreenedRefits(ByRefits):
             return {}
         scopes = list(dict.fromkeys(scope for move in moves for scope in move.generators))
         seed = (self.problem.options.seed or 0) + self.path.rounds
-        deviances, noises = margin_deviances(fitted, scopes, self.likelihoods.counts(scopes), seed)
-        screens = {s: x - noise * size(shape, s) / 2 for s, x, noise in zip(scopes, deviances, noises, strict=True)}
+        deviances, surplus = margin_deviances(fitted, scopes, self.likelihoods.counts(scopes), seed)
+        screens = dict(zip(scopes, deviances - surplus / 2, strict=True))  # half, to give a doubtful move its refit
         return {m: limits.UNDERSTATEMENT * sum(screens[s] for s in m.generators) - self._threshold(m) for m in moves}
 
     def _hopes_of_drops(self, fitted: Fitted, moves: Sequence[Move]) -> dict[Move, float]:

@@ -103,7 +103,7 @@ class BySmoothing(Stepwise[Move, Scored]):
         return fitting + self._pass_cost([move.term for move in moves]) + limits.EVIDENCE_COST * len(moves)
 
     def score(self, moves: Sequence[Move]) -> Scored:
-        (_, table, noise), model = self.search.thinned, self.path.model
+        (table, _, noise), model = self.search.thinned, self.path.model
         strengths = with_odd_levels(self.strengths, table, model.edges)
         spectrum = Spectrum(table.domain, model, strengths.odd_levels)
         likelihood = Conditional(table, spectrum.generators, self.problem.fixed, np.float32)
@@ -176,7 +176,7 @@ class BySmoothing(Stepwise[Move, Scored]):
         gained = sum(net[step.move] for step in steps if step.move.action == "add")
         self.gained, self.has_faded = self.gained + gained, gained < limits.SMOOTHED_FADED * self.gained
         self.is_over = not steps
-        self.search.budget.reserved = limits.SMOOTHED_FIT_PASSES * self._pass_cost(model.generators)
+        self.search.budget.reserved = self.search.fit_cost(model)
 
     def has_tried_pairs(self) -> bool:
         return self.space.direction != "backward"

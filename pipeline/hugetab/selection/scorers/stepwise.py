@@ -5,21 +5,34 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Generic
+from typing import Generic, NamedTuple
 
+from hugetab.cluster import tasks
 from hugetab.fitting.problem import Problem
 from hugetab.models.factor import Factor
 from hugetab.models.model import Model
 from hugetab.notices import Notice
 from hugetab.plain import Json
+from hugetab.selection import limits
 from hugetab.selection.criterion import Criterion, Merit
 from hugetab.selection.entropies import Entropies
+from hugetab.selection.final_fit import fit_cost
 from hugetab.selection.loop import MAX_SECONDS, NO_MOVE_LEFT, WORK_BUDGET, Budget, Candidate, Scores
 from hugetab.selection.path import Path, Step
 from hugetab.selection.plan import Stage
 from hugetab.selection.space import Move, Space
-from hugetab.selection.thinning import Thinned, thinned
+from hugetab.tables.cells import Cells
 from hugetab.tables.domain import Scope
+from hugetab.tables.sampling import thin, thinned
+from hugetab.tables.table import Table
+
+
+class Thinned(NamedTuple):
+    """A sample of a large table's cells, on which a round costs the same however many rows there are."""
+
+    table: Table  # weighted to stand for the whole
+    cells: tasks.Handle[Cells]  # the same in one piece
+    noise: float  # what thinning adds to the design effect
 
 
 @dataclass(frozen=True)
@@ -39,7 +52,13 @@ class Context:
 
     @cached_property
     def thinned(self) -> Thinned:
-        return thinned(self.problem.table, self.problem.options.seed or 0)
+        table, noise = self.problem.table, 0.0
+        if table.occupied > 2 * limits.THINNED_CELLS:
+            table, noise = thinned(table, limits.THINNED_CELLS)
+        return Thinned(table, thin(table, table.occupied), noise)
+
+    def fit_cost(self, model: Model) -> float:
+        return fit_cost(self.problem, model, self.fit_operations)
 
     def obstacle(self, cost_before: float, cost_after: float) -> str | None:
         """What forbids a move, given the cost of the final fit before and after it."""
