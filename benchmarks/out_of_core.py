@@ -5,8 +5,10 @@ Each needs up to 20 GB of disk.
 
 import json
 import os
+import runpy
 import shutil
 import subprocess
+import sys
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -16,22 +18,33 @@ import psutil
 import yaml
 
 from data import with_replicates
-from harness import HUGETAB, SCRATCH, Measured, command, main, peak_memory, show
+from harness import HUGETAB, SCRATCH, SURVEYS, Measured, Skipped, command, main, peak_memory, show
 from hugetab import simulation
 
 TRUTH = simulation.census(20, 8)
-EDGES = [TRUTH.domain.named(edge) for edge in TRUTH.edges]
-SEARCH = {"search": {}}
-FIT = {"fit": {"model": EDGES, "engine": "sampled"}}
-ROUNDS = {"fit": FIT["fit"] | {"zeros": {"ratio": 1}}}
+PAIRS, SEARCH, SMOOTHED = {"fit": {"model": ".^2"}}, {"search": {}}, {"search": {"smooth": "auto"}}
 COLLAPSE = {"collapse": {"merges": 2, "fixed": list(TRUTH.domain.names[2:])}}
+POPULATION = SURVEYS.parent.parent / "population.py"
+MILLION, HELD_OUT = 1_000_000, 100_000
 
 
-def _census(rows: int, sizes: tuple[Any, ...] = ("--variables", 20, "--levels", 8)) -> Path:
-    folder = SCRATCH / f"census-{rows}{''.join(map(str, sizes))}" / "data"
+def _population(millions: int) -> Path:
+    """Rows of 18 variables that behave like the ACS, and that no small model fits. They come in files of a million."""
+    folder = SCRATCH / f"population-{millions}"
     if not folder.exists():
-        command(HUGETAB, "simulate", folder, "--rows", rows, *sizes)
+        if not POPULATION.exists():
+            raise Skipped("population.py is not beside the surveys")
+        command(sys.executable, POPULATION, folder, millions * MILLION)
     return folder
+
+
+def _held_out() -> Path:
+    """Drawn with a seed that no file of the population has."""
+    path = SCRATCH / "population-held-out.parquet"
+    if not path.exists():
+        module = runpy.run_path(str(POPULATION))
+        module["Population"](module["acs"]()).draw(HELD_OUT, seed=MILLION).to_parquet(path)
+    return path
 
 
 def _watch(process: subprocess.Popen[bytes], spill: Path) -> tuple[float, int]:
@@ -47,19 +60,19 @@ def _watch(process: subprocess.Popen[bytes], spill: Path) -> tuple[float, int]:
     return most / 2**30, len(workers)
 
 
-def _answer(summary: dict[str, Any], edges: list[list[str]]) -> str:
+def _answer(summary: dict[str, Any]) -> str:
     steps, found = summary["steps"], [f"{summary['table']['occupied']:,} cells"]
-    if "search" in steps:
-        right = sum(edge in edges for edge in steps["search"]["edges"])
-        found.append(f"{right} of {len(edges)} edges, {len(steps['search']['edges']) - right} false")
-    if "fit" in steps:
-        found.append(f"sampling cost {steps['fit']['sampling_deviance']:,.0f}")
-    if "collapse" in steps:
-        found += [f"{merge['variable']} {'+'.join(merge['levels'])}" for merge in steps["collapse"]["merges"]]
+    for fit in (steps[name] for name in ("fit", "search") if name in steps):
+        found.append(f"{len(fit['edges'])} edges, {fit['free_parameters']:,.0f} parameters, BIC {fit['bic']:,.0f}")
+        found.append(
+            f"sampling cost {fit.get('sampling_deviance', 0) / fit['free_parameters']:.2f}, {fit['converged']}"
+        )
+    if "score" in steps:
+        found.append(f"held-out {steps['score']['mean_loglik']:.4f}, {steps['score']['impossible']} impossible")
     return "; ".join([*found, *(f"{name} {seconds:.0f} s" for name, seconds in summary["run"]["seconds"].items())])
 
 
-def _run(data: Path, steps: list[Any], edges: list[list[str]] = EDGES, **design: Any) -> Measured:
+def _run(data: Path, steps: list[Any], **design: Any) -> Measured:
     folder = SCRATCH / "out-of-core"
     shutil.rmtree(folder, ignore_errors=True)
     (spill := folder / "spill").mkdir(parents=True)
@@ -73,45 +86,40 @@ def _run(data: Path, steps: list[Any], edges: list[list[str]] = EDGES, **design:
     seconds = time.perf_counter() - start
     if process.returncode:
         raise SystemExit("The run failed.")
-    answer = _answer(json.loads((folder / "results" / "summary.json").read_text()), edges)
+    answer = _answer(json.loads((folder / "results" / "summary.json").read_text()))
     shutil.rmtree(folder)
     costs = f"driver {peaks['own']:.2f} GiB; spilled {spilled:.1f} GiB; {workers - 2} worker restarts"
     return Measured(seconds, peaks["all"], f"{answer}; {costs}")
 
 
-def growth() -> None:
-    """Tabulate, search and a sampled fit on 20 variables; ratio to a tenth of the rows."""
-    small = show("10 million rows", _run(_census(10_000_000), [SEARCH, FIT]))
-    large = show("100 million rows", _run(_census(100_000_000), [SEARCH, FIT]), small)
-    print(f"\nTen times the rows take {large.gib / small.gib:.2f} times the memory.")
+def _census(millions: int, steps: dict[str, Any]) -> None:
+    """Ratios are to all pairs."""
+    data, score, pairs = _population(millions), {"score": {"data": str(_held_out())}}, None
+    for name, step in steps.items():
+        found = show(name, _run(data, [step, score]), pairs)
+        pairs = pairs or found
 
 
-def billion() -> None:
-    """The same steps on the 12 variables of the demonstration: 100 million rows, listed ten times over."""
-    truth = simulation.census()
-    edges = [truth.domain.named(edge) for edge in truth.edges]
-    once, data = _census(10**8, ()), SCRATCH / "billion"
-    shutil.rmtree(data, ignore_errors=True)
-    for copy in range(10):
-        shutil.copytree(once, data / str(copy), copy_function=os.link, ignore=shutil.ignore_patterns("*.json"))
-    show("a billion rows", _run(data, [SEARCH, {"fit": FIT["fit"] | {"model": edges}}], edges))
+def million() -> None:
+    """A million realistic rows."""
+    _census(1, {"all pairs": PAIRS, "search": SEARCH, "smoothed search": SMOOTHED})
 
 
-def rounds() -> None:
-    """With one draw for each occupied cell, though the junction tree could do without."""
-    show("10 million rows", _run(_census(10_000_000), [SEARCH, ROUNDS]))
+def ten_million() -> None:
+    """Ten million."""
+    _census(10, {"all pairs": PAIRS, "search": SEARCH, "smoothed search": SMOOTHED})
+
+
+def hundred_million() -> None:
+    """A hundred million."""
+    _census(100, {"all pairs": PAIRS})
 
 
 def replicates() -> None:
     """With 80 replicate weights a cell takes 672 bytes, so these cells alone exceed both workers' memory."""
     data = with_replicates(TRUTH, 7_000_000)
-    show("7 million rows", _run(data, [SEARCH, FIT, COLLAPSE], weight="weight", replicates=["replicate*"]))
-
-
-def collapse() -> None:
-    """Two merges among the levels of two variables."""
-    show("100 million rows", _run(_census(100_000_000), [COLLAPSE]))
+    show("7 million rows", _run(data, [SEARCH, COLLAPSE], weight="weight", replicates=["replicate*"]))
 
 
 if __name__ == "__main__":
-    main([growth, billion, rounds, replicates, collapse])
+    main([million, ten_million, hundred_million, replicates])

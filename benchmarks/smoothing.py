@@ -106,6 +106,21 @@ def large() -> None:
     show("1,000 levels", measure(_two_factors, 1000, 2_000_000, repeats=0))
 
 
+def _all_pairs() -> Work:
+    table = hugetab.tabulate(survey("gss_imputed_train.csv.gz"))
+
+    def work() -> Callable[[], str]:
+        fit = hugetab.fit(table, ".^2", smooth="auto")
+        return lambda: f"held-out {hugetab.score(fit, survey('gss_imputed_test.csv.gz')).mean_loglik:.2f}"
+
+    return work
+
+
+def gss() -> None:
+    """All pairs of 70 items, errors included."""
+    show("hugetab", measure(_all_pairs, repeats=0))
+
+
 def _covered(seed: int, engine: str, is_heavy_tailed: bool) -> tuple[float, float]:
     """The shares of the coefficients, and of the cells of a pair that is no edge, whose interval holds the truth."""
     rng, everything = np.random.default_rng(seed), tuple(range(len(SHAPE)))
@@ -123,15 +138,18 @@ def _covered(seed: int, engine: str, is_heavy_tailed: bool) -> tuple[float, floa
 
 def coverage() -> None:
     """Of 95% intervals: 2,000 units in 20,160 cells, on a ring of six variables with a chord."""
-    errors = "hugetab.fitting.engines.smoothed.errors"
+    matrix, draws = (
+        "hugetab.fitting.engines.smoothed.covariance.MATRIX_CELLS",
+        "hugetab.fitting.inference.solves.MOST_DRAWS",
+    )
     ways = {"matrix": ("exact", 2500), "16 solves": ("exact", 0), "16 solves, tangled": ("pseudo", 0)}
     for way, (engine, cells) in ways.items():
         for is_heavy_tailed in (False, True):
-            with patch(f"{errors}.MATRIX_CELLS", cells), patch(f"{errors}.MOST_DRAWS", 16):
+            with patch(matrix, cells), patch(draws, 16):
                 shares = np.mean([_covered(seed, engine, is_heavy_tailed) for seed in range(REPLICATES)], axis=0)
             effects = "t on 3 df" if is_heavy_tailed else "normal"
             print(f"{way}, {effects}: {shares[0]:.1%} of coefficients, {shares[1]:.1%} of probabilities", flush=True)
 
 
 if __name__ == "__main__":
-    main([acs, large, coverage])
+    main([acs, gss, large, coverage])

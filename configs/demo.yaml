@@ -14,6 +14,7 @@ variables:
   urban: {group: home}
   birthplace: {group: person}
 steps:
+  - fit: {name: all_pairs, model: .^2}  # too tangled for an exact fit, so it is sampled
   - search: {criterion: bic}
   - estimate: {of: income | sex}
   - collapse: {within: neighbours, max_loss: 0.01}

@@ -28,7 +28,8 @@ from hugetab.tables.margins import Stack, join
 from hugetab.tables.packing import Packing
 from hugetab.tables.sampling import CellSet, Reservoir, generator
 
-DRAWS_A_TASK, BLOCK_CODES = 1 << 22, 1 << 19
+DRAWS_A_TASK, BLOCK_CODES = 1 << 21, 1 << 19
+PIECES_CELLS = 1 << 25  # of all the pieces' margins; beyond, the tasks grow longer and no more in number
 HELD_A_TASK = 4096
 HELD_STEPS = 16  # at least, since the reference is at its worst under rare cells
 SCOUT_CHAINS, SCOUT_STEPS = 64, 300
@@ -65,7 +66,7 @@ class Stream:
     @property
     def parts(self) -> int:
         """It depends on the number of draws alone, and each part has its own seed."""
-        return GROUPS * math.ceil(self.draws / GROUPS / DRAWS_A_TASK)
+        return GROUPS * math.ceil(min(self.draws / DRAWS_A_TASK, PIECES_CELLS / self.generators.size) / GROUPS)
 
     @property
     def block(self) -> int:
