@@ -30,7 +30,9 @@ nav:
       - tasks/calibrating.md
       - tasks/updating.md
       - tasks/populating.md
+      - tasks/differences.md
       - tasks/gaps.md
+      - tasks/editing.md
       - tasks/merging.md
       - tasks/risk.md
       - tasks/synthesis.md
