@@ -145,3 +145,21 @@ def test_redirected_output_is_utf_8_whatever_the_code_page(tmp_path, monkeypatch
     (tmp_path / "t.csv").write_text("płeć,wiek\nK,≤30\nM,31+\nK,31+\nK,31+\n", "utf-8")
     monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
     assert "płeć".encode() in spawn("init", tmp_path / "t.csv", text=False).communicate()[0]
+
+
+def test_no_column_of_a_wide_table_is_lost_for_its_name_its_place_or_its_small_counts(init):
+    rng, names = np.random.default_rng(0), ["Underweight", "Lower secondary", "Upper secondary"]
+    counts = pd.DataFrame(rng.integers(100, 9000, (24, 3)), columns=names).assign(Other=rng.integers(3, size=24))
+    places = pd.DataFrame({"": [a + b for a, b in product("ABCDEF", "wxyz")], "AGS": 10_100 + 13 * np.arange(24)})
+    for rows in (places.join(counts), counts.join(places[""])):
+        assert table_of(init(rows)).total == counts.to_numpy().sum()
+    with pytest.raises(ValueError, match="'about 90', is not a number"):
+        init(places.join(counts.astype(str).mask(counts == counts.iloc[3, 1], "about 90")))
+
+
+def test_a_name_alone_makes_no_count(init):
+    rng = np.random.default_rng(0)
+    answers = pd.DataFrame(rng.integers(1, 6, (200, 12))).add_prefix("q")
+    assert table_of(init(answers.assign(frequency=rng.integers(1, 6, 200)))).total == 200
+    sparse = answers.assign(frequency=rng.geometric(0.8, 200))
+    assert table_of(init(sparse)).total == sparse.frequency.sum()

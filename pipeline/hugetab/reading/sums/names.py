@@ -32,7 +32,8 @@ def says_total(label: str) -> bool:
 
 def hints_total(label: str) -> bool:
     """`All` and `Both` are as often answers."""
-    return says_total(label) or bool(PERHAPS_TOTAL.fullmatch(canonical(label)))
+    text = canonical(label)
+    return bool(TOTAL.fullmatch(text) or PERHAPS_TOTAL.fullmatch(text))
 
 
 def says_grand_total(label: str) -> bool:

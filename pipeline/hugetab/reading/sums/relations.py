@@ -36,13 +36,14 @@ class Search:
     """`labels` are in the order in which the file first has them."""
 
     def __init__(self, labels: Sequence[str], slices: Slices) -> None:
-        self.labels, self.slices, self.sums = labels, slices, slices.sums
+        self.labels, self.slices = labels, slices
+        self.sums: list[float] = slices.sums.tolist()
         self.occupied: list[int] = np.flatnonzero(slices.known.any(axis=0)).tolist()
         self.is_named = [names.hints_total(label) for label in labels]
         self.proved: list[Relation] = []
         self.doubted: list[Relation] = []
         self.leeway = HIDDEN_SHARE if slices.is_suppressed.any() else STRAY_SHARE
-        self.terms = slices.rows.sum(axis=0)
+        self.terms: list[float] = slices.rows.sum(axis=0).tolist()
         self.hidden: list[int] = np.flatnonzero(slices.is_suppressed.any(axis=0) & ~slices.known.any(axis=0)).tolist()
 
     @property
@@ -62,8 +63,9 @@ class Search:
         return Relation(totals, parts, evidence + NAME * is_named)
 
     def _could_add_up(self, level: int, parts: Sequence[int]) -> bool:
-        rounding = 6 * self.slices.unit * math.sqrt(self.terms[level] + self.terms[parts].sum())
-        return bool(abs(self.sums[level] - self.sums[parts].sum()) <= self.leeway * self.sums[level] + rounding)
+        rounding = 6 * self.slices.unit * math.sqrt(self.terms[level] + sum(map(self.terms.__getitem__, parts)))
+        miss = abs(self.sums[level] - sum(map(self.sums.__getitem__, parts)))
+        return miss <= self.leeway * self.sums[level] + rounding
 
     def by_labels(self, inside: Mapping[int, Sequence[int]], prior: float, unplaced: Sequence[int] = ()) -> None:
         """Each level against the finest of those that its label says lie inside it, and perhaps one `unplaced`."""
@@ -83,9 +85,10 @@ class Search:
         found, outermost, reached = list[Relation](), list[int](), [0.0]
         for level in order:
             near = bisect_left(reached, reached[-1] - self.sums[level])
-            runs = [outermost[first:] for first in range(max(near - 2, 0), min(near + 2, len(outermost)))]
-            runs.sort(key=lambda run: abs(self.sums[run].sum() - self.sums[level]))
-            tried = [self._tested([level], run) for run in runs[:2] if self._could_add_up(level, run)]
+            firsts = range(max(near - 2, 0), min(near + 2, len(outermost)))
+            misses = {first: abs(reached[-1] - reached[first] - self.sums[level]) for first in firsts}
+            runs = [outermost[first:] for first in sorted(misses, key=misses.__getitem__)[:2]]
+            tried = [self._tested([level], run) for run in runs if self._could_add_up(level, run)]
             if (best := max(tried, key=lambda one: one.evidence, default=None)) and best.evidence >= LIKELY:
                 found.append(best)
                 del outermost[-len(best.parts) :], reached[-len(best.parts) :]
@@ -172,7 +175,7 @@ class Search:
         for level in declared:
             others = [other for other in self.leaves if other != level]
             has_parts = level in self.leaves and others and not self.slices.stands_alone(level)
-            if has_parts and self.sums[level] >= np.median(self.sums[others]):
+            if has_parts and self.sums[level] >= np.median(self.slices.sums[others]):
                 self.proved.append(Relation([level], [], math.inf))
 
     def _covered(self, level: int) -> set[int]:

@@ -79,13 +79,17 @@ class Slices:
         if not len(used) or not summed.any():
             return -math.inf
         is_open = self.is_suppressed[:, parts].any(axis=1)[used]
-        rows = self.rows[:, [*totals, *parts]].sum(axis=1)[used]
         gap = np.where(is_open, np.minimum(total - summed, 0), total - summed)
         if is_open.all() and summed.sum() < (1 - HIDDEN_SHARE) * total.sum():
             return -math.inf
         apart = np.sqrt(total + summed)
         if is_named or self.unit >= COARSE_UNIT:
             apart = np.maximum(apart, SPREAD * total)
+        # Most candidates end here: even in their larger slices the sums are as far apart as different people's.
+        is_large = apart >= apart.mean()
+        if 2 * np.count_nonzero(2 * np.abs(gap[is_large]) > apart[is_large]) > np.count_nonzero(is_large):
+            return -math.inf
+        rows = self.rows[:, [*totals, *parts]].sum(axis=1)[used]
         # Slices of one size may be copies of one another.
         is_new = np.zeros(len(used), bool)
         is_new[np.unique(total, return_index=True)[1]] = True

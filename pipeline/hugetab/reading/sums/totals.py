@@ -50,8 +50,8 @@ def _search(
     if search.proved or not search.slices.stands_alone(largest):
         return search
     # A last row of totals has labels of its own, or none, in the other columns.
-    is_total = column.codes == largest
-    shared = [other for other in others if np.isin(other.codes[is_total][0], other.codes[~is_total])]
+    rows = np.flatnonzero(column.codes == largest)
+    shared = [other for other in others if len(rows) < other.sizes[other.codes[rows[0]]] or np.ptp(other.codes[rows])]
     if len(shared) == len(others):
         return search
     coarser = within(shared)
