@@ -14,6 +14,7 @@ from hugetab.reading import values
 from hugetab.reading.profiling.looking import MOST_SYMBOLS, Looked
 from hugetab.reading.sums.keys import Column
 
+DAMAGED_SHARE = 0.25  # of the rows, above which texts with digits in them are labels
 SYMBOL = re.compile(r"\D*|[<>≤≥] ?\d+|[-−][\d.,]+|#.*")
 
 
@@ -60,6 +61,9 @@ class Measure:
     def is_numeric(self) -> bool:
         words = np.unique(self.texts.codes[np.isnan(self.numbers)])
         if len(words) > MOST_SYMBOLS + 1 or len(words) == len(self.texts.labels):
+            return False
+        damaged = [code for code in words if not SYMBOL.fullmatch(self.texts.labels[code])]
+        if self.texts.sizes[damaged].sum() > DAMAGED_SHARE * len(self.numbers):
             return False
         return len(self.texts.labels) >= 2 * len(words) or all(len(self.texts.labels[code]) <= 3 for code in words)
 

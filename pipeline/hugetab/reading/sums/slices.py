@@ -78,7 +78,7 @@ class Slices:
         used, total, summed = self._sides(totals, parts)
         if not len(used) or not summed.any():
             return -math.inf
-        is_open = self.is_suppressed[:, parts].any(axis=1)[used]
+        is_open = self.is_suppressed[:, parts][used].any(axis=1)
         gap = np.where(is_open, np.minimum(total - summed, 0), total - summed)
         if is_open.all() and summed.sum() < (1 - HIDDEN_SHARE) * total.sum():
             return -math.inf
@@ -110,8 +110,8 @@ class Slices:
     def marked_gaps(self, totals: Sequence[int], parts: Sequence[int]) -> tuple[Array, Array]:
         """How far the sums are apart in the slices that hold the marked symbol, and in the others."""
         used, total, summed = self._sides(totals, parts)
-        is_open = self.is_suppressed[:, parts].any(axis=1)[used]
-        is_marked = self.is_marked[:, [*totals, *parts]].any(axis=1)[used]
+        is_open = self.is_suppressed[:, parts][used].any(axis=1)
+        is_marked = self.is_marked[:, [*totals, *parts]][used].any(axis=1)
         gaps = (np.abs(total - summed) / self.unit).round()
         return gaps[is_marked & ~is_open], gaps[~is_marked & ~is_open]
 
