@@ -86,7 +86,9 @@ class Edits:
         if len(failing := np.flatnonzero(self.fails(codes))):
             records = codes[:, failing]
             for linked in self._linked:
-                blanks[np.ix_(linked.scope, failing)] = linked.cheapest(records, self._costs(linked.scope, records))
+                blanks[np.ix_(np.array(linked.scope), failing)] = linked.cheapest(
+                    records, self._costs(linked.scope, records)
+                )
             if not blanks[:, failing].any(axis=0).all():
                 raise InputError("structural_zeros leave no possible record at all. Narrow them.")
         return blanks

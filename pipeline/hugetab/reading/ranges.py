@@ -2,12 +2,12 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from hugetab.errors import InputError
 from hugetab.notices import Notice
-from hugetab.options import TableOptions, VariableOptions
+from hugetab.options import Range, TableOptions, VariableOptions
 from hugetab.reading import edit_notices
 from hugetab.reading.labels import bands
 from hugetab.tables.domain import MISSING, Block, Domain, Variable
@@ -47,9 +47,7 @@ def _spans(variable: Variable, declared: VariableOptions) -> dict[str, list[Span
     }
 
 
-def _levels_in(
-    variable: Variable, declared: VariableOptions, ends: Mapping[str, float], doubts: list[Notice]
-) -> list[str]:
+def _levels_in(variable: Variable, declared: VariableOptions, ends: Range, doubts: list[Notice]) -> list[str]:
     low, high = ends.get("from", -math.inf), ends.get("below", math.inf)
     about = f"structural_zeros: the range of {variable.name}"
     if low >= high:
