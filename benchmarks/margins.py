@@ -4,8 +4,8 @@ The census is that of `population.py`, two folders above HUGETAB_SURVEYS. Each a
 """
 
 import itertools
-import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -21,7 +21,7 @@ import pyarrow.parquet as pq
 import yaml
 
 import hugetab
-from harness import HUGETAB, SCRATCH, SURVEYS, Measured, Skipped, command, main, measure, show, survey
+from harness import SCRATCH, SURVEYS, Measured, Skipped, command, main, measure, show, survey
 
 FIVE = ["AGE_DECADE", "SEX", "RAC1P", "EDU", "PUMA"]
 OREGON = {"zone": ["size", "age", "income"], "tract": ["workers", "building"]}
@@ -249,18 +249,23 @@ def _write_areas(folder: Path) -> None:
     (folder / "a.yaml").write_text(yaml.safe_dump(settings))
 
 
+def _populate(analysis: Path) -> Work:
+    def judge(results: Any) -> str:
+        made = results["populate"]
+        missed = f"{made.controls:,} controls missed by {made.total_miss:,.0f}"
+        return f"{made.rows:,} people; {missed}; {_cpu_of_children():.3g} CPU s on the workers"
+
+    return _timed(lambda: hugetab.run(analysis), judge)
+
+
 def populate_census() -> None:
     """10 million people in 10,000 zones from a 1% sample: a whole run, on two workers capped at 2 GiB each."""
     folder = SCRATCH / "populate"
     if not (folder / "a.yaml").exists():
         folder.mkdir(exist_ok=True)
         _write_areas(folder)
-    start = _cpu_of_children()
-    done = command(HUGETAB, "run", folder / "a.yaml", "--direct", "--fresh")
-    seconds = _cpu_of_children() - start
-    made = json.loads((folder / "results/summary.json").read_text())["steps"]["populate"]
-    answer = f"{made['rows']:,} people; {made['controls']:,} controls missed by {made['total_miss']:,.0f}"
-    show("hugetab", replace(done, answer=f"{answer}; {seconds:.3g} CPU s"))
+    shutil.rmtree(folder / "results", ignore_errors=True)
+    show("hugetab", measure(_populate, folder / "a.yaml", repeats=0))
 
 
 if __name__ == "__main__":

@@ -1,8 +1,10 @@
+import distributed
 import numpy as np
 import pandas as pd
 import pytest
 
 import hugetab
+from hugetab.cluster import connection
 
 VARIABLES = ["sex", "age", "tenure"]
 
@@ -109,3 +111,17 @@ def test_an_area_that_is_misspelt_or_lies_in_two_is_named():
         hugetab.populate(table, [sex, counts(PEOPLE, "tract", "age")])
     with pytest.raises(hugetab.InputError, match="No margin is by zone"):
         hugetab.populate(table, [counts(PEOPLE, "tract", "age")], areas=AREAS)
+
+
+def test_a_cluster_gives_the_same_weights_errors_and_population():
+    def made():
+        table = hugetab.tabulate(SAMPLE, VARIABLES, household="home")
+        calibrated = hugetab.calibrate(table, [counts(PEOPLE, "age")])
+        known = [counts(PEOPLE, "zone", "sex"), counts(PEOPLE, "tract", "age")]
+        population = hugetab.populate(calibrated.table, known, areas=AREAS).population
+        errors = hugetab.fit(calibrated.table, "tenure").coefficients
+        return calibrated.weights.to_pandas(), errors, population.to_pandas()
+
+    here = made()
+    with distributed.Client(n_workers=2, threads_per_worker=1, processes=False, **connection.LOOPBACK):
+        assert all(ours.equals(theirs) for ours, theirs in zip(here, made(), strict=True))

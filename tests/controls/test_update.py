@@ -1,10 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 import yaml
 
 import hugetab
-from helpers import command, from_counts, summary
+from helpers import as_tangled, command, from_counts, summary
 
 COUNTS = np.random.default_rng(0).integers(5, 60, (3, 2, 4))
 
@@ -125,3 +127,23 @@ def test_a_bare_total_rescales_and_a_margin_of_two_levels_of_areas_nests_them():
         fit, [zones, pd.DataFrame({"tract": list("xxyy"), "B": [0, 1] * 2, "count": [6, 24, 20, 20]})]
     )
     assert nested.met and nested.margin(["zone", "B"]).todense().ravel() == pytest.approx([2, 8, 4, 16, 20, 20])
+
+
+def test_a_tangled_fit_is_updated_as_on_its_tree_within_monte_carlo_error(monkeypatch):
+    monkeypatch.setattr("hugetab.controls.reconciling.DRAWS", 1 << 17)
+    monkeypatch.setattr("hugetab.controls.scaling.DRAWS", 1 << 17)
+    fit = hugetab.fit(from_counts(COUNTS), ".^2")
+    known = [margin([[100, 200, 0], [500, 100, 400]], "area", "A"), margin([[200, 100], [300, 700]], "area", "B")]
+    exact, drawn = hugetab.update(fit, known), hugetab.update(as_tangled(fit), known)
+    assert drawn.met and drawn.engine == "sampled" and "margins-met-on-draws" in codes(drawn)
+    names = ["area", "A", "B", "C"]
+    assert drawn.margin(names).todense() == pytest.approx(exact.margin(names).todense(), rel=0.03)
+
+
+def test_a_fit_that_only_its_areas_tangle_is_still_updated_exactly():
+    fit = hugetab.fit(from_counts(COUNTS), ".^2")
+    known = [margin(np.arange(1, 31).reshape(10, 3), "area", "A"), margin([100, 365], "B")]
+    cramped = hugetab.update(replace(fit, fitted=replace(fit.fitted, largest_tree=COUNTS.size)), known)
+    assert cramped.met and cramped.fitted.is_tangled and "margins-met-on-draws" not in codes(cramped)
+    names = ["area", "B", "C"]
+    assert cramped.margin(names).todense() == pytest.approx(hugetab.update(fit, known).margin(names).todense())

@@ -23,6 +23,11 @@ EXACTLY = 1e-8  # the relative miss up to which an exact control is met
 FALSE_ALARM = 0.001  # the chance that noise alone makes some control with a standard error count as missed
 
 
+def deviate(count: int) -> float:
+    """The normal deviate that any of so many exceeds with the chance of a false alarm (Bonferroni)."""
+    return float(-special.ndtri(FALSE_ALARM / 2 / max(count, 1)))
+
+
 @dataclass(frozen=True)
 class Listing:
     """A margin as its file lists it, in the seed's labels wherever the seed has them."""
@@ -68,7 +73,7 @@ class Controls:
     @property
     def deviate(self) -> float:
         """How many standard errors a control may be missed by."""
-        return float(-special.ndtri(FALSE_ALARM / 2 / max(np.count_nonzero(self.se), 1)))
+        return deviate(int(np.count_nonzero(self.se)))
 
     def span(self, number: int) -> slice:
         return slice(*self.stack.offsets[number : number + 2])

@@ -156,3 +156,19 @@ def no_whole_solution() -> str:
 @notice("caution")
 def variable_may_be_misspelt(column: str, variable: str) -> str:
     return f"A margin's column {column!r} was taken for a new variable, such as an area. Did you mean {variable!r}?"
+
+
+@notice("caution")
+def margins_met_on_draws(se: float, share: float) -> str:
+    return (
+        "The model is tangled, so it meets its margins only within Monte Carlo error. That is largest, at "
+        f"{se:,.3g} or {share:.1%}, in the largest control, and is a greater share of smaller ones."
+    )
+
+
+@notice("serious")
+def margins_too_far_for_draws() -> str:
+    return (
+        "The margins lie too far from the fit for its draws to carry it there. "
+        "Calibrate the table to them, and fit the model to that."
+    )

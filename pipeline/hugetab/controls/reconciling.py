@@ -27,7 +27,7 @@ from hugetab.tables.frames import grid
 from hugetab.tables.sampling import generator
 
 MOST_UNITS, CHUNK_UNITS = 1 << 24, 1 << 19
-DRAWS = 1 << 18  # that stand for a table too large to list
+DRAWS = 1 << 20  # that stand for a table too large to list
 NOTHING = 1e-13  # of the total: a reconciled count below this is one that the controls drive to 0
 
 
@@ -50,8 +50,9 @@ def support_of(fitted: Fitted, controls: Controls, seed: int) -> Support:
             shares = joint.transpose([scope.index(v) for v in order]).ravel()
             return Support(grid(tuple(domain.shape[v] for v in order))[:, shares > 0], shares[shares > 0], False)
     drawn = fitted.inference(seed).simulate(DRAWS, generator(seed))
-    codes, counts = np.unique(drawn[order], axis=1, return_counts=True)
-    return Support(codes, counts / DRAWS, True)
+    codes = np.pad(drawn[order], ((0, 1), (0, 0)))
+    cells = Cells.from_codes(codes, np.ones(DRAWS), key_layout([*(domain.shape[v] for v in order), 1])).distinct()
+    return Support(cells.codes()[:-1], cells.counts / DRAWS, True)
 
 
 def _units(controls: Controls, is_new: Array, support: Support, total: float, areas: Array) -> Units:
@@ -79,16 +80,17 @@ def seed_of(fitted: Fitted, controls: Controls, support: Support, total: float, 
 
 class Reconciled(NamedTuple):
     targets: Array
-    multipliers: Array  # that take the seed to them, up to a constant
+    multipliers: Array  # that take the seed to them, once its counts are multiplied by its inflation
     is_settled: bool
 
 
 def reconcile(seed: Seed) -> Reconciled:
     """Controls that conflict drive their multipliers apart without end, so those are found again afterwards."""
-    nearest = seed.solve(Distance())
+    nearest, has_units = seed.solve(Distance()), seed.powers[1] > 0
     totals = nearest.totals[0]
     targets = np.where(totals > NOTHING * totals.max(), totals, 0.0)
     controls = replace(seed.controls, targets=targets, se=np.zeros(len(targets)))
-    goals = replace(seed.goals, targets=np.where(seed.powers[1] > 0, targets, np.nan)[None], ridge=controls.se[None])
+    goals = replace(seed.goals, targets=np.where(has_units, targets, np.nan)[None], ridge=controls.se[None])
     again = replace(seed, controls=controls, goals=goals).solve(Distance())
-    return Reconciled(targets, np.where(targets > 0, again.values[0], -np.inf), bool(nearest.is_settled[0]))
+    is_emptied = np.where(has_units, targets, seed.controls.targets) == 0  # a cell that no draw fell in may be wanted
+    return Reconciled(targets, np.where(is_emptied, -np.inf, again.values[0]), bool(nearest.is_settled[0]))

@@ -7,13 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hugetab.controls.reconciling import DRAWS
 from hugetab.fitting.fitted import Fitted
+from hugetab.fitting.inference import draws
+from hugetab.fitting.problem import Annealing
 from hugetab.fitting.solvers import ipf
 from hugetab.kernels import Array
 from hugetab.models.factor import Factor, shifted, zeros_of
 from hugetab.models.junction.beliefs import calibrate
-from hugetab.notices import Notice
+from hugetab.models.junction.tree import triangulate
 from hugetab.tables.domain import Scope
+from hugetab.tables.margins import Stack
 
 PATIENCE = 50  # sweeps in which the distance from the margins must halve
 
@@ -21,14 +25,15 @@ PATIENCE = 50  # sweeps in which the distance from the margins must halve
 class Scaled(NamedTuple):
     fitted: Fitted
     margins: list[Array]  # as reached
-    allowances: list[Array]  # how far Monte Carlo error alone may leave each from its target
-    converged: bool
-    notices: Sequence[Notice] = ()
+    se: list[Array] | None = None  # their Monte Carlo errors, if they come from draws
 
 
-def fitted_shares(fitted: Fitted, scopes: Sequence[Scope], seed: int) -> list[Array]:
-    beliefs = fitted.beliefs("update", extra=scopes)
-    return [beliefs.margin(scope) for scope in scopes]
+def has_tree(fitted: Fitted, scopes: Sequence[Scope]) -> bool:
+    """Whether a junction tree holds the fit and the margins too."""
+    return (
+        not fitted.is_tangled
+        and triangulate(fitted.domain.shape, [*fitted.tree.cliques, *scopes]).cells <= fitted.largest_tree
+    )
 
 
 def _times(fitted: Fitted, factors: Sequence[Factor]) -> Fitted:
@@ -54,11 +59,9 @@ def _sweep_until_settled(sweeps: Iterator[ipf.Sweep]) -> ipf.Sweep:
     return sweep
 
 
-def scale(
-    fitted: Fitted, scopes: Sequence[Scope], margins: Sequence[Array], warm: Sequence[Array] | None, seed: int
-) -> Scaled:
+def on_tree(fitted: Fitted, scopes: Sequence[Scope], margins: Sequence[Array], warm: Sequence[Array] | None) -> Scaled:
     """`warm` holds log factors to start from."""
-    total, tree = float(margins[0].sum()), fitted.beliefs("update", extra=scopes).tree
+    total, tree = float(margins[0].sum()), triangulate(fitted.domain.shape, [*fitted.tree.cliques, *scopes])
     start = None if warm is None else list(map(Factor, scopes, warm))
     sweep = _sweep_until_settled(ipf.iterate(tree, scopes, margins, fitted.factors, start))
     scaled = _times(fitted, sweep.factors)
@@ -70,5 +73,20 @@ def scale(
         total=total,
         annealing=None,
     )
-    reached = [total * beliefs.margin(scope) for scope in scopes]
-    return Scaled(scaled, reached, [np.zeros(margin.shape) for margin in margins], sweep.distance <= ipf.TOLERANCE)
+    return Scaled(scaled, [total * beliefs.margin(scope) for scope in scopes])
+
+
+def by_factors(fitted: Fitted, factors: Sequence[Factor], total: float, seed: int) -> Scaled:
+    """A fit with no junction tree, times factors that were found for it. Fresh draws show what margins they give."""
+    scaled = replace(_times(fitted, factors), total=total)
+    if not fitted.is_tangled:
+        scaled = replace(scaled, annealing=Annealing(fitted.factors, 0.0))
+    singles = [(v,) for v in range(len(fitted.domain))]
+    stack = Stack(fitted.domain.shape, [*(factor.scope for factor in factors), *singles])
+    groups = draws.fitted_margins(scaled, stack, DRAWS, seed)
+    counts = groups.mean(axis=0)
+    # Eight groups say little of one cell's error, so each has that of a count, times a dispersion common to all.
+    dispersion = np.mean(groups.var(axis=0, ddof=1)[counts > 0] / counts[counts > 0]) / len(groups)
+    se = np.sqrt(2 * dispersion * (counts + dispersion))  # the draws that gave the factors err as much again
+    scaled = replace(scaled, one_way=stack.split(counts)[len(factors) :])
+    return Scaled(scaled, stack.split(counts)[: len(factors)], stack.split(se)[: len(factors)])

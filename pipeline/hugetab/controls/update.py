@@ -1,6 +1,7 @@
 """Structure-preserving estimation: a fit carried to new margins, with its other interactions kept (Purcell and Kish,
 1980). The new model is the old one times a factor for each margin."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -9,16 +10,15 @@ import numpy as np
 import pandas as pd
 
 from hugetab.cluster import tasks
-from hugetab.controls import diagnosis, notices
-from hugetab.controls.known import EXACTLY, Controls
-from hugetab.controls.reconciling import reconcile, seed_of, support_of
-from hugetab.controls.scaling import Scaled, fitted_shares, scale
+from hugetab.controls import diagnosis, notices, scaling
+from hugetab.controls.known import EXACTLY, Controls, deviate
+from hugetab.controls.reconciling import MOST_UNITS, reconcile, seed_of, support_of
 from hugetab.errors import InputError
 from hugetab.fitting.fitted import Fitted
 from hugetab.fitting.inference.strength import RECORDS, strengths
 from hugetab.fitting.result import Fit
 from hugetab.kernels import Array
-from hugetab.models.factor import Factor, uniform
+from hugetab.models.factor import Factor, shifted, uniform
 from hugetab.models.model import Model
 from hugetab.notices import Notice
 from hugetab.results import Key
@@ -113,9 +113,10 @@ def _dependences(fitted: Fitted, seed: int) -> pd.DataFrame:
 
 
 class _Attempt(NamedTuple):
-    scaled: Scaled
+    fitted: Fitted
     outcome: diagnosis.Outcome
     causes: Sequence[Notice] = ()
+    remarks: Sequence[Notice] = ()
 
 
 def _refuse_unsuitable(controls: Controls) -> None:
@@ -128,60 +129,81 @@ def _refuse_unsuitable(controls: Controls) -> None:
         raise InputError("The margins count nobody. Check their `count`.")
 
 
+def _outcome(controls: Controls, before: Array, after: Array, allowance: Array | float = 0.0) -> diagnosis.Outcome:
+    tolerance = EXACTLY * np.abs(np.nan_to_num(controls.targets)) + SLIVER + allowance
+    return diagnosis.Outcome(controls, before, after, before > 0, tolerance)
+
+
+def _directly(start: Fitted, places: _Places, total: float) -> _Attempt | None:
+    """None unless the margins are complete and exact, and show no conflict."""
+    controls = places.controls
+    if np.isnan(controls.targets).any() or controls.se.any() or diagnosis.disagreements(controls, {}):
+        return None
+    beliefs = start.beliefs("update", extra=places.scopes)
+    before = total * places.vector([beliefs.margin(scope) for scope in places.scopes])
+    if controls.targets[before == 0].any():
+        return None
+    scaled = scaling.on_tree(start, places.scopes, places.margins(controls.targets), None)
+    outcome = _outcome(controls, before, places.vector(scaled.margins))
+    return _Attempt(scaled.fitted, outcome, [notices.margins_not_converged()])
+
+
+def _reconciled(fit: Fit, start: Fitted, places: _Places, total: float, seed: int) -> _Attempt | None:
+    """None if the table of the margins' variables is too large."""
+    controls, support = places.controls, support_of(fit.fitted, places.controls, seed)
+    units = seed_of(fit.fitted, controls, support, total, fit.summary.get("effective_total") or fit.total)
+    if units is None:
+        return None
+    targets, multipliers, is_settled = reconcile(units)
+    before, causes = units.powers[0], [] if is_settled else [notices.margins_not_converged()]
+    if scaling.has_tree(start, places.scopes):
+        scaled = scaling.on_tree(start, places.scopes, places.margins(targets), places.margins(multipliers))
+        return _Attempt(scaled.fitted, _outcome(controls, before, places.vector(scaled.margins)), causes)
+    factors = list(map(Factor, places.scopes, places.margins(multipliers)))
+    factors = shifted(factors, math.log(units.inflation * total / start.total))
+    scaled = scaling.by_factors(start, factors, float(targets[controls.span(0)].sum()), seed)
+    if not support.is_drawn:
+        return _Attempt(scaled.fitted, _outcome(controls, before, targets), causes)
+    se = places.vector(scaled.se or [])
+    outcome = _outcome(controls, before, places.vector(scaled.margins), deviate(len(se)) * se)
+    if not outcome.met and _outcome(controls, before, targets).met:
+        causes.append(notices.margins_too_far_for_draws())
+    remark = notices.margins_met_on_draws(float(se.max()), float(se.max() / outcome.after[se.argmax()]))
+    return _Attempt(scaled.fitted, outcome, causes, [remark])
+
+
 def update(fit: Fit, controls: Controls, seed: int) -> Update:
     """Margins that look consistent are scaled to at once. If they do not, or that fails, they are reconciled first."""
     _refuse_unsuitable(controls)
     start = _with_areas(fit.fitted, controls)
     places, total = _Places(controls, start.domain), fit.summary.get("population") or fit.total
-    before = total * places.vector(fitted_shares(start, places.scopes, seed))
-    has_records = places.vector([np.ones(margin.shape) for margin in places.margins(before)]) > 0
-    has_records &= (before > 0) | start.is_tangled
-
-    def attempt(targets: Array, multipliers: Array | None = None) -> _Attempt:
-        warm = None if multipliers is None else places.margins(multipliers)
-        scaled = scale(start, places.scopes, places.margins(targets), warm, seed)
-        tolerance = EXACTLY * np.abs(np.nan_to_num(controls.targets)) + SLIVER + places.vector(scaled.allowances)
-        return _Attempt(
-            scaled, diagnosis.Outcome(controls, before, places.vector(scaled.margins), has_records, tolerance)
-        )
-
-    is_exact = np.isfinite(controls.targets).all() and not controls.se.any()
-    is_sound = is_exact and not controls.targets[~has_records].any() and not diagnosis.disagreements(controls, {})
-    best = attempt(controls.targets) if is_sound else None
+    best = _directly(start, places, total) if scaling.has_tree(start, places.scopes) else None
     if best is None or not best.outcome.met:
-        support = support_of(fit.fitted, controls, seed)
-        units = seed_of(fit.fitted, controls, support, total, fit.summary.get("effective_total") or fit.total)
-        if units:
-            targets, multipliers, is_settled = reconcile(units)
-            causes = [] if is_settled else [notices.margins_not_converged()]
-            best = attempt(targets, multipliers)._replace(causes=causes)
-        elif best:
-            best = best._replace(causes=[notices.margins_not_converged()])
-        else:
-            faults = [*controls.notices, *diagnosis.disagreements(controls, {})]
-            raise InputError(
-                "These margins are too large to be reconciled, so they must be complete and exact, agree with one "
-                "another, and count nobody where the fit has nobody. Update fewer areas at a time. "
-                + " ".join(fault.message for fault in faults)
-            )
-
-    scaled, outcome, causes = best
-    fitted, domain = scaled.fitted, start.domain
+        best = _reconciled(fit, start, places, total, seed) or best
+    if best is None:
+        faults = [*controls.notices, *diagnosis.disagreements(controls, {})]
+        raise InputError(
+            f"The table of these margins' variables has over {MOST_UNITS:,} cells. That is too many for a tangled "
+            "model, and for margins that have errors, empty counts or conflicts. Update fewer areas at a time. "
+            + " ".join(fault.message for fault in faults)
+        )
+    fitted, outcome, causes, remarks = best
+    domain = fitted.domain
     summary = {
         **outcome.summary,
         "model": fitted.model.named(domain.names),
         "edges": [domain.named(edge) for edge in fitted.model.edges],
         "model_class": fitted.model.kind,
         "engine": "sampled" if fitted.is_tangled else "exact",
-        "algorithm": "proportional scaling",
-        "converged": scaled.converged or outcome.met,
+        "algorithm": "calibration of draws" if remarks else "proportional scaling",
+        "converged": outcome.met or not causes,
         "total": fitted.total,
         "parameters": fitted.model.parameters(domain.shape),
     }
     return Update(
         summary=summary,
         frames={"margins": outcome.frame, "dependences": _dependences(fitted, seed)},
-        notices=(*diagnosis.explain(outcome, causes), *scaled.notices, notices.updated_without_errors()),
+        notices=(*diagnosis.explain(outcome, causes), *remarks, notices.updated_without_errors()),
         fitted=fitted,
         reading=fit.reading,
     )
