@@ -94,7 +94,7 @@ def _small(contender: str) -> Work:
         else:
             import humanleague
 
-            fitted = humanleague.ipf(seed, [np.array([v]) for v in range(5)], totals)[0]
+            fitted = humanleague.ipf(seed, [[v] for v in range(5)], totals)[0]
         return fitted[cells] / seed[cells]
 
     return _timed(on_dense_table, judge)

@@ -129,7 +129,7 @@ class Incidence:
 
     def _places(self, cells: Cells) -> Array:
         """Records x margins."""
-        places = np.empty((len(cells), len(self.margins)), index_type(self.stack.size))
+        places: Array = np.empty((len(cells), len(self.margins)), index_type(self.stack.size))
         first = 0
         for block in cells.blocks():
             codes, across = block.codes(self.positions), np.empty((len(self.margins), len(block)), np.uint32)

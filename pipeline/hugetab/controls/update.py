@@ -4,7 +4,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -72,7 +72,8 @@ class _Places:
         margins = []
         for number, table in enumerate(self.controls.stack.split(values)):
             order = self._order(number)
-            margins.append(table[(..., *(slice(self.domain.shape[v]) for v in order))].transpose(np.argsort(order)))
+            levels: Any = (..., *(slice(self.domain.shape[v]) for v in order))  # the dots keep a bare total a view
+            margins.append(table[levels].transpose(np.argsort(order)))
         return margins
 
     def vector(self, margins: Sequence[Array]) -> Array:

@@ -25,7 +25,7 @@ class Reweighted(Records):
     @staticmethod
     def of(records: Records, weights: Dataset, unit: float) -> "Reweighted":
         held = {field.name: getattr(records, field.name) for field in fields(Records)}
-        return Reweighted(**held | {"scale": 1 / unit}, weights=weights)
+        return replace(Reweighted(**held), scale=1 / unit, weights=weights)
 
     def rules(self) -> "Reweighted":
         return replace(super().rules(), weights=None)

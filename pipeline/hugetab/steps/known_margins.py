@@ -7,7 +7,7 @@ import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from hugetab import files
 from hugetab.controls import notices
@@ -36,7 +36,7 @@ Entry = tuple[MarginOptions, object]  # with its frame, or None if it names file
 def _entry(number: int, entry: object) -> Entry:
     settings = dict(entry) if isinstance(entry, Mapping) else {"path": entry}
     data = settings.pop("path", None)
-    listed = data if isinstance(data, list | tuple) else [data]
+    listed: Sequence[Any] = data if isinstance(data, list | tuple) else [data]
     if all(isinstance(path, str | os.PathLike) for path in listed):
         settings["path"], data = [files.absolute(path) for path in listed], None
     try:
