@@ -130,19 +130,18 @@ def _cell_terms(means: Array, leverages: Array, skews: Array) -> tuple[Array, Ar
     return sums, slopes
 
 
-def _first_order_leverages(means: Array, numbers: dict[Scope, int]) -> Array:
+def _first_order_leverages(means: Array, margins: Sequence[tuple[int, Array]]) -> Array:
     """h = μ Σ c / n over the matched margins n and their counting numbers c. They sum to the parameters."""
-    inverses = sum(ratio(np.array(number), _margin(means, axes)) for axes, number in numbers.items())
+    inverses = sum(ratio(np.array(number), margin) for number, margin in margins)
     return np.clip(means * inverses, 0, 1)
 
 
-def _means_without(records: int, means: Array, numbers: dict[Scope, int]) -> Array:
+def _means_without(records: int, means: Array, margins: Sequence[tuple[int, Array]]) -> Array:
     """μ Π (1 − k / n)^c: each cell's mean once k of its own records are taken away.
 
     In a decomposable model, the products of these for k = 0, 1, ... are the count's exact factorial moments.
     """
-    shares = {axes: np.minimum(ratio(np.array(records), _margin(means, axes)), 1 - 1e-6) for axes in numbers}
-    logs = sum(number * np.log1p(-shares[axes]) for axes, number in numbers.items())
+    logs = sum(c * np.log1p(-np.minimum(ratio(np.array(records), margin), 1 - 1e-6)) for c, margin in margins)
     return np.maximum(means * np.exp(np.minimum(logs, 0)), means - records)
 
 
@@ -164,15 +163,16 @@ def cumulants(means: Array, generators: Sequence[Scope]) -> Cumulants | None:
     if means.size * len(numbers) > MOST_WORK:
         return None
     is_possible = means > 1e-100
+    margins = [(number, _margin(means, axes)) for axes, number in numbers.items()]
     full = means[is_possible]
-    less_one, less_two = (_means_without(k, means, numbers)[is_possible] for k in (1, 2))
+    less_one, less_two = (_means_without(k, means, margins)[is_possible] for k in (1, 2))
     h, next_h = full - less_one, np.clip(less_one - less_two, 0, 1)
     sums, slopes = _cell_terms(full, h, full * (full * (h - next_h) + h * (h + next_h) - 3 * h + 1))
     # What is linear in the counts varies only as far as the matched margins leave it free.
     linear = np.zeros(means.shape)
     linear[is_possible] = slopes
     sums[1] += (means * beyond_terms(linear, means, maximal(generators) or [()]) ** 2).sum()
-    df = float((1 - _first_order_leverages(means, numbers)[is_possible]).sum())
+    df = float((1 - _first_order_leverages(means, margins)[is_possible]).sum())
     at_stake = (1 - h) @ np.minimum(1 / (6 * full), 2 * full * np.log1p(1 / full))
     return Cumulants(df, sums - chi_square_cumulants(df), float(at_stake))
 
@@ -184,7 +184,7 @@ class Test(NamedTuple):
 
 
 def _tail(statistic: float, mean: float, variance: float, third: float) -> float:
-    """Of a + b χ² with these cumulants (Pearson, 1959)."""
+    """Of a + b χ² with these cumulants."""
     scale = max(third / (4 * variance), 1e-3 * math.sqrt(variance))
     df = variance / (2 * scale**2)
     return float(special.chdtrc(df, max(df + (statistic - mean) / scale, 0.0)))
