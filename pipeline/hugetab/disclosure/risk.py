@@ -1,6 +1,7 @@
 """The risk of a sample, under a fit or under a model chosen for the purpose."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -95,9 +96,12 @@ def risk(fit: Fit, population: float | None, is_chosen: bool, submit: Submit, se
         **bounds,
         **dict(zip(("tau1_bias_z", "tau2_bias_z"), assessment.statistics, strict=True)),
     }
+    risks = record_risks(table, models, submit)
+    if fit.table and fit.table.records:
+        risks = replace(risks, template=fit.table.records.template)
     return Risk(
         summary=summary,
         frames={"bands": pd.DataFrame(bands), **frames},
-        datasets={"risks": record_risks(table, models, submit)},
+        datasets={"risks": risks},
         notices=(*doubts, *_doubts(table, assessment, is_chosen)),
     )
