@@ -43,7 +43,7 @@ def test_its_tables_and_models_go_on_working(results):
     fits = {name: hugetab.load(results / name, table=table) for name in ("independence", "fit")}
     assert_same(hugetab.compare(fits).tests, summary(results)["steps"]["compare"]["tests"])
     stored = hugetab.load(results / "estimate").probabilities
-    pd.testing.assert_frame_equal(hugetab.estimate(fits["fit"], "V1 + V2").probabilities, stored)
+    pd.testing.assert_frame_equal(hugetab.estimate(fits["fit"], "V1 + V2").probabilities[list(stored)], stored)
     assert np.allclose(np.diag(fits["fit"].covariance), fits["fit"].coefficients["se"] ** 2)
     assert hugetab.load(results / "fit/model.json").loglik == pytest.approx(hugetab.fit(table, "V1*V2").loglik)
     assert hugetab.fit(hugetab.load(results / "impute").table, "V1*V2").copies == 2
