@@ -27,7 +27,7 @@ hugetab.search(table, criterium="aic")  # wrong
 hugetab.search(table, criterion="aicc")  # wrong
 hugetab.fit(table, ".", zeros={"ration": 5})  # wrong
 hugetab.tabulate("a.csv", wieght="w")  # wrong
-hugetab.estimate(table, "age")  # wrong
+hugetab.predict(table, "age")  # wrong
 hugetab.serach(table)  # wrong
 fit.devaince  # wrong
 fit.stopped_by  # wrong
@@ -75,7 +75,7 @@ def test_slips_are_explained_when_the_script_runs():
     with pytest.raises(InputError, match="Did you mean 'weight'"):
         hugetab.tabulate("a.csv", wieght="w")
     with pytest.raises(InputError, match="not a Table"):
-        hugetab.estimate(table, "alcohol")
+        hugetab.predict(table, "alcohol")
     with pytest.raises(InputError, match="takes a table"):
         hugetab.search("a.csv")
     with pytest.raises(AttributeError, match="This fit has no 'copies'"):

@@ -37,7 +37,9 @@ def test_a_loaded_fit_answers_as_the_original(tmp_path, engine, model):
     loaded = hugetab.load(tmp_path)
     assert (loaded.summary, loaded.warnings) == (fit.summary, fit.warnings)
     pd.testing.assert_frame_equal(loaded.coefficients, fit.coefficients)
-    pd.testing.assert_frame_equal(*(hugetab.estimate(own, "C | A").probabilities for own in (loaded, fit)))
+    of_data = ["direct", "direct_se", "few_records", "records"]  # which a fit loaded without its table lacks
+    answers = (hugetab.estimate(own, "C | A").probabilities.drop(columns=of_data) for own in (loaded, fit))
+    pd.testing.assert_frame_equal(*answers)
     with pytest.raises(InputError, match="table="):
         hugetab.posterior(loaded)
     with pytest.raises(InputError, match="another table"):
