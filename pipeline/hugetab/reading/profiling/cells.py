@@ -152,13 +152,14 @@ def _cell_numbers(
     named = [name for name in measures if name not in key and is_named(name, "frequency")]
     named += [name for name in spare if is_named(name, *COUNT_NAMES)]
     varied = [name for name in spare if len(columns[name].labels) > min(MOST_ANSWERS, rows / 3)]
-    right = [name for name in spare if order.index(name) > max(map(order.index, key))]
+    after = [name for name in spare if order.index(name) > max(map(order.index, key))]
+    beside = after or [name for name in spare if order.index(name) < min(map(order.index, key))]
     is_wide = (
-        len(varied) > 1 and 2 * len(varied) >= len(right) and not any(is_named(x, "frequency", "value") for x in named)
+        len(varied) > 1 and 2 * len(varied) >= len(beside) and not any(is_named(x, "frequency", "value") for x in named)
     )
     if not (named or varied) and len(key) > 1 and len(spare) == 1:
         return spare
-    return [name for name in order if name in {*named, *varied, *(right if is_wide else ())}]
+    return [name for name in order if name in {*named, *varied, *(beside if is_wide else ())}]
 
 
 def _names_persons(name: str, column: Column) -> bool:

@@ -23,7 +23,7 @@ DESIGN = {"strata": "the strata", "psu": "the sampling units", "fpc": "the popul
 
 def _could_be_weight(texts: Texts) -> bool:
     """A few may be negative, as in the early CPS."""
-    is_number = texts.is_numeric and not texts.is_worded and not texts.is_padded
+    is_number = texts.is_numeric and not (texts.is_worded or texts.is_padded or texts.is_named("level"))
     return is_number and bool(texts.counts[texts.numbers < 0].sum() < texts.rows / 10)
 
 
