@@ -16,7 +16,14 @@ from harness import SCRATCH, Measured, main, measure, show, survey
 from peers import Work
 from speed import _glm
 
-BEST_PUBLISHED = {"accidents": -27.91, "dna": -82.52, "jester": -51.29, "plants": -12.81}
+# Held-out log-likelihoods: of a Markov network (ACMN; Rooshenas and Lowd, 2014), and the best of any single model.
+PUBLISHED = {
+    "accidents": (-27.11, -26.32),
+    "bbc": (-257.10, -248.34),
+    "dna": (-80.03, -79.06),
+    "jester": (-53.31, -52.46),
+    "plants": (-12.80, -12.54),
+}
 LEFT_OUT_OF_ACS = {"PINCP", "POVPIP", "PWGTP", "WGTP", "YEAR"}  # amounts and weights
 Edges = Iterable[Sequence[str]]
 
@@ -76,10 +83,10 @@ def gss() -> None:
 
 
 def binary() -> None:
-    """The density-estimation sets, beside the best published score that we found."""
-    for name, published in BEST_PUBLISHED.items():
+    """The density-estimation sets, beside the best published scores that we found."""
+    for name, (network, best) in PUBLISHED.items():
         found = _once(survey(f"binary/{name}_train.csv.gz"), partial(_held_out, survey(f"binary/{name}_test.csv.gz")))
-        show(name, replace(found, answer=f"{found.answer}; published {published}"))
+        show(name, replace(found, answer=f"{found.answer}; published {network} and {best}"))
 
 
 def acs() -> None:

@@ -11,7 +11,9 @@ from hugetab.options import Edge, ModelText
 class SearchOptions(EngineOptions):
     method: Literal["stepwise", "lasso", "pseudo-lasso", "stochastic"] = Field("stepwise", description="How to search.")
     models: Literal["graphical", "decomposable", "pairwise", "hierarchical"] | None = Field(
-        None, description="Default: graphical; pairwise for a lasso; decomposable with incomplete data."
+        None,
+        description="Default: graphical in a small table, with any absent pair that clearly pays; hierarchical in a "
+        "large one; pairwise for a lasso; decomposable with incomplete data.",
     )
     direction: Literal["both", "forward", "backward"] = Field("both", description="Add terms, drop them, or both.")
     criterion: Literal["bic", "aic", "test", "gradient", "cv"] = Field(

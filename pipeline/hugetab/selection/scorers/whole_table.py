@@ -80,5 +80,7 @@ class ByWholeTable(ByConditionals):
 
     def take(self, answers: dict[int, Answer]) -> None:
         steps = self.within_reach(self.additions(answers))
+        if self.problem.options.smooth:  # such a path is of evidence, which is about the statistic less its price
+            steps = [step._replace(change=step.change - self.criterion.penalty * step.df) for step in steps]
         self.path.take_round(steps, after(self.path.model, steps))
         self.is_over = True
