@@ -109,14 +109,15 @@ class Space:
         return self.kind == "hierarchical" or model.decomposable or (self.kind == "graphical" == model.kind)
 
     def moves(self, model: Model) -> list[Move]:
-        return self.moves_on(model, [*self.pairs(), *self.higher_terms(model)])
+        return sorted([*self.moves_on(model, self.pairs()), *self.higher_moves(model)], key=lambda move: move.action)
 
-    def higher_terms(self, model: Model) -> list[Scope]:
-        """Those of three or more variables that a hierarchical search might add or drop."""
+    def higher_moves(self, model: Model) -> list[Move]:
+        """Those of a hierarchical search, on terms of three or more variables."""
         if self.kind != "hierarchical":
             return []
         following = _next_terms(model) if self.direction != "backward" else []
-        return following + [scope for scope in model.generators if len(scope) > 2]
+        present = [scope for scope in model.generators if len(scope) > 2 and self.direction != "forward"]
+        return [Move("add", term) for term in following] + [Move("drop", term) for term in present]
 
     def moves_on(self, model: Model, terms: Iterable[Scope]) -> list[Move]:
         """Those that are allowed, the additions first."""
@@ -187,7 +188,8 @@ def _next_terms(model: Model) -> list[Scope]:
                 "A hierarchical search cannot add to terms this large. Use direction: backward, or a smaller start."
             )
         return []
-    return [term for term in extensions() if _is_next(model, term)]
+    terms = set(model.terms)
+    return [term for term in extensions() if term not in terms and terms.issuperset(combinations(term, len(term) - 1))]
 
 
 def edges_named(

@@ -68,7 +68,7 @@ class ByConditionals(Stepwise[int, dict[int, Answer]]):
         # Each variable has its own likelihood, so nothing else stops a term from coming and going for ever.
         barred = frozenset(self.refused | {term for term, times in drops.items() if times >= limits.MOST_DROPS})
         higher_moves = defaultdict(list)
-        for move in [] if self.is_on_pairs else self.space.moves_on(model, self.space.higher_terms(model)):
+        for move in [] if self.is_on_pairs else self.space.higher_moves(model):
             for v in move.term:
                 higher_moves[v].append(move)
         problem = self.problem
