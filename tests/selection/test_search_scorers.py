@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import brute
 import hugetab
-from helpers import edge_set, from_counts, simulated, true_edges
+from helpers import edge_set, from_counts, hide, simulated, true_edges
 from hugetab import simulation
 from hugetab.models.factor import structural_zeros
 from hugetab.selection import limits
@@ -95,8 +95,9 @@ def test_the_large_plan_does_as_well_as_the_textbook(models, seed, request):
     assert large.path["bic"].iloc[0] == pytest.approx(hugetab.fit(table, ".").bic, abs=0.01)
 
 
-def test_a_cycle_among_variables_that_others_determine_is_found(as_if_large):
+def test_a_cycle_among_variables_that_others_determine_is_found(as_if_large, monkeypatch):
     """Each variable has a twin, so its logit on the rest is certain and sees nothing."""
+    monkeypatch.setattr(limits, "MOST_LAST_FITS", 0)
     pairs = [(0, 1), (1, 2), (2, 3), (0, 3)]
     grid = np.indices((2,) * 4).reshape(4, -1)
     frame = pd.DataFrame({f"{name}{v}": grid[v] for v in range(4) for name in "xy"})
@@ -156,6 +157,7 @@ def test_no_single_move_improves_the_answer_for_a_large_table(as_if_large):
 
 def test_what_is_too_weak_for_a_thinned_table_is_found_from_the_margins(as_if_large, monkeypatch):
     monkeypatch.setattr(limits, "THINNED_CELLS", 16)
+    monkeypatch.setattr(limits, "MOST_LAST_FITS", 0)
     cycle = [(0, 1), (1, 2), (2, 3), (0, 3), (3, 4)]
     grid = np.indices((2,) * 6)
     weak = 0.002 * (grid[4] == grid[5]) + 0.002 * (grid[0] == grid[5])  # no affordable draws would show these
@@ -165,10 +167,27 @@ def test_what_is_too_weak_for_a_thinned_table_is_found_from_the_margins(as_if_la
 
 
 @pytest.mark.parametrize("options", [{}, {"smooth": "auto"}])
-def test_thinning_a_table_adds_no_false_edge(options, monkeypatch):
-    monkeypatch.setattr(limits, "THINNED_CELLS", 5000)
+def test_a_thinned_table_adds_no_false_edge_and_all_the_rows_show_a_weak_one(options, as_if_large, monkeypatch):
+    monkeypatch.setattr(limits, "THINNED_CELLS", 1000)
     monkeypatch.setattr(limits, "SCREENED_WORK", 0)
-    truth = simulation.banded(13, 3, seed=1)
-    found = hugetab.search(hugetab.tabulate(truth.rows(100_000, 0)), start="independence", **options)
+    monkeypatch.setattr(limits, "MOST_LAST_FITS", 0)
+    chain, grid = [(v, v + 1) for v in range(7)], np.indices((3,) * 8)
+    weights = np.exp(0.7 * sum(grid[u] == grid[v] for u, v in chain) + 0.05 * (grid[0] == grid[7]))
+    counts = np.random.default_rng(0).poisson(4e5 * weights / weights.sum())
+    found = hugetab.search(hugetab.tabulate(counts, list("01234567")), start="independence", **options)
+    assert edge_set(found.edges) == edge_set(map(str, edge) for edge in [*chain, (0, 7)])
+    assert found.moves[-1]["term"] == ["0", "7"]
+
+
+def test_structural_em_finds_the_band():
+    truth = simulation.banded(11, 3, seed=1)
+    found = hugetab.search(hugetab.tabulate(hide(simulated(truth, 10_000), 0.05), missing="model"))
+    assert found.scoring == "structural EM"
     assert edge_set(found.edges) == true_edges(truth)
-    assert all(move["exact"] is False for move in found.moves)
+
+
+def test_among_very_many_pairs_a_term_must_gain_more_than_chance_would():
+    noise = hugetab.tabulate(pd.DataFrame(np.random.default_rng(0).integers(0, 2, (100, 48))).add_prefix("x"))
+    found = hugetab.search(noise)
+    assert len(found.edges) < 20 < len(hugetab.search(noise, models="decomposable").edges)
+    assert "picked-from-many" in [notice.code for notice in found.notices]
