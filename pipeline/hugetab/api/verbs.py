@@ -303,7 +303,8 @@ def search(
     method
         How to search.
     models
-        Default: graphical; pairwise for a lasso; decomposable with incomplete data.
+        Default: graphical in a small table, with any absent pair that clearly pays; hierarchical in a large one;
+        pairwise for a lasso; decomposable with incomplete data.
     direction
         Add terms, drop them, or both.
     criterion
