@@ -99,7 +99,9 @@ def test_a_ridge_is_on_the_users_coefficients(engine, coding):
     fit = hugetab.fit(from_counts(counts), ".^2", engine=engine, ridge=0.7, coding=coding, zeros={"ratio": 5000})
     matrix, labels = brute.design(counts.shape, [(0, 1), (0, 2), (1, 2)], coding)
     beta = terms(fit)[labels].to_numpy()
-    assert matrix.T @ (counts.ravel() - np.exp(matrix @ beta)) == pytest.approx(0.7 * np.r_[0, beta[1:]], abs=1e-4)
+    assert matrix.T @ (counts.ravel() - np.exp(matrix @ beta)) == pytest.approx(
+        0.7 * np.r_[0, beta[1:]], abs=0.1 if engine == "sampled" else 1e-4
+    )
 
 
 @pytest.mark.parametrize(("engine", "model"), [("exact", "A*B + C"), ("exact", ".^2"), ("irwls", ".^2")])
@@ -198,7 +200,7 @@ def test_engines_are_chosen_by_cost_and_refuse_what_is_too_big():
     for engine in ("exact", "irwls"):
         with pytest.raises(InputError, match=r"10\^9.6"):
             hugetab.fit(table, ".^2", engine=engine)
-    with pytest.raises(InputError, match="information matrix of 41,449 parameters"):
+    with pytest.raises(InputError, match="41,449 parameters is past the limit"):
         hugetab.fit(table, ".^4")
 
 

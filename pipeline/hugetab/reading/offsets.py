@@ -118,7 +118,10 @@ def _exposures(source: Source, weight: str | None, stack: Stack, _: int, batches
     """The sum of the exposures in each cell, and the number of rows."""
     sums = np.zeros((2, stack.size))
     for rows in batches:
-        batch = Batch(rows.table.rename_columns(source.columns), lambda row: f"row {row + 1} of those kept")
+        batch = Batch(
+            rows.table.select(range(len(source.columns))).rename_columns(source.columns),
+            lambda row: f"row {row + 1} of those kept",
+        )
         exposures = np.exp(_logarithms(source, batch)) * (_numbers(source, batch, weight) if weight else 1.0)
         is_known = ((rows.codes >= 0) & (rows.codes < np.array(stack.shape)[:, None])).all(axis=0)
         if len(gaps := np.flatnonzero(~is_known & (exposures > 0))):

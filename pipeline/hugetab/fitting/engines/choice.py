@@ -16,9 +16,19 @@ from hugetab.models.junction.beliefs import require_exact
 from hugetab.tables.table import MARGIN_CELLS
 from hugetab.wording import magnitude
 
-SWEEP_WORK = 3e8  # cells visited by one sweep of the junction tree, beyond which another engine is cheaper
+SMALL_SWEEP = 2e7  # cells visited by one sweep of the junction tree, up to which an exact fit is always chosen
+# Rough costs in nanoseconds: of an exact fit, for each cell of a sweep and each cubed parameter; and of a sampled one,
+# at least and for each unit and generator.
+SWEPT_CELL, CUBED_PARAMETER, ANY_SAMPLING, SAMPLED_UNIT = 200, 0.03, 1e10, 100
 LISTED_CELLS = 1 << 28
 CHEAP_LISTING = 1 << 25
+
+
+def _is_exact_quicker(problem: Problem) -> bool:
+    generators = problem.model.generators
+    work = problem.tree.work(generators)
+    exact_cost = SWEPT_CELL * work + CUBED_PARAMETER * problem.parameters**3 * has_room(problem.parameters)
+    return work <= SMALL_SWEEP or exact_cost <= ANY_SAMPLING + SAMPLED_UNIT * problem.table.total * len(generators)
 
 
 def choose(problem: Problem) -> Choice:
@@ -35,9 +45,7 @@ def choose(problem: Problem) -> Choice:
     problem.require_newton()
     by_tree = not problem.is_tangled
     if engine == "auto":
-        if by_tree and (
-            tree.work(problem.model.generators) <= SWEEP_WORK or options.flatten or not problem.has_term_tables
-        ):
+        if by_tree and (_is_exact_quicker(problem) or options.flatten or not problem.has_term_tables):
             engine, reason = "exact", tangle
         elif cells <= min(CHEAP_LISTING, problem.largest_tree) and has_room(problem.parameters):
             engine, reason = (

@@ -19,6 +19,7 @@ from hugetab.fitting.likelihoods.objective import Objective
 from hugetab.kernels import Array
 from hugetab.models.curvature import Curvature
 from hugetab.plain import Json, plain
+from hugetab.wording import brief
 
 log = logging.getLogger("hugetab")
 QUIET_SECONDS = 10
@@ -134,8 +135,8 @@ def maximise(
             direction = history.direction(curvature, climb.gradient)
         decrement = float(climb.gradient @ direction)
         climb.decrements.append(decrement)
-        if time.monotonic() - told > QUIET_SECONDS:
-            log.info("After %d Newton step(s), about %.2g in deviance is left to gain", climb.steps, decrement)
+        if saved_as and time.monotonic() - told > QUIET_SECONDS:  # the others are inner steps of something longer
+            log.info("Fitting, step %d: the deviance can still fall by about %s", climb.steps, brief(decrement))
             told = time.monotonic()
         if decrement <= tolerance and np.max((climb.gradient * curvature.scale) ** 2, initial=0) <= 100 * tolerance:
             return Optimum(climb.beta, climb.value, climb.gradient, True, climb.steps)

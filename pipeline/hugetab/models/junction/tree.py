@@ -10,6 +10,7 @@ from hugetab.models.graph import members
 from hugetab.tables.domain import Scope
 
 TREE_CELLS = 1 << 25  # the most that exact engines hold, at 8 bytes a cell and a few copies
+HOPELESS = math.log(1e20)  # the log of a clique's cells
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,10 @@ class JunctionTree:
 
 
 def eliminate(shape: Sequence[int], graph: graphs.Graph, by_fill: bool = False) -> list[tuple[int, int]]:
-    """Greedy elimination: each vertex in turn, with its neighbours then. Those that need no fill go first."""
+    """Greedy elimination: each vertex in turn, with its neighbours then. Those that need no fill go first.
+
+    Once even the smallest clique is hopelessly large, all that are left form one.
+    """
     graph, weight = list(graph), [math.log(levels) for levels in shape]
 
     def cost(v: int) -> tuple[float, float, int]:
@@ -73,6 +77,9 @@ def eliminate(shape: Sequence[int], graph: graphs.Graph, by_fill: bool = False) 
     costs, order = {v: cost(v) for v in range(len(shape))}, []
     while costs:
         v = min(costs.values())[2]
+        if costs[v][0] and costs[v][1] > HOPELESS:
+            left = list(costs)
+            return order + [(u, graphs.mask(left[k + 1 :])) for k, u in enumerate(left)]
         near, filled = graph[v], costs.pop(v)[0]
         order.append((v, near))
         stale = near

@@ -11,7 +11,7 @@ from hugetab.models.factor import ratio
 # For each parameter. Less is allowed than promised, since on the boundary the decrement is only half the excess.
 PROMISED, ALLOWED = 0.25, 0.2
 PRECISE_TO = 0.05  # the decrement itself, beyond a share of what it finds
-WORST_MARGIN = 2.0  # standard errors by which a fitted margin may surely miss the data's
+WORST_MARGIN = 3.0  # standard errors by which a fitted margin may surely miss the data's
 NOTHING_LEFT = 1e-9  # as when every cell stands for itself
 
 
