@@ -38,7 +38,7 @@ class Records(NamedTuple):
     weights: Array
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Diagonal:
     scale: Array
 

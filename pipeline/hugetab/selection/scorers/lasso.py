@@ -114,7 +114,7 @@ class Lasso:
 
     def pulls(self, objective: Likelihood, beta: Array) -> Pulls:
         """For each edge, the least penalty at which it would stay out."""
-        basis, pulls = self.problem.basis, {}
+        basis, pulls = self.problem.basis, dict[Scope, float]()
         gradients = table_gradients(objective, beta, Stack(self.problem.shape, self.candidates))
         for (u, v), gradient in zip(self.candidates, gradients, strict=True):
             whitened = self.whiteners[u] @ gradient[basis[u][1:]][:, basis[v][1:]] @ self.whiteners[v]

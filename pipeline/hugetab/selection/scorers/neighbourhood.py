@@ -148,7 +148,8 @@ class Neighbourhood:
         information = logit.level_blocks(beta)
         fit = self._refit(logit, columns, beta, information)
         gradient = logit.evaluate(fit.beta)[1]
-        quadratic = Quadratic(information, *(x.reshape(-1, len(information)).T for x in (gradient, fit.beta)), columns)
+        by_level = (logit.rows, len(logit.levels))
+        quadratic = Quadratic(information, gradient.reshape(by_level).T, fit.beta.reshape(by_level).T, columns)
         additions, larger = self._additions(logit, fit, information, quadratic, shortlist)
         # An addition would change the variable's terms, and it would be asked again before any could go.
         drops = [move for move in moves if move.action == "drop" and not additions]
