@@ -1,9 +1,11 @@
 """For scheduled runs: the newest of the input's files, and how far a table has moved since the last good run."""
 
+import glob
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
+from urllib.parse import unquote
 
 import numpy as np
 from scipy.special import chdtrc
@@ -32,14 +34,26 @@ def _changed_at(path: str) -> float:
     return when.timestamp() if isinstance(when, datetime) else float(when)
 
 
+def _path_to(source: FileSource) -> str:
+    """A path that reads this source alone, and as it was read among the others."""
+    folders, keys = source.stored.path.split("/"), tuple(f"{key}=" for key in source.partition)
+    keyed = [k for k, folder in enumerate(folders[:-1]) if unquote(folder).startswith(keys)]
+    if keyed:  # folders such as year=2019 are columns only from where a pattern begins
+        pattern = glob.escape("/".join(folders[keyed[0] :])).replace("=", "[=]", 1)
+        return "/".join([*folders[: keyed[0]], pattern])
+    return "/".join(filter(None, [source.stored.path, source.stored.member]))
+
+
 def as_scheduled(analysis: Analysis) -> Analysis:
     """With `schedule.newest`, the input is the file that was changed last; among equals, the last by name."""
     settings = analysis.settings
     if not (settings.schedule and settings.schedule.newest):
         return analysis
-    sources = discover(settings.input, list(settings.variables or ()))
-    paths = {source.stored.path for source in sources if isinstance(source, FileSource)}
-    given = settings.input.model_copy(update={"path": [max(paths, key=lambda path: (_changed_at(path), path))]})
+    found = discover(settings.input, list(settings.variables or ()))
+    sources = [source for source in found if isinstance(source, FileSource)]
+    newest = max({source.stored.path for source in sources}, key=lambda path: (_changed_at(path), path))
+    paths = [_path_to(source) for source in sources if source.stored.path == newest]
+    given = settings.input.model_copy(update={"path": paths})
     return replace(analysis, settings=settings.model_copy(update={"input": given}))
 
 

@@ -1,5 +1,6 @@
 import errno
 import os
+import zipfile
 from contextlib import suppress
 
 import pytest
@@ -70,3 +71,19 @@ def test_the_link_never_leads_to_an_older_run(tmp_path, monkeypatch, refused, le
     with suppress(FileNotFoundError):
         found = os.readlink(tmp_path / "latest")
     assert found == left
+
+
+def test_the_newest_file_keeps_the_columns_of_its_folders(tmp_path):
+    (tmp_path / "a.yaml").write_text("input: in\nvariables: [year, sex]\nschedule: {cron: '@daily', newest: true}")
+    for year in (2020, 2021):
+        (folder := tmp_path / f"in/year={year}").mkdir(parents=True)
+        (folder / "a[1].csv").write_text("sex\nf\nm\n")
+    assert scheduled(tmp_path / "a.yaml")["table"]["levels"] == {"year": ["2021"], "sex": ["f", "m"]}
+
+
+def test_the_newest_archive_gives_only_the_member_that_is_named(tmp_path):
+    (tmp_path / "a.yaml").write_text("input: in.zip/a.csv\nschedule: {cron: '@daily', newest: true}")
+    with zipfile.ZipFile(tmp_path / "in.zip", "w") as archive:
+        for name in ("a.csv", "b.csv"):
+            archive.writestr(name, "sex\nf\nm\n")
+    assert scheduled(tmp_path / "a.yaml")["table"]["total"] == 2
