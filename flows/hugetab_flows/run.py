@@ -19,6 +19,7 @@ from hugetab.fitting.result import Fit
 from hugetab.imputation.result import Imputation
 from hugetab.notices import Notice, Placed
 from hugetab.plain import Json, plain
+from hugetab.reading.discover import discover
 from hugetab.reading.records import Records
 from hugetab.reading.stored import FileSource
 from hugetab.reading.tabulate import tabulate_files
@@ -32,6 +33,7 @@ from hugetab.steps.given import Given, Input
 from hugetab.storage import results as stored_results
 from hugetab.storage import tables as stored_tables
 from hugetab.synthesis.result import Synthesis
+from hugetab.tables.dataset import column_names
 from hugetab.tables.export import SUFFIXES
 from hugetab.tables.table import Table
 from hugetab.tables.template import Template
@@ -46,6 +48,7 @@ from hugetab_flows.validation import Checked, validate
 
 log = logging.getLogger("hugetab")
 FACTS, PAIRS, RECORD = "_summary.json", "_pairs.json", "_run.json"
+ROW_FILES = ("data", "given")  # options that name the rows which a step hands back
 
 
 @dataclass
@@ -251,12 +254,21 @@ class Run:
         name, before = last
         return drift.drift(before, files.read_json(saved)["margins"], name, schedule.drift)
 
-    def _template(self, result: Result, levels: Mapping[str, Sequence[str]]) -> Template:
+    def _template(self, name: str, levels: Mapping[str, Sequence[str]]) -> Template:
         """Saved rows have lost the order of their levels, and their labels."""
-        template = template_of(self.sources[0], self.input.options)
-        if isinstance(result, Imputation | Synthesis):  # other steps leave the input's columns as they were
-            template = template.after_deriving(sorted(Records((), self.input.options).derived))
-        return template.with_columns({name: replace(template[name], levels=own) for name, own in levels.items()})
+        result, step, options = self.results[name], self.steps[name], self.input.options
+        template = fitted = template_of(self.sources, options)
+        if paths := [
+            path for key in ROW_FILES if key in step.options.file_options() for path in step.options.paths(key)
+        ]:
+            own = discover(options.input.model_copy(update={"path": paths}), list(options.variables or ()))
+            template = template_of(own, options)  # other files may have other codes
+        written = list(levels) if isinstance(result, Synthesis) else []
+        if isinstance(result, Imputation):  # which may be of only some variables
+            columns = column_names(result.completed[0])
+            written = [variable for variable in levels if f"{variable}_imputed" in columns]
+        template = template.after_labelling(written, Records((), options).derived, fitted)
+        return template.with_columns({one: replace(template[one], levels=own) for one, own in levels.items()})
 
     def _export(self, levels: Mapping[str, Sequence[str]]) -> dict[str, tuple[str, str]]:
         """Write each step's rows in the format asked for. Returns each file's key and checksum, by its name."""
@@ -264,7 +276,7 @@ class Run:
         if kind is None:
             return exported
         for name in (name for name, result in self.results.items() if result.datasets):
-            template = self._template(self.results[name], levels)
+            template = self._template(name, levels)
             key = key_of("export", kind, self.keys[name], repr(template))
             write = partial(_write_rows, self._saved_result(name), template, SUFFIXES[kind])
             contents = self.progress.contents(key) or self.progress.save(key, write)

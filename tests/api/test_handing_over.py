@@ -136,3 +136,54 @@ def test_a_level_with_few_records_is_not_shown_before_and_after(tmp_path):
         hugetab.report([found], tmp_path / "page.html", min_count=least)
         page = (tmp_path / "page.html").read_text(encoding="utf-8")
         assert [level for level in ("x", "ww", "yy", "zz") if f"<td>{level}</td>" not in page] == hidden
+
+
+def children(path, labels):
+    """The labels are numbers too, but other ones than their codes."""
+    frame = pd.DataFrame({"kids": [1, 2, 3, np.nan] * 5, "area": [1, 2] * 10})
+    coding = {"kids": dict(enumerate(labels, 1)), "area": dict(enumerate(labels[:2], 1))}
+    pyreadstat.write_sav(frame, path, variable_value_labels=coding)
+    return path
+
+
+def first_rows(path):
+    if path.suffix == ".csv":
+        rows = pd.read_csv(path, dtype=str)
+    else:
+        rows = pyreadstat.read_sav(path, apply_value_formats=True)[0]
+    return rows["kids"][:3].tolist(), rows["area"][:2].tolist()
+
+
+@pytest.mark.parametrize(("export", "suffix"), [("csv", ".csv"), ("spss", ".sav")])
+def test_rows_keep_their_meaning_whatever_the_codes_of_their_file(tmp_path, export, suffix):
+    old, new = ["0", "1", "2+"], ["2+", "0", "1"]
+    fit = hugetab.fit(hugetab.tabulate(children(tmp_path / "old.sav", old), ["kids"], missing="model"), ".")
+    other = children(tmp_path / "new.sav", new)
+    (tmp_path / "a.yaml").write_text(
+        f"input: old.sav\nvariables: [kids]\nmissing: model\nexport: {export}\nsteps: [fit: {{model: .}}, "
+        "score: {data: new.sav, records: true}, synthesize: {given: new.sav}, impute]"
+    )
+    hugetab.run(tmp_path / "a.yaml")
+    for name, rows, labels in [
+        ("impute/copy_1", hugetab.impute(fit).copy_1, old),
+        ("score/records", hugetab.score(fit, other, records=True).records, new),
+        ("synthesize/synthetic", hugetab.synthesize(fit, given=other).synthetic, new),
+    ]:
+        rows.write(tmp_path / f"out{suffix}")
+        assert first_rows(tmp_path / f"out{suffix}") == (labels, labels[:2])
+        assert first_rows(tmp_path / f"results/{name}{suffix}") == (labels, labels[:2])
+
+
+def test_one_files_labels_are_not_put_on_anothers_codes(tmp_path):
+    paths = [children(tmp_path / "a.sav", ["x", "y", "z"]), children(tmp_path / "b.sav", ["z", "x", "y"])]
+    table = hugetab.tabulate(paths, ["kids"], missing="model")
+    hugetab.impute(hugetab.fit(table, ".")).copy_1.write(tmp_path / "out.sav")
+    rows = pyreadstat.read_sav(tmp_path / "out.sav", apply_value_formats=True)[0]
+    assert rows["kids"][[0, 20]].tolist() == ["x", "z"] and rows["area"][[0, 20]].tolist() == [1, 1]
+
+
+def test_given_gaps_that_are_a_level_come_back_as_gaps(typed):
+    frame, variables = typed
+    given = frame[variables[:-1]]
+    rows = hugetab.synthesize(hugetab.fit(hugetab.tabulate(frame, variables), "."), given=given).synthetic.to_pandas()
+    pd.testing.assert_frame_equal(rows[list(given)], given, check_column_type=False)

@@ -138,3 +138,10 @@ def test_balanced_rows_have_the_models_tables_and_no_bias_in_others():
     ]
     with pytest.raises(InputError, match="lack the sampling variance"):
         hugetab.synthesize(fit, balanced=True, parameters="posterior")
+
+
+def test_given_rows_are_judged_with_their_weights():
+    real = people(500, 0)
+    real["w"] = np.where(real["age"] == "0", 9.0, 1.0)
+    found = hugetab.synthesize(hugetab.fit(hugetab.tabulate(real, weight="w"), "age*job + age*band + wage"), given=real)
+    assert found.pair_distance == pytest.approx(0, abs=1e-12) and found.uniques_copied == 1

@@ -167,7 +167,7 @@ def impute(
     scale, derived = (records.scale, records.derived) if records and records.has_rows else (1.0, frozenset[str]())
     copies, datasets, rows = [], {}, 0
     count, template = len(imputers), records.template if records else Template()
-    template = template.after_deriving(derived.intersection(filled.named(scope))).with_levels(filled)
+    template = template.after_labelling(filled.named(scope), derived, template).with_levels(filled)
     gapped = [v for v in scope if observed[v].coarse]
     donors = donors_of(table, gapped, seed)
     for copy in range(count):

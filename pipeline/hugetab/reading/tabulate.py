@@ -100,7 +100,7 @@ def tabulate(
         for start in range(0, account.cells, step)
     ]
     table = assemble(domain, wide, recoded, sum(account.cells for account in accounts), survey)
-    records = Records(parts, options, clusters, scale, template=template_of(sources[0], options, frame))
+    records = Records(parts, options, clusters, scale, template=template_of(sources, options, frame))
     _refuse_single_psu(table, options.input)
     table = replace(table, records=records, notes=notes, notices=tuple(doubts))
     if options.impossible != "error" and not options.structural_zeros:

@@ -10,6 +10,8 @@ from hugetab.options import TableOptions, VariableOptions
 from hugetab.reading import values
 from hugetab.reading.formats.frames import Frame, _arrow
 from hugetab.reading.source import Source, Spec, fold
+from hugetab.tables.domain import MISSING
+from hugetab.tables.matching import canonical
 from hugetab.tables.template import NUMBERED, Column, Template, index_column
 
 
@@ -32,6 +34,8 @@ def index_of(source: Source, specs: Sequence[Spec], options: TableOptions) -> di
 def _in_frame(about: Column, column: pd.Series, is_variable: bool) -> Column:
     """A variable comes back as text, and so do bands and mixed types. Other than numbers, those need a key."""
     about, kind = replace(about, name=column.name, dtype=column.dtype), pd.api.types.infer_dtype(column)
+    if is_variable and column.hasnans:  # a gap that is a level comes back as that level's name
+        about = replace(about, values={MISSING: None})
     is_plain = kind == "string" or column.dtype.kind in "iuf"
     if kind not in ("categorical", "mixed", "mixed-integer") and (is_plain or not is_variable):
         return about
@@ -40,18 +44,29 @@ def _in_frame(about: Column, column: pd.Series, is_variable: bool) -> Column:
         texts = values.encode(_arrow(distinct.astype(column.dtype)))
     except (TypeError, values.Unreadable):  # lists or records, which Arrow keeps as they are
         return about
-    return replace(about, values=dict(zip(texts.distinct.take(texts.indices).to_pylist(), distinct, strict=True)))
+    made_from = dict(zip(texts.distinct.take(texts.indices).to_pylist(), distinct, strict=True))
+    return replace(about, values={**about.values, **made_from})
 
 
-def template_of(source: Source, options: TableOptions, data: object = None) -> Template:
+def _value_labels(sources: Sequence[Source], name: str) -> dict[str, str]:
+    """None, if two files give one code different labels: the rows do not say which file they came from."""
+    labels: dict[str, str] = {}
+    for source in sources:
+        for code, label in source.value_labels.get(source.find(name) or name, {}).items():
+            if canonical(labels.setdefault(code, label)) != canonical(label):
+                return {}
+    return labels
+
+
+def template_of(sources: Sequence[Source], options: TableOptions, data: object = None) -> Template:
     """Columns go by the analysis's spelling of their names. `data` is what the source was made from."""
-    declared = options.variables or {}
+    source, declared = sources[0], options.variables or {}
     spelling = {fold(name): name for name in [*declared, *filter(None, [options.input.count])]}
     in_frame = {str(name): name for name in data.columns} if isinstance(data, pd.DataFrame) else {}
     columns = {}
     for stored in source.columns:
         name = stored if stored in declared else spelling.get(fold(stored), stored)
-        variable, labels = declared.get(name, VariableOptions()), source.value_labels.get(stored, {})
+        variable, labels = declared.get(name, VariableOptions()), _value_labels(sources, stored)
         is_decoded = options.input.value_labels and bool(labels)
         title = variable.label or source.titles.get(stored)
         columns[name] = Column(title, (), labels if is_decoded else {**labels, **variable.labels}, is_decoded)

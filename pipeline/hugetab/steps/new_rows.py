@@ -78,7 +78,7 @@ def _records(fit: Fit, data: object, step: str, are_weighted: bool, doubts: list
     variables = {name: _taking_bands(declared.get(name, VariableOptions())) for name in present}
     missing = "drop" if are_weighted and records.options.missing == "drop" else "model"
     options = records.options.model_copy(update={"input": given, "variables": variables, "missing": missing})
-    template = template_of(sources[0], options, data)
+    template = template_of(sources, options, data)
     return Records(parts, options, renamed=records.renamed, takes_new_labels=are_weighted, template=template)
 
 
@@ -115,4 +115,7 @@ def answers_given(fit: Fit, data: object, doubts: list[Notice]) -> Held:
     columns = [
         name for name in records.template.columns if fold(name) != fold(count or "") and not INDEX.fullmatch(name)
     ]
-    return Held(partial(replace(records, options=options).submit, with_gaps(domain)), records.template, columns)
+    fitted_weight = fit.reading.options.input.weight if fit.reading else None
+    weight = next((name for name in columns if fitted_weight and fold(name) == fold(fitted_weight)), None)
+    submit = partial(replace(records, options=options).submit, with_gaps(domain))
+    return Held(submit, records.template, columns, weight)

@@ -1,7 +1,7 @@
 """Synthetic rows from a fit: wholly new, or drawn around answers that are given."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -40,6 +40,7 @@ class Held(NamedTuple):
     submit: Submit
     template: Template
     columns: Sequence[str]  # without that of the counts
+    weight: str | None  # the column of the fit's weights, if they have it
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class _Part:
     codes: Array
     counts: Array | None = None  # of rows that are given, and not yet drawn
     broken: int = 0  # rows that break a tie
+    weights: Array | None = None  # of rows that are given
 
     @property
     def nbytes(self) -> int:
@@ -87,8 +89,8 @@ def _draw(fitted: Fitted, rules: _Rules, rows: int, seeds: tuple[int, ...]) -> _
     return _Part(pa.table(labelled(fitted.domain, codes)), codes, broken=broken)
 
 
-def _read(model: draws.GivenAnswers, number: int, batches: Iterator[Rows]) -> _Part | None:
-    tables, codes, counts = [], [], []
+def _read(model: draws.GivenAnswers, weight: str | None, number: int, batches: Iterator[Rows]) -> _Part | None:
+    tables, codes, counts, weights = [], [], [], []
     for rows in batches:
         units = rows.values[:, COUNT]
         if len(odd := np.flatnonzero(units % 1)):
@@ -101,9 +103,11 @@ def _read(model: draws.GivenAnswers, number: int, batches: Iterator[Rows]) -> _P
         tables.append(rows.table.drop_columns([rows.count] if rows.count else []))
         codes.append(rows.codes)
         counts.append(units.astype(np.int64))
+        weights.append(rows.numbers(weight) if weight and rows.numbers else np.ones(len(units)))
     if not tables:
         return None
-    return _Part(pa.concat_tables(tables, promote_options="permissive"), np.hstack(codes), np.concatenate(counts))
+    table = pa.concat_tables(tables, promote_options="permissive")
+    return _Part(table, np.hstack(codes), np.concatenate(counts), weights=np.concatenate(weights))
 
 
 def _units(part: _Part | None) -> int:
@@ -115,7 +119,7 @@ def _complete(
 ) -> _Part:
     """Some of the units that the given rows stand for."""
     domain, rng = model.fitted.domain, generator(model.seed, number, units.start)
-    assert given.counts is not None
+    assert given.counts is not None and given.weights is not None
     origin = np.searchsorted(np.cumsum(given.counts), np.arange(units.start, units.stop), side="right")
     answers = np.ascontiguousarray(given.codes[:, np.repeat(origin, rules.surplus)])
     codes = model.complete(answers.copy(), rng)[0]
@@ -126,12 +130,12 @@ def _complete(
         if name in derived and name in columns:
             columns[free_name(f"{name}_original", columns)] = columns[name]
         columns[name] = column
-    return _Part(pa.table(columns), codes, broken=broken)
+    return _Part(pa.table(columns), codes, broken=broken, weights=given.weights[origin])
 
 
 def _around(held: Held, fitted: Fitted, rules: _Rules, derived: frozenset[str], seed: int) -> list[tasks.Handle[_Part]]:
     model, size = draws.GivenAnswers(fitted, with_gaps(fitted.domain), seed), rules.part_rows(fitted.domain)
-    read = held.submit(partial(_read, model))
+    read = held.submit(partial(_read, model, held.weight))
     sizes = tasks.gather([tasks.submit(_units, part) for part in read])
     if not sum(sizes):
         raise InputError("synthesize: `given` has no rows, or only counts of 0. Check the file.")
@@ -164,18 +168,16 @@ def _rows(part: _Part) -> pa.Table:
 
 
 def _cells(domain: Domain, part: _Part) -> Cells:
-    return fidelity.as_column(domain, part.codes, {fidelity.SYNTHETIC: np.ones(len(part.rows))})
+    # A row without a weight counts for nothing in the tables, and still copies a record.
+    weights = np.ones(len(part.rows)) if part.weights is None else np.fmax(part.weights, np.finfo(float).tiny)
+    return fidelity.as_column(domain, part.codes, {fidelity.SYNTHETIC: weights})
 
 
 def _template(fit: Fit, held: Held | None, derived: frozenset[str]) -> Template:
-    """The labels of the fit's source, and the types of any frame that was given."""
-    template = fit.reading.template.labels_only() if fit.reading else Template()
-    for name, column in held.template.columns.items() if held else ():
-        own = template.columns.get(name, column)
-        template = template.with_columns(
-            {name: replace(own, name=column.name, dtype=column.dtype, values=column.values)}
-        )
-    return template.after_deriving(derived).with_levels(fit.fitted.domain)
+    """The variables have the labels of the fit's source. All else is as in any rows that were given."""
+    fitted, domain = fit.reading.template if fit.reading else Template(), fit.fitted.domain
+    template = held.template if held else Template()
+    return template.after_labelling(domain.names, derived, fitted).with_levels(domain)
 
 
 def synthesize(

@@ -77,6 +77,10 @@ class Dataset:
         return self.template.restore(pd.concat(parts, ignore_index=True))
 
 
+def column_names(rows: Dataset) -> list[str]:
+    return list(tasks.gather([tasks.submit(_head, *Dataset(rows.parts[:1]).handles())])[0].column_names)
+
+
 def _require_written(folder: str, names: Sequence[str]) -> None:
     """A worker that lacks the shared disk writes to its own, and reports no fault."""
     deadline = time.monotonic() + SHOWING_SECONDS

@@ -64,7 +64,7 @@ def _factorized(column: pd.Series) -> tuple[np.ndarray, list[str]]:
 
 
 def _decoded(column: pd.Series, about: Column) -> pd.Series:
-    if not (about.is_decoded and about.labels):
+    if about.holds_levels or not (about.is_decoded and about.labels):
         return column
     numbers, texts = _factorized(column)
     return pd.Series(np.array([*(about.labels.get(text, text) for text in texts), None], object)[numbers])
@@ -90,7 +90,8 @@ def _codes(texts: list[str], about: Column) -> tuple[Mapping[str, float], Mappin
     """A number for each text, and the labels of the numbers. None if the column is to stay text."""
     labels = _value_labels(about)
     own = {text: float(text) for text in texts if re.fullmatch(NUMBER, text)}
-    if about.is_decoded and set(texts) <= {*about.levels}:  # a step wrote the levels; otherwise these are the codes
+    are_labels = about.is_decoded and about.holds_levels  # even those that look like codes
+    if are_labels:
         meant = {label: code for code, label in labels.items()}
         meant |= {f"{label} ({code})": code for code, label in labels.items()}  # where two codes share a label
         matcher = Matcher(meant, exact=False)
@@ -100,7 +101,7 @@ def _codes(texts: list[str], about: Column) -> tuple[Mapping[str, float], Mappin
     if not about.levels:
         return None
     levels = [level for level in dict.fromkeys([*about.levels, *texts]) if level != MISSING]
-    called = {canonical(code): label for code, label in about.labels.items()}
+    called = {} if are_labels else {canonical(code): label for code, label in about.labels.items()}
     codes = {level: code for code, level in enumerate(levels, 1)}
     return codes, {code: called.get(canonical(level), level) for level, code in codes.items()}
 

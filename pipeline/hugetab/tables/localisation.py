@@ -128,7 +128,7 @@ class Linked:
             starts=np.cumsum([0, *map(len, blocks)]),
             variable=np.array([self.scope.index(v) for v, _ in terms]),
             inside=np.array([mask(v, levels) for v, levels in terms]),
-            classes=allowed.any(axis=1),
+            classes=allowed.max(axis=1),
             meanings=allowed,
         )
 

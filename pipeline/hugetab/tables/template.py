@@ -4,7 +4,7 @@ The index of a pandas frame travels with its rows, as columns under reserved nam
 """
 
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -45,6 +45,7 @@ class Column:
     levels: Sequence[str] = ()  # in order, if it is a variable
     labels: Mapping[str, str] = field(default_factory=dict)  # of its codes
     is_decoded: bool = False  # its levels are those labels, and not the codes
+    holds_levels: bool = False  # a step wrote them in place of what the source had
 
     # In a pandas frame
     name: Hashable = None
@@ -85,13 +86,20 @@ class Template:
     def with_levels(self, domain: Domain) -> Self:
         return self.with_columns({v.name: replace(self[v.name], levels=v.levels) for v in domain.variables})
 
-    def after_deriving(self, names: Iterable[str]) -> Self:
-        """These variables' columns come to hold their levels, and what they held moves to NAME_original."""
-        moved = {}
+    def after_labelling(self, names: Iterable[str], derived: Container[str], fitted: "Template") -> Self:
+        """These variables' columns come to hold their levels, whose codes are those of the `fitted` source.
+
+        What a derived variable's column held moves to NAME_original.
+        """
+        changed = {}
         for name in names:
-            moved[free_name(f"{name}_original", self.columns)] = replace(self[name], name=None)
-            moved[name] = Column(self[name].title, name=self[name].name)
-        return self.with_columns(moved)
+            own, coding = self[name], fitted[name]
+            if name in derived:
+                changed[free_name(f"{name}_original", self.columns)] = replace(own, name=None)
+                changed[name] = Column(coding.title, holds_levels=True, name=own.name)
+            else:
+                changed[name] = replace(coding, holds_levels=True, name=own.name, dtype=own.dtype, values=own.values)
+        return self.with_columns(changed)
 
     def labels_only(self) -> Self:
         """For rows that are not the source's own."""
