@@ -117,3 +117,42 @@ def test_one_gap_does_not_bring_back_the_cells_under_an_empty_margin():
 def test_chi_square_stays_where_it_holds_its_size_despite_two_small_cells():
     found = hugetab.fit(published("dayton"), ".^2")
     assert found.p_value == pytest.approx(0.541, abs=1e-3) and "expected_deviance" not in found.summary
+
+
+def test_chi_square_stays_on_a_larger_textbook_table():
+    found = hugetab.fit(published("women_and_mathematics"), ".^2")
+    assert found.p_value == pytest.approx(stats.chi2.sf(found.deviance, 42))
+
+
+def independence_deviance(rows, first, second):
+    counts = pd.crosstab(rows[first], rows[second])
+    return stats.chi2_contingency(counts, correction=False, lambda_="log-likelihood").statistic
+
+
+def test_a_term_behind_a_skip_is_tested_among_those_who_were_asked():
+    rows = ROWS.assign(b=ROWS.b.mask(ROWS.a == "0"))
+    table = hugetab.tabulate(rows, missing="model")
+    small, large = hugetab.fit(table, "."), hugetab.fit(table, "a*b + c")
+    (test,) = hugetab.compare(small, large).tests
+    assert (large.identified, test["df"], small.df - large.df) == (False, 2, 2)
+    assert test["p_value"] == pytest.approx(stats.chi2.sf(independence_deviance(rows, "a", "b"), 2), abs=1e-3)
+    assert large.p_value == pytest.approx(stats.chi2.sf(large.deviance, 12))
+
+
+def test_a_term_that_no_form_holds_whole_is_tested_by_its_parts():
+    rows = pd.DataFrame({name: ROWS[name].mask(ROWS.index % 3 == k) for k, name in enumerate("abc")})
+    table = hugetab.tabulate(rows, missing="model")
+    small, pairs, whole = (hugetab.fit(table, model) for model in (".", ".^2", "a*b*c"))
+    (test,) = hugetab.compare(small, whole).tests
+    assert test["df"] == 12 and test["p_value"] == pytest.approx(stats.chi2.sf(test["change"], 12))
+    nothing = hugetab.compare(pairs, whole)
+    assert (nothing.tests[0]["df"], nothing.tests[0]["p_value"]) == (0, None)
+    assert "change-not-identified" in codes(nothing)
+
+
+def test_a_pair_that_is_never_answered_together_costs_no_df():
+    rows = ROWS.assign(a=ROWS.a.mask(IS_EARLY), c=ROWS.c.where(IS_EARLY))
+    table = hugetab.tabulate(rows, missing="model")
+    found = hugetab.fit(table, "a*c + b")
+    assert found.df == hugetab.fit(table, ".").df == 8
+    assert found.deviance == pytest.approx(sum(independence_deviance(rows, x, "b") for x in "ac"), abs=1e-3)

@@ -34,3 +34,26 @@ def test_replicates_of_a_slightly_different_weight_get_a_notice_and_sound_ones_n
     whole = WEIGHTS[:, None] * FACTORS
     assert [notice.code for notice in tabulate(WEIGHTS, 1.2 * whole).notices] == ["replicates-off-centre"]
     assert not tabulate(WEIGHTS, whole).notices and not tabulate(WEIGHTS, whole, where={"psu": [0]}).notices
+
+
+@pytest.mark.parametrize("scale", [100, 0.001])
+def test_one_replicate_on_another_scale_is_named(scale):
+    whole = WEIGHTS[:, None] * FACTORS
+    whole[:, 3] *= scale
+    (notice,) = tabulate(WEIGHTS, whole).notices
+    assert (notice.code, notice.severity) == ("replicates-stray", "serious") and "rep3 " in notice.message
+
+
+def test_a_shift_that_more_than_doubles_the_variance_of_the_total_gets_a_notice():
+    whole = WEIGHTS[:, None] * FACTORS
+    shift = 1.5 * whole.sum(axis=0).std() / WEIGHTS.sum()
+    assert [notice.code for notice in tabulate(WEIGHTS, (1 + shift) * whole).notices] == ["replicates-off-centre"]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_sound_bootstraps_and_jackknives_of_uneven_psus_get_no_notice(seed):
+    rng = np.random.default_rng(seed)
+    weights = WEIGHTS * rng.lognormal(size=30)[PSU]
+    bootstrap = rng.multinomial(29, np.full(30, 1 / 30), size=20).T[PSU] * 30 / 29
+    jackknife = (PSU[:, None] != np.arange(30)) * 30 / 29
+    assert not any(tabulate(weights, weights[:, None] * factors).notices for factors in (bootstrap, jackknife))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -73,11 +74,27 @@ def _check(small: Fit, large: Fit, names: Sequence[str]) -> None:
         )
 
 
-def _df(small: Fit, large: Fit, doubts: list[Notice]) -> int | None:
+def _identified_df(small: Fit, large: Fit) -> int | None:
+    """Of the parameters that the records could determine. χ² fails if the small model hides some of the large one's."""
+    if small.table is None:
+        return None
+    rank = partial(answered.identified_rank, small.data("compare"))
+    first, second = small.fitted, large.fitted
+    inner, outer, elsewhere = rank(first.design, first), rank(second.design, first), rank(second.design, second)
+    if inner is None or outer is None or elsewhere is None or elsewhere > outer:
+        return None
+    return outer - inner
+
+
+def _df(small: Fit, large: Fit, names: Sequence[str], doubts: list[Notice]) -> int | None:
     """What the large model adds on the cells that the small one leaves possible."""
     first, second = small.fitted, large.fitted
     if first.domain != second.domain:
         return small.df
+    if False in (small.summary.get("identified"), large.summary.get("identified")):
+        if not (df := _identified_df(small, large)):
+            doubts.append(notices.change_not_identified(names))
+        return df
     zeros = first.zeros
     if not first.domain.complete:
         vanished = answered.vanished_margins(first, small.data("compare")) if small.table else []
@@ -108,7 +125,7 @@ def _test(small: Fit, large: Fit, names: Sequence[str], doubts: list[Notice]) ->
     if small.fitted.strengths or large.fitted.strengths:
         doubts.append(notices.no_test_when_smoothed(names))
         return {"fits": list(names), "change": 2 * (large.loglik - small.loglik), "df": None, "p_value": None}
-    change, df = 2 * (large.loglik - small.loglik), _df(small, large, doubts)
+    change, df = 2 * (large.loglik - small.loglik), _df(small, large, names, doubts)
     test: dict[str, Json] = {"fits": list(names), "change": max(change, 0.0), "df": df, "p_value": None}
     noise = sum(2 * fit.summary.get("loglik_se", 0) + fit.summary.get("sampling_deviance", 0) for fit in (small, large))
     if change < -1e-3 - 3 * noise or not (small.converged and large.converged):
@@ -122,7 +139,7 @@ def _test(small: Fit, large: Fit, names: Sequence[str], doubts: list[Notice]) ->
         doubts.append(notices.test_under_prior(names))
     if False in (small.mle_exists, large.mle_exists):
         doubts.append(notices.test_on_boundary(names))
-    if not df or False in (small.summary.get("identified"), large.summary.get("identified")):
+    if not df:
         return test
     return test | _significance(small, large, names, df, doubts)
 

@@ -43,6 +43,14 @@ def test_on_boundary(fits: Sequence[str]) -> str:
 
 
 @notice("caution")
+def change_not_identified(fits: Sequence[str]) -> str:
+    return (
+        f"{_against(fits)}: there is no test, since the data does not determine all of their parameters. "
+        "Leave out any term whose variables are never answered together."
+    )
+
+
+@notice("caution")
 def sparse_test(fits: Sequence[str], df: int) -> str:
     return (
         f"{_against(fits)}: the table is too sparse for a reliable test on {df:,} df. Trust BIC more, or merge levels."

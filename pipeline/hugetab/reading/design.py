@@ -1,18 +1,21 @@
 """The survey's design, from the analysis's settings and what was counted of the rows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from hugetab.errors import InputError
 from hugetab.kernels import Array
-from hugetab.notices import Notice
+from hugetab.notices import Notice, notice
 from hugetab.options import InputOptions
 from hugetab.reading import notices
 from hugetab.tables.table import Survey
+from hugetab.wording import some
 
 PLAUSIBLE_SPREAD = 0.6, 2.0  # under the right scale, Σ scale × (replicate ÷ weight − 1)² is about 1 for a record
 PLAUSIBLE_LEVEL = 2 / 3, 3 / 2  # the replicates' mean total over the weight's
+STRAY = 20  # median deviations of the replicates' totals, beyond which one does not belong with the others
+LEAST_SHIFT = 0.005  # of the total, which rounding the replicates could explain
 MILLION = 10**6  # tallies are whole numbers, so that the order of adding them changes nothing
 
 
@@ -27,6 +30,21 @@ def replicate_tally(weights: Array, units: Array, replicates: Array) -> dict[str
         **{f"replicate\0{k}": total for k, total in enumerate(replicates.sum(axis=1))},
     }
     return {key: round(total * MILLION) for key, total in sums.items()}
+
+
+@notice("serious")
+def replicates_stray(columns: Sequence[str]) -> str:
+    return (
+        f"The total of {some(columns)} is far from that of the other replicate weights, and decides the errors. Check "
+        "that each is a whole weight on their scale. If so, one PSU holds most of the weight, and no error is reliable."
+    )
+
+
+def _strays(names: Sequence[str], ratios: Array) -> list[str]:
+    """A jackknife moves its totals very unevenly, but by half only if it drops half of the weight."""
+    deviations = np.abs(ratios - np.median(ratios))
+    limit = max(STRAY * float(np.median(deviations)), 0.5)
+    return [name for name, deviation in zip(names, deviations, strict=True) if deviation > limit]
 
 
 def _check_level(given: InputOptions, tally: Mapping[str, float], doubts: list[Notice]) -> None:
@@ -46,7 +64,9 @@ def _check_level(given: InputOptions, tally: Mapping[str, float], doubts: list[N
             f"input.replicates: they add up to {ratios.mean():.3g} times {given.weight or 'the number of records'}. "
             "Each must be a whole weight on the scale of input.weight. Name the weight that they replicate, or rescale."
         )
-    if abs(ratios.mean() - 1) > max(4 * spread, 0.02):
+    if strays := _strays(given.replicates, ratios):
+        doubts.append(replicates_stray(strays))
+    elif abs(ratios.mean() - 1) > max(spread, 4 * error, LEAST_SHIFT):  # a shift of one spread doubles the variance
         doubts.append(notices.replicates_off_centre(float(ratios.mean())))
 
 

@@ -10,13 +10,16 @@ import scipy.sparse
 from hugetab.fitting.fitted import Fitted
 from hugetab.kernels import Array, SparseMatrix
 from hugetab.models.curvature import Curvature
-from hugetab.models.factor import Factor, forbid
+from hugetab.models.design import Design
+from hugetab.models.factor import Factor, forbid, ratio
+from hugetab.models.potentials import Potentials
 from hugetab.models.terms import maximal
 from hugetab.tables.cells import COUNT, Cells
 from hugetab.tables.domain import Scope, Variable
 from hugetab.tables.frames import grid
 from hugetab.tables.table import Table
 
+SATURATED_CELLS = 4096  # up to which the saturated model is fitted with gaps
 VANISHED = 0.01  # of a record: EM only nears the boundary
 
 
@@ -85,6 +88,12 @@ def _could_be_given(table: Table) -> Array:
     return is_open
 
 
+def _answer_sums(table: Table, is_open: Array) -> SparseMatrix:
+    """The answers that could be given x the table's cells that each allows."""
+    allowed = [scipy.sparse.csr_array(_allows(variable), dtype=float) for variable in table.domain.variables]
+    return reduce(partial(scipy.sparse.kron, format="csr"), allowed)[np.flatnonzero(is_open)]
+
+
 def saturated_rank(table: Table, possible: Array) -> int:
     """The probabilities that the records could determine, their total among them. `possible` lists the table's cells.
 
@@ -95,7 +104,23 @@ def saturated_rank(table: Table, possible: Array) -> int:
     is_known = is_open[np.ravel_multi_index(tuple(grid(domain.shape)), domain.widths)] & possible
     if not (unknown := np.flatnonzero(possible & ~is_known)).size:
         return int(is_known.sum())
-    allowed = [scipy.sparse.csr_array(_allows(variable), dtype=float) for variable in domain.variables]
-    sums: SparseMatrix = reduce(partial(scipy.sparse.kron, format="csr"), allowed)[np.flatnonzero(is_open)][:, unknown]
+    sums = _answer_sums(table, is_open)[:, unknown]
     gram = (sums.T @ sums).toarray() + 1  # the total is one more sum
     return int(is_known.sum()) + Curvature(gram).rank
+
+
+def identified_rank(table: Table, design: Design, at: Fitted) -> int | None:
+    """The parameters of a design that the records could determine, the intercept among them.
+
+    That is the rank of the derivatives of the answers' log probabilities, at a fit. None if they cannot be listed, or
+    if a variable is latent, since the likelihood ratio is then not χ² on that rank.
+    """
+    shape = table.domain.shape
+    if table.domain.cells > SATURATED_CELLS or table.domain.has_latent:
+        return None
+    cells = grid(shape)
+    logs = Potentials.of(shape, at.factors + vanished_margins(at, table))(cells)
+    sums = scipy.sparse.vstack([_answer_sums(table, _could_be_given(table)), np.ones((1, len(logs)))], format="csr")
+    shares = sums @ scipy.sparse.diags_array(np.exp(logs))
+    slopes = scipy.sparse.diags_array(ratio(np.ones(1), shares.sum(axis=1))) @ shares @ design.rows(cells)
+    return Curvature((slopes.T @ slopes).toarray()).rank

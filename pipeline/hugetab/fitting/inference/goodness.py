@@ -9,6 +9,7 @@ import pandas as pd
 from hugetab.cluster import tasks
 from hugetab.fitting.fitted import Fitted
 from hugetab.fitting.inference import answered, residuals, support
+from hugetab.fitting.inference.answered import SATURATED_CELLS
 from hugetab.fitting.inference.strength import RECORDS
 from hugetab.fitting.options import EngineOptions
 from hugetab.fitting.problem import Problem, Solution
@@ -21,7 +22,7 @@ from hugetab.models.potentials import Potentials
 from hugetab.tables.frames import cell_frame, grid
 from hugetab.tables.sampling import thin
 
-LISTED_CELLS, SATURATED_CELLS = 20_000, 4096
+LISTED_CELLS = 20_000
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,9 @@ def _saturated(problem: Problem, seen: tuple[int, ...]) -> tuple[float, Array | 
     return (climbed.expected.loglik, climbed.expected.beliefs.margin(everything)) if climbed.converged else None
 
 
-def _observed_df(problem: Problem, fitted: Fitted, seen: tuple[int, ...]) -> tuple[int | None, int | None]:
+def _observed_df(
+    problem: Problem, fitted: Fitted, seen: tuple[int, ...], is_identified: bool
+) -> tuple[int | None, int | None]:
     """The cells that the fit leaves possible; and what the records could determine of them, less the model's rank."""
     domain, table = problem.table.domain, problem.table.project(seen)
     fixed = problem.fixed + answered.vanished_margins(fitted, problem.table)
@@ -88,7 +91,11 @@ def _observed_df(problem: Problem, fitted: Fitted, seen: tuple[int, ...]) -> tup
         determined = answered.saturated_rank(table, possible)
     elif not answered.complete_records(table):
         return cells, None
-    rank = support.added_rank(problem.shape, problem.basis, Model(len(domain), ((),)), problem.model, fixed)
+    if is_identified:
+        rank = support.added_rank(problem.shape, problem.basis, Model(len(domain), ((),)), problem.model, fixed)
+    else:
+        with_intercept = answered.identified_rank(problem.table, fitted.design, fitted)
+        rank = None if with_intercept is None else with_intercept - 1
     return cells, determined - 1 - rank if determined and rank is not None and determined > rank else None
 
 
@@ -111,8 +118,6 @@ def observed_goodness(
             if not any(domain[v].coarse for v in seen):
                 pearson = float((columns["quasi_pearson_residual"] ** 2).sum())
         frame = cell_frame(domain, seen, grid(shares.shape), **columns)
-    cells, df = _observed_df(problem, fitted, seen)
-    if dict(solution.facts)["identified"] is False:
-        df = None
+    cells, df = _observed_df(problem, fitted, seen, dict(solution.facts)["identified"] is not False)
     deviance = None if saturated_loglik is None else max(2 * (saturated_loglik - loglik), 0.0)
     return Goodness(loglik, deviance, pearson, frame, records, df, cells)

@@ -83,8 +83,16 @@ def _units(fitted: Fitted, table: Table | None, scopes: Sequence[Scope], effect:
     return [float(counts.sum()) / effect.mean for counts in answered.answered_margins(table, scopes)]
 
 
+def _answered_parts(table: Table | None, generators: Sequence[Scope]) -> Sequence[Scope]:
+    """A margin that no record answers in full is tested through those of its own margins that some do."""
+    if table is None or table.domain.complete or table.domain.cells > answered.SATURATED_CELLS:
+        return generators
+    forms = _saturated_generators(table)
+    return [tuple(v for v in scope if v in form) for scope in generators for form in forms]
+
+
 def test_of_change(small: Fitted, large: Model, table: Table | None, change: float, df: int, effect: Effect) -> Test:
-    added = _added(small, large.matched)
+    added = _added(small, _answered_parts(table, large.matched))
     units, is_rough = _units(small, table, list(added), effect), _is_rough(small, effect)
     null = None
     if len(added) <= MOST_FITTED_MARGINS:

@@ -23,7 +23,7 @@ from hugetab.tables.domain import Scope
 MOST_CELLS, MOST_WORK = 1 << 22, 1 << 25  # of a table that is listed; and those times the margins that are matched
 LARGE_MEAN = 30.0  # beyond which a cell's moments come from their series in 1 / μ
 MOST_SWEEPS = 30
-SIZES = 0.03, 0.07  # true sizes of the χ² test at 5%, between which it is used as it is
+SIZES = 0.03, 0.08  # true sizes of the χ² test at 5% between which it stands, as on most textbook tables
 MOST_AT_STAKE = 0.75  # standard deviations: a rough correction of that much can be a third off and keep the size
 CLEAR = 1e-3  # a p-value this small stands however rough the correction
 FEWEST_DF = 0.5  # of the matched χ², below which the deviance takes too few values for any smooth curve
