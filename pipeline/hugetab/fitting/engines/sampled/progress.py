@@ -11,6 +11,7 @@ from hugetab.fitting.engines.sampled.trial import FEWEST_DRAWS
 from hugetab.fitting.problem import Problem
 
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1 / 4, 1 / 64, 4.0
+FIRST_PROXIMAL, MOST_PROXIMAL = 4.0, 256.0
 DRAWS_A_PARAMETER = 10  # at first
 GAIN_A_ROUND = 8  # a round far from the maximum cuts the excess by less than this, so more draws would be wasted
 LEAST_GROWTH, MOST_GROWTH = 1.25, 8.0
@@ -83,6 +84,8 @@ class Progress:
     rejected: list[Iterate] = field(default_factory=list)  # since the anchor
     is_whole_step: bool = False  # whether the anchor comes of a step that was neither damped nor shortened
     least_excess: float | None = None
+    proximal: float = FIRST_PROXIMAL  # the steps' penalty, as a multiple of the check's
+    expected_excess: float | None = None  # of the anchor, if the step to it was not damped
     idle: int = 0
     failures: int = 0  # steps whose trials were rejected
     steps: int = 0  # Newton's
@@ -133,6 +136,12 @@ class Progress:
         rounds = 1 + max(math.log(max(found.excess / last_noise, 1), GAIN_A_ROUND), 0) + (not self.is_whole_step)
         return rounds * min(max(draws * found.noise / last_noise, draws), self.most_draws)
 
+    def before_step(self, found: Decrement) -> None:
+        """If the last step gained far less than it should have, it raised cells that its sample lacked."""
+        if self.expected_excess is not None and found.excess - 2 * found.se > 2 * self.expected_excess:
+            self.proximal = min(GAIN_A_ROUND * self.proximal, MOST_PROXIMAL)
+        self.expected_excess = None
+
     def step_length(self, found: Decrement, draws: float) -> float:
         """The share of the step that leaves the least excess, which averages it with the earlier ones. But one whole
         step is taken as soon as the draws are enough, so that nothing is left of the start."""
@@ -176,6 +185,8 @@ class Progress:
             self.failures += 1
             self.damping = min(4 * self.damping, MOST_DAMPING)
             return
+        if self.damping == LEAST_DAMPING:
+            self.expected_excess = length**2 * found.noise + max((1 - length) ** 2, 1 / GAIN_A_ROUND) * found.excess
         self.is_whole_step |= length == 1 and self.damping == LEAST_DAMPING
         is_near = found.excess <= GAIN_A_ROUND * max(self.parameters, found.noise)
         self.damping = max(self.damping / (8 if is_near else 2), LEAST_DAMPING)

@@ -238,9 +238,11 @@ class Rounds:
     def advance(self, checked: Checked) -> None:
         progress, trial = self.progress, checked.trial
         found = checked.found._replace(noise=checked.drawn_noise)
+        progress.before_step(found)
+        step = replace(checked.step, proximal=progress.proximal * checked.step.proximal)
         length = progress.step_length(found, trial.draws)
         progress.plan_draws(found, trial.draws, length, affordable_draws(self.problem, trial.inference.steps))
-        beta = checked.step.beta + length * self.maximum(checked, checked.step)
+        beta = checked.step.beta + length * self.maximum(checked, step)
         progress.after_step(found, length, self.try_out(beta, length * found.noise))
 
     def tell(self, checked: Checked) -> None:
