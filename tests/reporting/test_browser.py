@@ -1,11 +1,14 @@
 """The page in Chromium, which is let reach no host."""
 
 import shutil
+from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
+import hugetab
 from helpers import report
 from hugetab import simulation
 
@@ -13,6 +16,15 @@ pytestmark = pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium i
 NASTY = "</script><img src=x onerror=alert(1)>"
 LABELS = {"age": NASTY, "sex": "WWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWW", "marital": "婚姻状況と世帯の種類について"}
 BOXES = "all => all.map(one => one.getBoundingClientRect()).map(box => [box.x, box.y, box.right, box.bottom])"
+ALONG_LINES = """() => [...document.querySelectorAll(".network a:not([hidden]) polyline")].map(line => ({
+    edge: line.parentNode.dataset.edge,
+    points: Array.from({length: 41}, (_, k) => line.getPointAtLength(line.getTotalLength() * (k + 0.3) / 41))
+        .map(point => point.matrixTransform(line.getScreenCTM())).map(point => [point.x, point.y])}))"""
+CLICK_EACH = """() => [...document.querySelectorAll(".network a:not([hidden]) polyline")].slice(0, 60).map(line => {
+    const middle = line.getPointAtLength(line.getTotalLength() / 2).matrixTransform(line.getScreenCTM());
+    const network = line.closest(".network");
+    network.dispatchEvent(new PointerEvent("click", {clientX: middle.x, clientY: middle.y, pointerType: "mouse"}));
+    return [line.parentNode.dataset.edge, network.querySelector(".chosen").dataset.edge]})"""
 
 
 @pytest.fixture(scope="module")
@@ -64,25 +76,62 @@ def test_one_can_filter_find_and_open_an_edge_by_keyboard_or_mouse(page):
     page.keyboard.insert_text("ONERROR")
     assert page.locator(".found title").text_content() == NASTY
     assert rows.count() and all(NASTY in text for text in rows.locator("summary").all_inner_texts())
-    lines.first.dispatch_event("click")
+    page.focus("input[type=range]")
+    page.keyboard.press("Home")
+    assert rows.count() == lines.count() == 1 and NASTY in rows.locator("summary").inner_text()
+    page.evaluate(CLICK_EACH)
     assert page.locator(".edges details[open] table").is_visible()
-    assert NASTY in page.locator(".edges details[open] caption").inner_text()
+    assert NASTY in page.locator(".edges details[open] .caption").inner_text()
     page.keyboard.press("Enter")
     assert not page.locator(".edges details[open]").count()
+
+
+def test_no_line_runs_through_another_variable(page):
+    boxes = np.array(page.eval_on_selector_all(".node rect", BOXES))
+    ends = page.eval_on_selector_all(
+        ".edges > details", "all => all.map(one => one.dataset.ends.split(' ').map(Number))"
+    )
+    for line in page.evaluate(ALONG_LINES):
+        points = np.array(line["points"])[:, None]
+        is_met = ((points > boxes[:, :2]) & (points < boxes[:, 2:])).all(axis=2).any(axis=0)
+        assert set(np.flatnonzero(is_met)) <= set(ends[int(line["edge"])])
+
+
+def test_a_click_opens_the_nearest_edge(page):
+    page.evaluate("document.querySelectorAll('.zoom').forEach(zoom => zoom.checked = true)")
+    clicks = page.evaluate(CLICK_EACH)
+    assert np.mean([meant == opened for meant, opened in clicks]) > 0.95  # the rest are where two lines cross
+
+
+def test_a_long_table_has_a_filter_and_keeps_its_row_names_in_place(browser, tmp_path):
+    rows = pd.DataFrame(product(["male", "female"], range(15), range(12)), columns=["sex", "age", "answer"])
+    table = hugetab.tabulate(rows)
+    hugetab.report(
+        [hugetab.fit(table, "age*answer + sex"), hugetab.estimate(table, "answer | sex")], tmp_path / "a.html"
+    )
+    page = browser.new_page(viewport={"width": 320, "height": 700})
+    page.goto((tmp_path / "a.html").as_uri())
+    page.locator(".long input").first.fill("male 11")
+    assert page.locator(".long").first.locator("tbody tr:visible td:first-child").all_inner_texts() == ["male · 11"]
+    name = page.locator(".crossed th[scope=row]").first
+    before = name.bounding_box()["x"]
+    assert page.locator(".edges .scroll").evaluate("table => (table.scrollLeft = 999, table.scrollLeft)") > 0
+    assert name.bounding_box()["x"] == before
+    page.close()
 
 
 def test_it_fits_a_phone_and_a_sheet_of_paper(page):
     page.set_viewport_size({"width": 360, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
     page.emulate_media(media="print")
-    assert not page.locator(".controls").is_visible()
+    assert not page.locator(".controls:visible").count()
     assert page.locator(".edges > details:visible").count() <= 30
 
 
 def test_it_reads_without_script(browser, url):
     page = browser.new_page(java_script_enabled=False)
     page.goto(url)
-    assert page.locator(".findings li").first.is_visible() and not page.locator(".controls").is_visible()
+    assert page.locator(".findings li").first.is_visible() and not page.locator(".controls:visible").count()
     target = page.locator(".network a").first.get_attribute("href")
     page.goto(url + target)
     assert page.locator(f"{target} table").is_visible()

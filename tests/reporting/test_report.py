@@ -1,5 +1,6 @@
 import csv
 import re
+from itertools import pairwise
 
 import networkx as nx
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 
 import hugetab
 from helpers import PUBLISHED, published, report, terms
-from hugetab.reporting import layout
+from hugetab.reporting import numbers, routing
 from hugetab.reporting.effects import centred_effect
 
 NASTY = ["<script>alert(1)</script>", "=1+1", "$\\frac{$", "-5", "@x", 'q"\\N']
@@ -54,7 +55,7 @@ def test_the_page_is_whole_and_labels_stay_text(results):
     assert page.count("<script") == 1
     assert "&lt;script&gt;alert(1)" in page
     assert not re.search(r'(src|href)="(?!#|data:)', page)
-    assert page.index("Findings") < page.index("Cautions") < page.index('id="step-1"') < page.index('id="data"')
+    assert page.index("Findings") < page.index('id="step-1"') < page.index('id="data"')
     for words in (
         "Wider lines",
         "criterion along",
@@ -92,12 +93,11 @@ def test_small_counts_can_be_hidden(tmp_path):
     (tmp_path / "t.csv").write_text("a,b,n\nx,u,700\nx,v,411\ny,u,3\ny,v,90\nz,u,0\nz,v,60\n")
     steps = [{"fit": {"model": "a + b"}}, {"fit": {"name": "full", "model": "a*b"}}, {"estimate": {"of": "b | a"}}]
     settings = {"input": {"path": "t.csv", "count": "n"}, "steps": steps}
-    giveaways = ['<td>y</td><td>u</td><td class="n">3</td>', "(a=z, b=u)", "0.03226", "0.9677", "a[y]:b[v]", ">97<"]
+    giveaways = ['<td>y</td><td>u</td><td class="n">3</td>', "(a=z, b=u)", "3.2%", "a[y]:b[v]", ">97<"]
     shown, hidden = report(tmp_path, settings), report(tmp_path, settings | {"report": {"min_count": 5}})
-    assert [text in shown for text in giveaways] == [True] * 6
-    assert [text in hidden for text in giveaways] == [False] * 6
-    assert ">411<" in hidden
-    assert hidden.count("hidden, to protect") == 3  # rows y and z together have only 3 of u
+    assert [text in shown for text in giveaways] == [True] * 5
+    assert [text in hidden for text in giveaways] == [False] * 5
+    assert "<td>1,111</td>" in hidden and "A finding is withheld, to protect counts under 5: a and b." in hidden
     assert "“z”" not in hidden and "“y”" not in hidden
 
 
@@ -129,8 +129,28 @@ def test_a_merge_tree_joins_the_levels_that_were_merged():
     assert first == set(found.merges[0]["levels"]) == {"C", "E"}
 
 
-def test_an_edge_bows_around_a_label_in_its_way():
-    points = np.array([[0.0, 0], [100, 0], [200, 0]])
-    straight, bowed = layout.bends(points, np.array([[0, 1], [0, 2]]), np.full((3, 2), 10))
-    assert straight.tolist() == [50, 0]
-    assert abs(bowed[1]) / 2 >= 10
+def test_an_edge_goes_around_a_label_in_its_way():
+    points, half_sizes = np.array([[0.0, 0], [100, 0], [200, 0]]), np.full((3, 2), 10)
+    straight, around = routing.routes(points, np.array([[0, 1], [0, 2]]), half_sizes)
+    assert straight.tolist() == [[0, 0], [100, 0]]
+    along = np.concatenate([np.linspace(start, end, 200) for start, end in pairwise(around)])
+    assert around[[0, -1]].tolist() == [[0, 0], [200, 0]] and np.abs(along - points[1]).max(axis=1).min() > 10
+
+
+def test_numbers_have_even_precision_and_no_exponent(results):
+    assert numbers.column([2.5e-05, 0.25, -1.5, 1234.5, np.nan]) == ["0.000", "0.250", "−1.500", "1,234.500", ""]
+    assert numbers.without_exponents("in 10^13.9 cells, by 2.5e-05") == "in about 79 trillion cells, by 0.000025"
+    assert numbers.without_exponents("10^30.2 cells") == "a 31-digit number of cells"
+    assert numbers.number(10**400) == "a 401-digit number"
+    text = re.sub(r"(?s)<(style|script|pre)\b.*?</\1>|<[^>]+>", " ", (results / "report.html").read_text())
+    assert not re.search(r"\de[-+]\d|10\^", text)
+
+
+def test_all_of_an_estimate_is_shown_without_complements(tmp_path):
+    counts = np.random.default_rng(0).integers(20, 90, (14, 12, 2))
+    rows = [(f"a{i}", f"b{j}", ["no", "yes"][k], n) for (i, j, k), n in np.ndenumerate(counts)]
+    table = hugetab.tabulate(pd.DataFrame(rows, columns=["a", "b", "works", "n"]), count="n")
+    hugetab.report(hugetab.estimate(table, "works | a + b"), tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert "Probability that works is “yes”, by a and b" in page and len(re.findall(r"<td>a\d+ · b", page)) == 168
+    assert f'<td>a13 · b11</td><td class="n">{counts[13, 11, 1] / counts[13, 11].sum():.1%}<' in page

@@ -21,6 +21,7 @@ STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-12, 15),
     "legend.frameon": False,
     "svg.fonttype": "none",
     "svg.hashsalt": "hugetab",

@@ -1,5 +1,6 @@
 """The figures of each kind of result."""
 
+import textwrap
 from collections.abc import Mapping
 
 import numpy as np
@@ -35,6 +36,7 @@ def draw_path(fit: Search) -> Figure:
         xlabel="edges" if lasso else "moves", ylabel=(fit.criterion if lasso else key).upper().replace("_", " ")
     )
     grid[0].xaxis.set_major_locator(MaxNLocator(integer=True))
+    grid[0].ticklabel_format(axis="y", style="plain")
     if np.ptp(path[key]) > 10:
         grid[0].yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     if lasso and len(norms := fit.frames["lasso"]):
@@ -82,12 +84,12 @@ def draw_probabilities(frame: pd.DataFrame, variables: int) -> Figure:
     value, _, lower, upper = (frame.iloc[:, variables + k] for k in range(4))
     axes.hlines(np.arange(len(frame)), lower, upper, color=GREY)
     axes.plot(value, np.arange(len(frame)), "o", color=BLUE, ms=4)
-    axes.set_yticks(
-        range(len(frame)), [short(", ".join(row), 44) for row in frame.iloc[:, :variables].itertuples(index=False)]
-    )
+    labels = [" · ".join(short(label, 30) for label in row) for row in frame.iloc[:, :variables].to_numpy()]
+    axes.set_yticks(range(len(frame)), labels)
     axes.set(
-        xlabel="probability",
-        ylabel=short(", ".join(frame.columns[:variables]), 8 + 2 * len(frame)),
+        xlabel=textwrap.fill(
+            f"probability, for {' · '.join(short(name, 60) for name in frame.columns[:variables])}", 50
+        ),
         xlim=(0, None),
         ylim=(len(frame) - 0.5, -0.5),
     )
@@ -175,7 +177,7 @@ def figures_of(result: Result, with_graph: bool = True) -> dict[str, Figure]:
             drawn["traces"] = draw_traces(result)
         elif isinstance(result, Collapse):
             drawn |= {"loss": draw_loss(result), "trees": draw_trees(result)}
-        elif isinstance(result, Estimate) and len(result.frames["probabilities"]):
+        elif isinstance(result, Estimate):
             drawn["probabilities"] = draw_probabilities(result.frames["probabilities"], len(result.of + result.given))
         elif result.kind == "score":
             drawn |= scores_figures({"score": result})

@@ -23,7 +23,7 @@ from hugetab.tables.matching import canonical
 Made = TypeVar("Made", bound=Result)
 NAME_COLUMNS = ("from", "to", "variable", "item", "latent")
 LEVEL_COLUMNS = ("level", "merged_level", "first", "second")  # of the variable that the row names
-NAME_KEYS = ("edges", "model", "of", "given", "keys")
+NAME_KEYS = ("edges", "model", "of", "given", "keys", "by")
 
 
 def _distinct(called: Mapping[str, str]) -> dict[str, str]:
@@ -46,6 +46,10 @@ class Labels:
 
     def all_levels(self, name: str, levels: Sequence[str]) -> tuple[str, ...]:
         return tuple(_distinct({level: self.level(name, level) for level in levels}).values())
+
+    def are_codes(self, name: str, levels: Sequence[str]) -> bool:
+        """Whether most of the levels are shown as whole numbers."""
+        return 2 * sum(label.isdecimal() for label in self.all_levels(name, levels)) > len(levels)
 
     def after(self, collapse: Collapse) -> "Labels":
         """With labels for the levels that it made."""

@@ -12,16 +12,16 @@ import pandas as pd
 
 from hugetab.cluster.threads import blas_threads
 from hugetab.kernels import Array
+from hugetab.reporting.routing import routes
 from hugetab.tables.domain import Variable
 from hugetab.wording import printable
 
 FILLS = ["#a6cee3", "#fdbf6f", "#b2df8a", "#fb9a99", "#cab2d6", "#ffff99", "#8dd3c7", "#fccde5", "#d9c7a7", "#bebada"]
 PLAIN = "#e8eef4"
 FONT, LINE, PAGE_WIDTH = 12, 14, 880
-LETTERS, LINES = 16, 2
+LETTERS, LINES = 18, 4
 ON_A_CIRCLE = 7
 PLACES_A_NODE = 2.2
-BOWS = np.array([0, 12, -12, 24, -24])
 
 
 class Layout(NamedTuple):
@@ -33,7 +33,7 @@ class Layout(NamedTuple):
     legend: dict[str, str]  # the fill of each group that the user declared
     edges: Array
     weights: Array  # from 0 to 1
-    bends: Array  # the control point of each edge's parabola
+    routes: list[Array]  # the corners of each edge
     order: Array  # in which related variables are neighbours
 
 
@@ -86,21 +86,6 @@ def _on_grid(distances: Array, columns: int, rows: int) -> Array:
     return places[linear_sum_assignment(((spread[:, None] - places / places.max(axis=0)) ** 2).sum(axis=2))[1]]
 
 
-def bends(points: Array, edges: Array, half_sizes: Array) -> Array:
-    """An edge bows around other labels, behind which it would read as two edges."""
-    start, span = points[edges[:, 0]], points[edges[:, 1]] - points[edges[:, 0]]
-    normal = span[:, ::-1] * [1, -1] / np.linalg.norm(span, axis=1, keepdims=True)
-    along = np.linspace(0, 1, 21)[:, None]
-    lines = (
-        start[:, None] + along * span[:, None] + BOWS[:, None, None, None] * 4 * along * (1 - along) * normal[:, None]
-    )
-    hidden, low, high = np.zeros(lines.shape[:2]), lines.min(axis=(0, 2)), lines.max(axis=(0, 2))
-    for v, (point, half) in enumerate(zip(points, half_sizes, strict=True)):
-        near = ((low < point + half) & (high > point - half) & (edges != v)).all(axis=1)
-        hidden[:, near] += (abs(lines[:, near] - point) < half).all(axis=3).sum(axis=2)
-    return start + span / 2 + 2 * BOWS[hidden.argmin(axis=0), None] * normal
-
-
 def _communities(size: int, edges: Array, weights: Array) -> list[str]:
     import networkx as nx
 
@@ -126,18 +111,20 @@ def lay_out(nodes: Sequence[Variable], dependences: pd.DataFrame) -> Layout:
     fills = [legend.get(node.group or "", PLAIN) for node in nodes]
     if size <= ON_A_CIRCLE:
         angles = _on_circle(size, edges, weights)
-        points = np.column_stack([np.sin(angles), -np.cos(angles)]) * [max(1.3 * box[0], 150), 50 + 12 * size]
+        points = np.column_stack([np.sin(angles), -np.cos(angles)]) * np.maximum(
+            [1.5, 2.0] * box, [150, 50 + 12 * size]
+        )
     else:
         from scipy.cluster.hierarchy import leaves_list, linkage
 
-        step, distances = box + np.array([14, 18 + min(9 * len(edges) / size, 30)]), _distances(size, edges, weights)
+        step, distances = box + np.array([22, 18 + min(9 * len(edges) / size, 30)]), _distances(size, edges, weights)
         step[0] = max(step[0], PAGE_WIDTH / 1.7 / math.sqrt(size))
         columns = max(int(PAGE_WIDTH / step[0] - 0.5), round(math.sqrt(PLACES_A_NODE * size * step[1] / step[0])))
         with blas_threads(1):
             points = _on_grid(distances, columns, max(math.ceil(PLACES_A_NODE * size / columns), 5)) * step
         order = leaves_list(linkage(distances[np.triu_indices(size, 1)], "average", optimal_ordering=True))
         fills = fills if legend else _communities(size, edges, weights)
-    margin = box / 2 + 12
-    points = points - points.min(axis=0) + margin
-    bent = bends(points, edges, half_sizes)
-    return Layout(labels, points, half_sizes, points.max(axis=0) + margin, fills, legend, edges, weights, bent, order)
+    margin = box / 2 + 14
+    points = (points - points.min(axis=0) + margin).round()
+    ways = routes(points, edges, half_sizes)
+    return Layout(labels, points, half_sizes, points.max(axis=0) + margin, fills, legend, edges, weights, ways, order)

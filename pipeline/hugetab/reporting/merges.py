@@ -6,6 +6,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from hugetab.collapsing.result import Collapse
 from hugetab.reporting.canvas import BLUE, GREY, ORANGE, panels, short
+from hugetab.reporting.numbers import number
 
 MOST_TREES, MOST_LEAVES = 18, 40
 
@@ -30,7 +31,7 @@ def draw_loss(result: Collapse) -> Figure:
         axes.plot(x[stop], path["share_lost"][stop], "o", ms=10, mfc="none", mec=ORANGE, mew=2, label="stopping point")
     if by_parameters and x.max() > 200 * max(x.min(), 1):
         axes.set_xscale("log")
-        axes.xaxis.set_major_formatter(lambda value, _: f"{value:,.0f}" if value < 1e7 else f"{value:.0e}")
+        axes.xaxis.set_major_formatter(lambda value, _: number(round(value)).removeprefix("about "))
         axes.xaxis.set_minor_formatter("")
     axes.set(xlabel="parameters" if by_parameters else "merges", ylabel="information lost")
     axes.yaxis.set_major_formatter(PercentFormatter(1))

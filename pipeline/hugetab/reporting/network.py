@@ -18,8 +18,8 @@ def draw_graph(result: Fit | Gaussian) -> Figure:
     figure = Figure(figsize=(width / PIXELS_AN_INCH, (height + legend) / PIXELS_AN_INCH))
     axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(height + legend, 0))
     axes.set_axis_off()
-    for (u, v), weight, bend in list(zip(layout.edges, layout.weights, layout.bends, strict=True))[::-1]:
-        curve = Path([layout.points[u], bend, layout.points[v]], [Path.MOVETO, Path.CURVE3, Path.CURVE3])
+    for weight, route in list(zip(layout.weights, layout.routes, strict=True))[::-1]:
+        curve = Path(route)
         axes.add_patch(PathPatch(curve, fc="none", ec=(0.12, 0.2, 0.33, 0.35 + 0.6 * weight), lw=0.6 + 5 * weight**1.5))
     for node, lines, (x, y), fill in zip(result.nodes, layout.labels, layout.points, layout.fills, strict=True):
         box = {"boxstyle": "round,pad=0.3", "fc": fill, "ec": "#4b5563", "lw": 0.6, "ls": "--" if node.latent else "-"}
