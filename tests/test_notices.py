@@ -37,4 +37,4 @@ def test_a_label_cannot_keep_an_empty_cell_in_a_censored_report(tmp_path, capsys
     (tmp_path / "a.yaml").write_text("input: a.csv\nreport: {min_count: 5}\nsteps: [fit: {model: A*B}]")
     assert command(capsys, "run", tmp_path / "a.yaml", "--direct")[0] == 0
     warnings = (tmp_path / "results/report.html").read_text().partition('class="notices"')[2].partition("</ul>")[0]
-    assert "exactly zero. The fit" in warnings and "B=v" not in warnings and "B[v]" not in warnings
+    assert "no record has; some" in warnings and "B=v" not in warnings and "B[v]" not in warnings

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, ValidationError, create_model, mode
 from hugetab import files
 from hugetab.controls.options import ToMargins
 from hugetab.errors import InputError, redact, suggest
-from hugetab.options import Chosen, Options, StepOptions, TableOptions, faults
+from hugetab.options import Chosen, Labels, Options, StepOptions, TableOptions, faults
 from hugetab.steps.catalogue import STEPS
 from hugetab.steps.step import Sources, Step
 from hugetab_flows import yaml_text
@@ -59,7 +59,8 @@ class Schedule(Options):
 class Report(Options):
     title: str | None = Field(None, description="Default: made from the input's name.")
     description: str | None = Field(None, description="A sentence or two on what the data is.")
-    min_count: int = Field(0, ge=0, description="Leave cells with fewer units than this out of the page.")
+    min_count: int = Field(0, ge=0, description="Leave cells with fewer records than this out of the page.")
+    outcome: Labels = Field([], description="The variable, or variables, that the findings are about.")
 
 
 def _one_step(entry: object) -> dict[str, object]:

@@ -77,7 +77,7 @@ def run(analysis: str, inputs: tuple[str, ...], **options: Any) -> None:
         click.echo(paragraph("table", overview(current.summary["table"])))
     for name, finding in current.findings.items():
         click.echo(paragraph(name, finding))
-    for text in current.summary["warnings"]:
+    for text in current.warnings:
         click.echo(paragraph("warning", text))
     click.echo(paragraph("report", f"{current.folder}/report.html"))
 

@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import cached_property, partial, reduce
+from typing import cast
 
 from hugetab import files, journal, notices
 from hugetab.bayes.result import Posterior
@@ -24,6 +25,7 @@ from hugetab.reading.records import Records
 from hugetab.reading.stored import FileSource
 from hugetab.reading.tabulate import tabulate_files
 from hugetab.reading.templates import template_of
+from hugetab.reporting.cautions import merged
 from hugetab.reporting.labels import Labels, labels_of
 from hugetab.reporting.pairs import Pair, pairs_of
 from hugetab.results import Result
@@ -70,6 +72,7 @@ class Run:
         self.seconds: dict[str, float] = {}
         self.reused: list[str] = []
         self.summary: dict[str, Json] = {}
+        self.warnings: list[str] = []  # as people read them
         self.cluster: ExitStack | None = None
         self.unfinished = False  # a step has begun and not ended
 
@@ -241,6 +244,11 @@ class Run:
         return {name: self.steps[name].record.finding(self.labels.apply(x)) for name, x in self.results.items()}
 
     def _pairs(self, name: str) -> list[Pair]:
+        """An outcome is no part of a step's key, so its findings are made afresh."""
+        outcomes, result = self.analysis.settings.report.outcome, self.results[name]
+        if isinstance(result, Fit) and set(outcomes) & set(result.fitted.domain.names):
+            with blas_threads(1):
+                return pairs_of(cast(Fit, self._with_data(name)), outcomes)
         path = files.join(self.progress.step(self.keys[name]), PAIRS)
         return [Pair.from_json(pair) for pair in files.read_json(path)["pairs"]] if files.exists(path) else []
 
@@ -336,7 +344,7 @@ class Run:
         if self.request.dated:
             publishing.point_to_latest(self.root, self.folder.rpartition("/")[2])
         self.progress.keep_only({*self.keys.values(), *self.keys.of_sources, *(key for key, _ in exported.values())})
-        self.summary = summary
+        self.summary, self.warnings = summary, [one.text() for one in merged(placed)]
 
 
 def _write_rows(result: Result, template: Template, suffix: str, folder: str) -> None:
@@ -356,7 +364,7 @@ def run_file(path: str) -> dict[str, Result]:
     analysis = analyses.read(path)
     with Run(Request(path, direct=True), analysis, validate(analysis)).opened() as run:
         direct(run)
-        for text in run.summary["warnings"]:
+        for text in run.warnings:
             log.warning(text)
         if analysis.settings.cluster:
             return {

@@ -99,6 +99,8 @@ def validate(analysis: Analysis) -> Checked:
         for k, block in enumerate(options.structural_zeros):
             yield from ((("structural_zeros", k, name), partial(position, name, names)) for name in block)
         yield from _step_checks(analysis.steps, names)
+        known = [*names, *(name for columns in own.values() for name in columns)]
+        yield from ((("report", "outcome"), partial(position, name, known)) for name in settings.report.outcome)
 
     _run(analysis, checks())
     return Checked(sources, options, as_given, has_table)

@@ -199,7 +199,7 @@ class InputOptions(Options):
     )
     decimal: Literal[".", ","] | None = Field(None, description="Decimal mark; the other mark groups thousands.")
     codebook: Annotated[Label, Accepts("Path")] | None = Field(
-        None, description="The DDI file, Stata dictionary or SPSS set-up file that describes the data."
+        None, description="A DDI file, a Stata dictionary, an SPSS set-up file, or a data dictionary in CSV or JSON."
     )
     positions: dict[Label, tuple[int, int]] = Field({}, description="Fixed width: first and last position, from 1.")
     record_type: Label | None = Field(None, description="Hierarchical data: the records to count. Default: persons.")

@@ -99,4 +99,4 @@ def test_an_analysis_needs_no_fit_and_a_censored_report_hides_a_small_direct_cou
     steps = [{"estimate": {"name": "alone", "of": "B | A"}}, {"fit": {"model": "."}}, {"estimate": {"of": "B | A"}}]
     page = report(tmp_path, {"input": {"path": "t.csv", "count": "n"}, "report": {"min_count": 5}, "steps": steps})
     assert summary(tmp_path / "results")["steps"]["alone"]["method"] == "direct"
-    assert ">0.002587<" not in page and ">0.5<" in page and "A=rare" not in page
+    assert ">0.3%<" not in page and ">50.0%<" not in page and ">–<" in page and "A=rare" not in page

@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 
 from hugetab import files
@@ -10,7 +10,8 @@ from hugetab.api.calling import expect
 from hugetab.api.types import Path
 from hugetab.cluster.threads import blas_threads
 from hugetab.collapsing.result import Collapse
-from hugetab.errors import InputError
+from hugetab.continuous.result import Gaussian
+from hugetab.errors import InputError, position
 from hugetab.fitting.result import Fit
 from hugetab.notices import Placed
 from hugetab.options import InputOptions, TableOptions
@@ -79,6 +80,7 @@ def report(
     title: str | None = None,
     description: str | None = None,
     min_count: int = 0,
+    outcome: str | Sequence[str] = (),
 ) -> None:
     """Write the report on some results, as one page that needs no network.
 
@@ -91,7 +93,9 @@ def report(
     title, description
         Its heading, and a sentence or two on what the data is.
     min_count
-        Leave cells with fewer units than this out of the page.
+        Leave cells with fewer records than this out of the page.
+    outcome
+        The variable, or variables, that the findings are about.
 
     Examples
     --------
@@ -109,6 +113,10 @@ def report(
     named = _named(results)
     if not isinstance(min_count, int) or min_count < 0:
         raise InputError(f"min_count is a whole number of units, not {min_count!r}.")
+    outcomes = [outcome] if isinstance(outcome, str) else list(outcome)
+    modelled = [node.name for result in named.values() if isinstance(result, Fit | Gaussian) for node in result.nodes]
+    for name in outcomes:
+        position(name, modelled)
     table = _as_read(named.values())
     records = table.records if table and isinstance(table.records, Records) else None
     options = records.options if records else TableOptions(input=InputOptions())
@@ -117,7 +125,7 @@ def report(
     chapters = []
     for name, result in named.items():
         with blas_threads(1):
-            pairs = pairs_of(result) if isinstance(result, Fit) and result.table is not None else []
+            pairs = pairs_of(result, outcomes) if isinstance(result, Fit) and result.table is not None else []
         chapters.append(Chapter(name, result, STEPS[result.kind].finding(labels.apply(result)), pairs))
     placed = [Placed(None, one) for one in (table.notices if table else ())]
     placed += [Placed(name, one) for name, result in named.items() for one in result.notices]
@@ -126,5 +134,5 @@ def report(
         "settings": {"input": {"weight": options.input.weight}},
     }
     summary = plain({"table": table and table.summary, "run": record})
-    page = Page(summary, chapters, placed, labels, "", title=title, description=description, min_count=min_count)
+    page = Page(summary, chapters, placed, labels, "", title, description, min_count, outcomes)
     files.write(files.absolute(path), render(page))

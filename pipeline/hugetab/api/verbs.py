@@ -155,7 +155,7 @@ def tabulate(
     decimal
         Decimal mark; the other mark groups thousands.
     codebook
-        The DDI file, Stata dictionary or SPSS set-up file that describes the data.
+        A DDI file, a Stata dictionary, an SPSS set-up file, or a data dictionary in CSV or JSON.
     positions
         Fixed width: first and last position, from 1.
     record_type

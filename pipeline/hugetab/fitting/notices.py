@@ -53,7 +53,7 @@ def on_boundary(blocks: int, examples: Sequence[str]) -> str:
         f"The maximum-likelihood estimate does not exist: it lies on the boundary, with {blocks:,} block(s) of "
         f"cells fitted at exactly zero{_naming(examples, blocks)}. The fit and df are those of the other cells. "
         "If such cells are impossible, declare them structural zeros; "
-        "else merge levels, or set `flatten` or `ridge`."
+        "otherwise set `smooth: auto`."
     )
 
 
@@ -101,7 +101,7 @@ def maybe_not_identified(combinations: int, least_share: float) -> str:
 def coefficients_empty(coefficients: int, examples: Sequence[str]) -> str:
     return (
         f"{coefficients:,} coefficient(s) are infinite or undetermined and are left empty"
-        f"{_naming(examples, coefficients)}. Merge rare levels, or set `ridge`."
+        f"{_naming(examples, coefficients)}. Set `smooth: auto`, or merge rare levels."
     )
 
 

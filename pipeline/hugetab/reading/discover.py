@@ -41,7 +41,7 @@ SETTINGS = {
 
 def _read_codebook(path: str) -> dict[str, Codebook]:
     """One for each data file that it describes."""
-    from hugetab.reading.formats import ddi, dictionary, setup
+    from hugetab.reading.formats import data_dictionary, ddi, dictionary, setup
     from hugetab.reading.formats.text import FALLBACK, is_utf8, marked_encoding
 
     try:
@@ -55,10 +55,13 @@ def _read_codebook(path: str) -> dict[str, Codebook]:
         return {"": dictionary.parse_dictionary(text, redact(path))}
     if path.lower().endswith(".sps") or (not is_markup and setup.is_setup(text)):
         return {"": setup.parse_setup(text, redact(path))}
+    if not is_markup and (book := data_dictionary.parse_data_dictionary(text, redact(path))):
+        return {"": book}
     if not is_markup:
         raise InputError(
-            f"{redact(path)} is not a DDI codebook, a Stata dictionary or an SPSS set-up file. "
-            "Give one of those, or the columns with input.positions."
+            f"{redact(path)} is not a DDI codebook, a Stata dictionary or an SPSS set-up file, nor a data dictionary "
+            "in JSON or in CSV with the columns variable, code and label. Give one of those, or the "
+            "columns with input.positions."
         )
     return ddi.parse_ddi(data, redact(path))
 
