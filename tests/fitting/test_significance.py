@@ -156,3 +156,16 @@ def test_a_pair_that_is_never_answered_together_costs_no_df():
     found = hugetab.fit(table, "a*c + b")
     assert found.df == hugetab.fit(table, ".").df == 8
     assert found.deviance == pytest.approx(sum(independence_deviance(rows, x, "b") for x in "ac"), abs=1e-3)
+
+
+def test_thin_cells_under_skewed_weights_do_not_make_a_true_model_look_false():
+    """Rao and Scott's effect alone puts the expected deviance a sixth too low here."""
+    rng = np.random.default_rng(0)
+    found = []
+    for _ in range(25):
+        rows = pd.DataFrame(rng.integers(12, size=(1500, 2)), columns=["A", "B"]).assign(w=rng.lognormal(size=1500))
+        table = hugetab.tabulate(rows, weight="w")
+        found.append(hugetab.fit(table, "."))
+    assert np.mean([one.deviance / one.expected_deviance for one in found]) == pytest.approx(1, abs=0.06)
+    (test,) = hugetab.compare(found[-1], hugetab.fit(table, "A*B")).tests
+    assert test["p_value"] == pytest.approx(found[-1].p_value)

@@ -145,14 +145,16 @@ def _test(small: Fit, large: Fit, names: Sequence[str], doubts: list[Notice]) ->
 
 
 def _significance(small: Fit, large: Fit, names: Sequence[str], df: int, doubts: list[Notice]) -> dict[str, Json]:
-    change, effect = max(2 * (large.loglik - small.loglik), 0.0), _correction(small, large, names, doubts)
+    change, own = max(2 * (large.loglik - small.loglik), 0.0), _rao_scott(small, large)
+    effect = own or _typical_effect(small, large, names, doubts)
     keys: dict[str, Json] = {"design_effect": effect.mean} if "design_effect" in small.summary else {}
     if "copies" in small.summary:
         effect = _pooled_effect(small, large, change, df, effect)
     larger = large.fitted.model
     if small.fitted.domain != large.fitted.domain:  # the saturated model of the variables that are seen
         larger = Model.of(len(small.fitted.domain), [small.fitted.domain.scope(large.fitted.domain.names)])
-    test = test_of_change(small.fitted, larger, small.data("compare") if small.table else None, change, df, effect)
+    table = small.data("compare") if small.table else None
+    test = test_of_change(small.fitted, larger, table, change, df, effect, is_rao_scott=own is not None)
     if test.p_value is None:
         doubts.append(notices.sparse_test(names, df))
     elif test.is_sparse and test.expected:
@@ -160,14 +162,19 @@ def _significance(small: Fit, large: Fit, names: Sequence[str], df: int, doubts:
     return keys | ({"expected_change": test.expected} if test.expected else {}) | {"p_value": test.p_value}
 
 
-def _correction(small: Fit, large: Fit, names: Sequence[str], doubts: list[Notice]) -> Effect:
-    """The design's effect on the terms that are tested or, failing that, on the table's typical pair."""
+def _rao_scott(small: Fit, large: Fit) -> Effect | None:
+    """The design's effect on the terms that are tested, if that is in reach."""
+    is_in_reach = small.fitted.domain.complete and has_room(large.parameters + 1)
+    if "design_effect" in small.summary and small.table and is_in_reach:
+        return pooled_rao_scott(small.data("compare"), small.fitted.model, large.fitted.model)
+    return None
+
+
+def _typical_effect(small: Fit, large: Fit, names: Sequence[str], doubts: list[Notice]) -> Effect:
+    """That on the pairs that are added or, failing that, on the table's typical pair."""
     if "design_effect" not in small.summary:
         return Effect()
     table, models = small.data("compare") if small.table else None, (small.fitted.model, large.fitted.model)
-    is_in_reach = small.fitted.domain.complete and has_room(large.parameters + 1)
-    if table and is_in_reach and (correction := pooled_rao_scott(table, *models)):
-        return correction
     if table and (by_pair := pair_effects(table, sorted(set(models[1].edges) - set(models[0].edges)))):
         return Effect(*np.mean(list(by_pair.values()), axis=0).tolist())
     doubts.append(notices.mean_design_effect(names))

@@ -8,7 +8,14 @@ from hugetab.fitting import notices
 from hugetab.fitting.fitted import Fitted
 from hugetab.fitting.inference import answered, sparseness
 from hugetab.fitting.inference.goodness import Goodness
-from hugetab.fitting.inference.sparseness import Cumulants, Test, counting_numbers, cumulants, sparse_test
+from hugetab.fitting.inference.sparseness import (
+    Cumulants,
+    Test,
+    counting_numbers,
+    cumulants,
+    missed_weight,
+    sparse_test,
+)
 from hugetab.kernels import Array
 from hugetab.models.factor import Factor, independence
 from hugetab.models.junction.beliefs import any_margin
@@ -19,6 +26,7 @@ from hugetab.notices import Notice
 from hugetab.surveys.effects import Effect, design_effect
 from hugetab.surveys.rao_scott import rao_scott
 from hugetab.surveys.variance import design_df
+from hugetab.tables.cells import SQUARES
 from hugetab.tables.domain import Scope
 from hugetab.tables.frames import grid
 from hugetab.tables.margins import size
@@ -49,6 +57,29 @@ def _independent_shares(fitted: Fitted, scope: Scope) -> Array:
     return np.exp(sum(Factor((v,), single.values).spread(scope) for v, single in zip(scope, singles, strict=True)))
 
 
+def _matched_axes(fitted: Fitted, scope: Scope) -> tuple[list[int], list[Scope]]:
+    """The shape of a margin without its variables of one level, and its own margins that the fit matches."""
+    axes = [v for v in scope if fitted.domain.shape[v] > 1]
+    matched = [tuple(k for k, v in enumerate(axes) if v in generator) for generator in fitted.model.matched]
+    return [fitted.domain.shape[v] for v in axes] or [1], matched
+
+
+def _missed_weight(fitted: Fitted, table: Table | None, added: dict[Scope, int]) -> float:
+    """What Rao and Scott's effect misses, as a mean over the margins that are tested."""
+    scopes = [scope for scope, number in added.items() if number > 0]
+    if table is None or len(added) > MOST_FITTED_MARGINS:
+        return 1.0
+    scopes = [scope for scope in scopes if size(fitted.domain.shape, scope) <= sparseness.MOST_CELLS]
+    factors = []
+    for scope, counts, squares in zip(scopes, table.margins(scopes), table.margins(scopes, SQUARES), strict=True):
+        if (shares := _fitted_shares(fitted, scope)) is not None:
+            shape, matched = _matched_axes(fitted, scope)
+            factors.append(
+                missed_weight(*(x.reshape(shape) for x in (fitted.total * shares, counts, squares)), matched)
+            )
+    return float(np.mean(factors)) if factors else 1.0
+
+
 def _null(
     fitted: Fitted, df: int, added: dict[Scope, int], shares: Callable[[Scope], Array | None], units: Sequence[float]
 ) -> Cumulants | None:
@@ -61,9 +92,8 @@ def _null(
     for (scope, number), total in zip(added.items(), units, strict=True):
         if size(shape, scope) > sparseness.MOST_CELLS or (listed := shares(scope)) is None:
             return None
-        axes = [v for v in scope if shape[v] > 1]
-        matched = [tuple(k for k, v in enumerate(axes) if v in generator) for generator in fitted.model.matched]
-        found = cumulants(total * listed.reshape([shape[v] for v in axes] or [1]), matched)
+        lengths, matched = _matched_axes(fitted, scope)
+        found = cumulants(total * listed.reshape(lengths), matched)
         if found is None:
             return None
         null = null.plus(number, found)
@@ -77,10 +107,10 @@ def _added(fitted: Fitted, generators: Sequence[Scope]) -> dict[Scope, int]:
     return {scope: number for scope, number in counting_numbers(seen).items() if scope not in matched}
 
 
-def _units(fitted: Fitted, table: Table | None, scopes: Sequence[Scope], effect: Effect) -> list[float]:
+def _units(fitted: Fitted, table: Table | None, scopes: Sequence[Scope], effect: float) -> list[float]:
     if table is None or table.domain.complete:
-        return [fitted.total / effect.mean] * len(scopes)
-    return [float(counts.sum()) / effect.mean for counts in answered.answered_margins(table, scopes)]
+        return [fitted.total / effect] * len(scopes)
+    return [float(counts.sum()) / effect for counts in answered.answered_margins(table, scopes)]
 
 
 def _answered_parts(table: Table | None, generators: Sequence[Scope]) -> Sequence[Scope]:
@@ -91,26 +121,30 @@ def _answered_parts(table: Table | None, generators: Sequence[Scope]) -> Sequenc
     return [tuple(v for v in scope if v in form) for scope in generators for form in forms]
 
 
-def test_of_change(small: Fitted, large: Model, table: Table | None, change: float, df: int, effect: Effect) -> Test:
+def test_of_change(
+    small: Fitted, large: Model, table: Table | None, change: float, df: int, effect: Effect, is_rao_scott: bool
+) -> Test:
     added = _added(small, _answered_parts(table, large.matched))
-    units, is_rough = _units(small, table, list(added), effect), _is_rough(small, effect)
+    missed = _missed_weight(small, table, added) if is_rao_scott else 1.0
+    units, is_rough = _units(small, table, list(added), missed * effect.mean), _is_rough(small, effect)
     null = None
     if len(added) <= MOST_FITTED_MARGINS:
         null = _null(small, df, added, lambda scope: _fitted_shares(small, scope), units)
     if null is None:
         null = _null(small, df, added, lambda scope: _independent_shares(small, scope), units)
         is_rough |= bool(small.model.edges or small.known)
-    return Test(is_sparse=True) if null is None else sparse_test(change, null, effect, is_rough)
+    return Test(is_sparse=True) if null is None else sparse_test(change, null.times(missed), effect, is_rough)
 
 
-def _effect_on_fit(table: Table, model: Model) -> Effect:
+def _effect_on_fit(table: Table, model: Model) -> tuple[Effect, bool]:
+    """And whether it is Rao and Scott's."""
     if table.survey is None:
-        return Effect()
+        return Effect(), False
     if table.domain.cells <= RAO_SCOTT_CELLS and table.domain.complete:
         saturated = Model.of(len(table.domain), [range(len(table.domain))])
         if correction := rao_scott(table, model, saturated):
-            return correction
-    return Effect(design_effect(table), df=design_df(table) or np.inf)
+            return correction, True
+    return Effect(design_effect(table), df=design_df(table) or np.inf), False
 
 
 def _saturated_generators(table: Table) -> list[Scope]:
@@ -133,10 +167,13 @@ def test_of_fit(table: Table, fitted: Fitted, goodness: Goodness, doubts: list[N
         return Test()
     if not is_at_maximum:
         return Test()
-    added, effect = _added(fitted, _saturated_generators(table)), _effect_on_fit(table, fitted.model)
-    units = _units(fitted, table, list(added), effect)
+    added = _added(fitted, _saturated_generators(table))
+    effect, is_rao_scott = _effect_on_fit(table, fitted.model)
+    missed = _missed_weight(fitted, table, added) if is_rao_scott else 1.0
+    units = _units(fitted, table, list(added), missed * effect.mean)
     null = _null(fitted, df, added, lambda scope: _fitted_shares(fitted, scope), units)
-    test = Test() if null is None else sparse_test(goodness.deviance, null, effect, _is_rough(fitted, effect))
+    is_rough = _is_rough(fitted, effect)
+    test = Test() if null is None else sparse_test(goodness.deviance, null.times(missed), effect, is_rough)
     if test.p_value is None:
         doubts.append(notices.too_sparse_to_test(table.total, goodness.cells))
     elif test.is_sparse and test.expected:

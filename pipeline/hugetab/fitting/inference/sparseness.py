@@ -156,6 +156,11 @@ class Cumulants(NamedTuple):
         """With a multiple of another's excess."""
         return Cumulants(self.df, self.excess + number * other.excess, self.at_stake + number * other.at_stake)
 
+    def times(self, factor: float) -> "Cumulants":
+        """Of that multiple of the deviance."""
+        plain = chi_square_cumulants(self.df)
+        return Cumulants(self.df, (plain + self.excess) * factor ** np.arange(1, 4) - plain, factor * self.at_stake)
+
 
 def cumulants(means: Array, generators: Sequence[Scope]) -> Cumulants | None:
     """Of a listed table of means, whose margins over some of its axes are matched. None if it is too large."""
@@ -175,6 +180,26 @@ def cumulants(means: Array, generators: Sequence[Scope]) -> Cumulants | None:
     df = float((1 - _first_order_leverages(means, margins)[is_possible]).sum())
     at_stake = (1 - h) @ np.minimum(1 / (6 * full), 2 * full * np.log1p(1 / full))
     return Cumulants(df, sums - chi_square_cumulants(df), float(at_stake))
+
+
+def missed_weight(means: Array, counts: Array, squares: Array, generators: Sequence[Scope]) -> float:
+    """The factor by which a design effect that is taken from the cells' own weights falls short of the deviance's.
+
+    A thin cell has seldom drawn a heavy weight, so its own Σw² / Σw is too low. To the first order in 1 / μ, the
+    deviance has a third of that bias, whatever the weights' distribution, and the matched margins have none.
+    """
+    numbers, is_occupied = counting_numbers(generators), counts > 0
+    own, pooled = ratio(squares, counts), np.ones(means.shape)
+    for axes, number in numbers.items():
+        of_margin = ratio(_margin(squares, axes), _margin(counts, axes))
+        pooled *= np.where(of_margin > 0, of_margin, 1.0) ** number
+    margins = [(number, _margin(means, axes)) for axes, number in numbers.items()]
+    free = (1 - _first_order_leverages(means, margins)) * (means > 1e-100)
+    if not (free * is_occupied).any():
+        return 1.0
+    unbiased = np.where(is_occupied & (means > LARGE_MEAN * pooled), own, pooled)
+    shortfall = np.average(unbiased, weights=free) / np.average(own, weights=free * is_occupied)
+    return float(1 + 2 * shortfall) / 3
 
 
 class Test(NamedTuple):
