@@ -35,7 +35,7 @@ def _refuse_degenerate(moments: Moments, names: Sequence[str], rows: int) -> Non
     correlations = moments.correlations
     curvature = Curvature(correlations, 1e-10)
     if rows > len(names) and len(curvature.aliased):  # with fewer rows, any columns are collinear
-        tied = np.flatnonzero(np.abs(curvature.null()[:, 0]) > 1e-6).tolist()
+        tied = np.flatnonzero(np.abs(curvature.null_basis()[:, 0]) > 1e-6).tolist()
         raise InputError(
             f"{some([names[v] for v in tied], 8)} are collinear: one is a linear function of the others. "
             "Leave one out of `of`."

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from scipy.linalg import eigh, lapack, solve_triangular
 
 from hugetab import sizes
@@ -105,12 +106,21 @@ class Curvature:
     def solve(self, right: Array) -> Array:
         return self.unwhiten(self.whiten(right))
 
-    def null(self, mixture: Array | None = None) -> Array:
-        """A basis of the null space, or the given combinations of it."""
-        mixture = np.eye(len(self.aliased)) if mixture is None else mixture
-        directions = -self.unwhiten(self._below.T @ (mixture * np.sqrt(self.diagonal[self.aliased])[:, None]))
-        directions[self.aliased] = mixture
+    def null(self, mixture: SparseMatrix | Array) -> Array:
+        """Combinations of a basis of the null space, which has a direction for each aliased parameter."""
+        loadings = (scipy.sparse.diags_array(np.sqrt(self.diagonal[self.aliased])) @ mixture).T @ self._below
+        directions = -self.unwhiten(loadings.T)
+        directions[self.aliased] = mixture.toarray() if scipy.sparse.issparse(mixture) else mixture
         return directions
+
+    def null_basis(self, wanted: Array | slice = slice(None)) -> Array:
+        """The directions of some of the aliased parameters."""
+        return self.null(scipy.sparse.eye_array(len(self.aliased), format="csc")[:, wanted])
+
+    def along_null(self, gradient: Array) -> Array:
+        """Its slope in each of those directions."""
+        explained = np.sqrt(self.diagonal[self.aliased]) * (self._below @ self.whiten(gradient))
+        return np.asarray(gradient[self.aliased] - explained)
 
     @cached_property
     def covariance(self) -> Covariance:

@@ -64,9 +64,9 @@ class Features:
         """Those of the cells with no reference or unused level; and each term's span of them."""
         stack = Stack(shape, terms)
         masks: dict[Scope, Array] = {(): np.ones((), bool)}
-        is_free = [np.zeros(levels, bool) for levels in shape]
-        for free, used in zip(is_free, basis, strict=True):
-            free[list(used[1:])] = True
+        is_free = {v: np.zeros(shape[v], bool) for term in terms for v in term}
+        for v, free in is_free.items():
+            free[list(basis[v][1:])] = True
 
         def mask(term: Scope) -> Array:
             if term not in masks:

@@ -10,6 +10,7 @@ from typing import Protocol, TypeVar
 from hugetab import journal
 from hugetab.plain import Json
 from hugetab.selection import limits
+from hugetab.wording import duration
 
 log = logging.getLogger("hugetab")
 NO_MOVE_LEFT, WORK_BUDGET, MAX_SECONDS = "no move left", "work budget", "max_seconds"
@@ -84,10 +85,6 @@ class Budget:
         return (next_round / (1 - shrinkage) + self.reserved) / rate
 
 
-def _in_words(seconds: float) -> str:
-    return f"{max(round(seconds, -1), 10):.0f} seconds" if seconds < 100 else f"{seconds / 60:,.0f} minutes"
-
-
 def run(scorer: Scorer[Candidate, Scores], budget: Budget, is_quiet: bool = False) -> None:
     """A round is saved once the next one is paid for, so that a rerun is charged the same as an unbroken one."""
     entry, told, rounds = f"search-{scorer.name}", time.monotonic(), 0
@@ -112,7 +109,7 @@ def run(scorer: Scorer[Candidate, Scores], budget: Budget, is_quiet: bool = Fals
             journal.record(entry, {"rounds": rounds, "is_over": not candidates, **account, "state": scorer.state()})
         if not is_quiet and (not candidates or time.monotonic() - told > limits.QUIET_SECONDS):
             left = budget.seconds_left(last_round, budget.spent - spent)
-            ahead = f"; about {_in_words(left)} to go" if candidates else ""
+            ahead = f"; about {duration(left)} to go" if candidates else ""
             log.info("Search, %s, round %d: %s%s", scorer.activity, rounds, scorer.standing(), ahead)
             told = time.monotonic()
 

@@ -76,7 +76,7 @@ def solve(problem: Problem, choice: Choice, errors: bool = True, warm: Sequence[
     if choice.engine == "exact":
         if problem.has_closed_form:
             return exact.closed_form(problem, errors)
-        solution = exact.junction_tree(problem, errors)
+        solution = exact.junction_tree(problem, errors, warm)
         needs_solves = errors and solution.errors is None and problem.has_term_tables
         return errors_by_solves(problem, solution) if needs_solves else solution
     if choice.engine == "irwls":

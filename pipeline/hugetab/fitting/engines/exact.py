@@ -1,6 +1,7 @@
 """The exact engine: the closed form of a decomposable model, or scaling and Newton steps on a junction tree."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from hugetab.fitting.likelihoods.poisson import DrawnInformation, tree_likelihoo
 from hugetab.fitting.problem import Problem, Solution
 from hugetab.fitting.solvers import ipf
 from hugetab.fitting.solvers.newton import Optimum, maximise
-from hugetab.fitting.solvers.starts import starting_beta
+from hugetab.fitting.solvers.starts import starting_beta, starting_effects
 from hugetab.kernels import Array
 from hugetab.models.curvature import has_room
 from hugetab.models.factor import Factor, shifted, sum_out
@@ -21,6 +22,7 @@ from hugetab.models.standard_errors import Covariance
 SCALING_WORK = 2e8  # cells swept before Newton's method takes over
 PATIENT_WORK, MOST_SWEEPS = 2e9, 3000  # cells swept, and sweeps, when it cannot
 PATIENT_SHARE = 0.05  # cells swept for each operation that a search allows the fit, if that is fewer
+NEWTON_COST = 1  # operations for each cubed parameter, on the boundary
 NEGLIGIBLE = 1e-4  # in deviance a parameter: a hundredth of a standard error
 
 
@@ -53,13 +55,13 @@ def closed_form(problem: Problem, errors: bool) -> Solution:
     return solution
 
 
-def _scaled_alone(problem: Problem, zeros: list[Factor]) -> Solution:
-    """With no room for Newton's method. On the boundary, what scaling has left to gain falls only as 1 / sweeps, and so
+def _scaled_alone(problem: Problem, zeros: list[Factor], start: list[Factor] | None) -> Solution:
+    """Without Newton's method. On the boundary, what scaling has left to gain falls only as 1 / sweeps, and so
     is as much as the last half of the sweeps gained. Once the work has mounted, a negligible remainder will do."""
     tree, generators, margins = problem.tree, problem.model.generators, problem.margins
     deviances = list[float]()
     least_sweeps = min(PATIENT_WORK, PATIENT_SHARE * problem.operations) / tree.work(generators)
-    for sweeps, sweep in enumerate(ipf.iterate(tree, generators, margins, problem.fixed + zeros), 1):
+    for sweeps, sweep in enumerate(ipf.iterate(tree, generators, margins, problem.fixed + zeros, start), 1):
         if sweep.distance <= ipf.TOLERANCE:
             return Solution(sweep.factors, zeros, True, sweeps)
         deviances.append(-2 * sweep.loglik)
@@ -72,12 +74,15 @@ def _scaled_alone(problem: Problem, zeros: list[Factor]) -> Solution:
     return Solution(sweep.factors, zeros, False, sweeps)
 
 
-def junction_tree(problem: Problem, errors: bool) -> Solution:
+def junction_tree(problem: Problem, errors: bool, warm: Sequence[Factor] | None = None) -> Solution:
     face = find_face(problem)
     zeros = problem.empty_margins + face.zeros
     tree, generators, fixed = problem.tree, problem.model.generators, problem.fixed + zeros
-    if not has_room(problem.parameters):
-        return replace(_scaled_alone(problem, zeros), mle_exists=face.settled or None, rank=face.rank)
+    is_rationed = problem.is_scalable and NEWTON_COST * problem.parameters**3 > problem.operations
+    if is_rationed or not has_room(problem.parameters):
+        solution = _scaled_alone(problem, zeros, starting_effects(problem, warm) if warm else None)
+        solution = replace(solution, mle_exists=face.settled or None, rank=face.rank)
+        return _with_errors(problem, solution) if errors and has_room(problem.parameters) else solution
     effects, converged, steps = list[Factor](), False, 0
     if problem.is_scalable:
         sweeps = int(np.clip(SCALING_WORK / tree.work(generators), 20, 200))
@@ -98,6 +103,6 @@ def _with_errors(problem: Problem, solution: Solution) -> Solution:
     if isinstance(objective, DrawnInformation):
         covariance, _ = inference(problem, objective.estimate(beta))
         note = notices.errors_from_draws()
-        return replace(solution, errors=covariance, notices=(note,))
+        return replace(solution, errors=covariance, notices=(*solution.notices, note))
     covariance, rank = inference(problem, objective.information(beta))
     return replace(solution, errors=covariance, rank=solution.rank or rank)

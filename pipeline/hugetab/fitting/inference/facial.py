@@ -67,7 +67,7 @@ def _occupied_rows(table: Table, design: Design) -> Curvature:
 
 def open_directions(table: Table, design: Design) -> SparseMatrix:
     """Sparse columns that span the directions which leave the occupied cells unchanged; None if there is none."""
-    null = _occupied_rows(table, design).null()
+    null = _occupied_rows(table, design).null_basis()
     return scipy.sparse.csr_array(np.where(np.abs(null) < 1e-8, 0, null)) if null.shape[1] else None
 
 
@@ -82,7 +82,7 @@ def find_face(problem: Problem, is_bounded: bool = False) -> Face:
     if occupied.rank == design.size:
         return Face([], True, design.size)
     # A parameter of an empty margin cell has no effect on what is left of the table.
-    null = occupied.null()[:, ((occupied.diagonal > 0) | ~design.is_indicator)[occupied.aliased]]
+    null = occupied.null_basis(np.flatnonzero(((occupied.diagonal > 0) | ~design.is_indicator)[occupied.aliased]))
     null[np.abs(null) < 1e-8] = 0
     if not null.shape[1]:
         return Face([], True, occupied.rank)

@@ -60,7 +60,7 @@ class DrawnInformation(TreeLikelihood):
         along it. Its score is minus their fitted total, which is about its information too."""
         information = self.estimate(beta)
         drawn = Curvature(information)
-        information[drawn.aliased, drawn.aliased] += np.abs(drawn.null().T @ self.evaluate(beta)[1])
+        information[drawn.aliased, drawn.aliased] += np.abs(drawn.along_null(self.evaluate(beta)[1]))
         return information
 
     def estimate(self, beta: Array) -> Array:

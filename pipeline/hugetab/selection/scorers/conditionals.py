@@ -83,6 +83,7 @@ class ByConditionals(Stepwise[int, dict[int, Answer]]):
             higher_moves=higher_moves,
             barred=barred,
             most_additions=min(self.stage.batch or limits.ADDITIONS_A_ROUND, limits.ADDITIONS_A_ROUND),
+            cells=problem.table.occupied,
         )
 
     def score(self, variables: Sequence[int]) -> dict[int, Answer]:

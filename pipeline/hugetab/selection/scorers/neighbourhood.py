@@ -47,10 +47,11 @@ class Question:
     higher_moves: Mapping[int, Sequence[Move]]  # for each variable, those on terms of three or more
     barred: frozenset[Scope]
     most_additions: int
+    cells: int  # that the logits see
 
     @cached_property
     def one_way(self) -> Packing:
-        return Packing(Stack(self.shape, [(v,) for v in range(len(self.shape))]), math.inf)
+        return Packing(Stack(self.shape, [(v,) for v in range(len(self.shape))]), 4 * self.cells)
 
     def contexts(self, v: int) -> list[Scope]:
         """The model's terms that hold the variable, without it."""
