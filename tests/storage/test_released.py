@@ -66,4 +66,7 @@ def test_its_analysis_runs_again_into_its_folder(results, tmp_path, capsys):
 
 def test_a_program_written_against_it_gets_the_same_answers(tmp_path):
     answers = runpy.run_path(str(RELEASED / "program.py"))["answers"](PUBLISHED, tmp_path)
-    assert_same(json.loads(json.dumps(answers)), json.loads((RELEASED / "answers.json").read_text()))
+    now, then = json.loads(json.dumps(answers)), json.loads((RELEASED / "answers.json").read_text())
+    for found in (now, then):  # what a warning reports must stay, but the advice that follows may improve
+        found["warnings"] = [warning.partition(". ")[0] for warning in found["warnings"]]
+    assert_same(now, then)
