@@ -150,7 +150,8 @@ def init(data: str, output: str | None, **options: Any) -> None:
         started = starter(data, {key: value for key, value in options.items() if value or value == 0})
     except InputError as error:
         names = "|".join(options)
-        raise InputError(re.sub(rf"\binput\.({names})\b(?::(?= \d))?", _as_flag, str(error))) from None
+        message = re.sub(r"input\.(exclude|where): \{([^:{}]+): \[?([^,\[\]{}]+)\]?\}", r'--\1 "\2=\3"', str(error))
+        raise InputError(re.sub(rf"\binput\.({names})\b(?::(?= \d))?", _as_flag, message)) from None
     if output:
         with open(output, "x", encoding="utf-8") as file:
             file.write(started.text)

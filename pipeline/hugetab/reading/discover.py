@@ -183,9 +183,13 @@ def _open(found: Found, options: InputOptions, wanted: Sequence[str], books: Map
         if is_given and key and not source.find(unquote(key)) and unquote(key) not in source.partition:
             source.partition[unquote(key)] = "" if value == HIVE_NULL else unquote(value)
     is_joined = bool(source.columns and re.fullmatch(r"\w+(,\w+)+\\\w+", source.columns[0]))
-    if source.partition or is_joined or options.fill_down or options.wide:
+    is_sdmx = "STRUCTURE_ID" in source.columns and "ACTION" in source.columns
+    may_delete = is_sdmx and "action" not in map(fold, [*options.where, *options.exclude])
+    if source.partition or is_joined or may_delete or options.fill_down or options.wide:
         from hugetab.reading import layouts
 
+        if may_delete:
+            source.add_layout(layouts.NoDeletions(source.name, "ACTION"))
         if is_joined:
             source.add_layout(layouts.Joined(source.name, source.columns[0]))
         if source.partition and source.columns:

@@ -69,6 +69,33 @@ class Joined:
 
 
 @dataclass(frozen=True)
+class NoDeletions:
+    """In SDMX-CSV a row with the action D withdraws an observation, perhaps one that another row gives."""
+
+    file: str
+    action: str
+    is_sequential: bool = False
+
+    def columns(self, before: Sequence[str]) -> list[str]:
+        return list(before)
+
+    def needs(self, columns: Sequence[str]) -> list[str]:
+        return list(dict.fromkeys([*columns, self.action]))
+
+    def apply(self, batches: Iterator[Batch], columns: Sequence[str]) -> Iterator[Batch]:
+        for batch in batches:
+            actions = values.encode(batch.table[self.action])
+            is_deletion = np.array([text.strip().upper() == "D" for text in actions.distinct.to_pylist()], bool)
+            if len(rows := np.flatnonzero(is_deletion[actions.indices])):
+                raise InputError(
+                    f"{self.file}, {batch.place(int(rows[0]))}: the action D deletes an observation, so the file lists "
+                    "changes to a table. Download the table itself; or, if no other row gives a deleted observation, "
+                    f"set input.exclude: {{{self.action}: [D]}}."
+                )
+            yield _with(batch, {}, columns)
+
+
+@dataclass(frozen=True)
 class Rewritten:
     """Columns whose distinct texts are each put in another form."""
 

@@ -63,6 +63,7 @@ class Source:
         self.special_codes: dict[str, Mapping[str, str]] = {}  # for an amount, what the codebook says of some values
         self.titles: dict[str, str] = {}  # what the file says that a column is
         self.totals: dict[str, Sequence[str]] = {}  # for a column, the codes that the file says are sums of others
+        self.units: dict[str, Mapping[str, str]] = {}  # for one of the measures, the unit of each code's numbers
         self.layouts: list[Layout] = []
         self.guesses: dict[str, Json] = {}
         self.notices: list[Notice] = []

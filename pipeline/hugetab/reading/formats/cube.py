@@ -27,6 +27,7 @@ class Dimension:
     title: str = ""
     totals: Sequence[str] = ()  # the codes that the file says are sums of others
     is_measure: bool = False  # its levels are different things measured, not groups of units
+    units: Sequence[str] = ()  # of each level of a measure
 
 
 class Cube(FileSource):
@@ -45,6 +46,7 @@ class Cube(FileSource):
             self.value_labels[dimension.name] = {unique: label for code, unique, label in pairs if label != code}
             self.titles[dimension.name] = dimension.title
             self.totals[dimension.name] = list(dimension.totals)
+            self.units[dimension.name] = dict(zip(self.codes[dimension.name], dimension.units, strict=False))
         self.measures = [dimension.name for dimension in dimensions if dimension.is_measure]
 
     def cells(self) -> tuple[Array, pa.Array]:

@@ -71,6 +71,7 @@ class Delimited(TextSource):
         self.footer.report(self, plan.get("notes", ()))
 
     def cut(self, data: bytes, offset: int, final: bool) -> int:
+        data = self._unescaped(data)
         if b'"' not in data:
             return len(data) if final else last_line_end(data)
         import numpy as np
@@ -90,8 +91,13 @@ class Delimited(TextSource):
             if data.isspace() or not data:
                 continue
             place = partial(self._place, offset, data)
-            table, skipped = self._parse(self._unpad_quotes(data), columns, partial(self._ragged, offset, data))
+            plain = self._unpad_quotes(self._unescaped(data))
+            table, skipped = self._parse(plain, columns, partial(self._ragged, offset, data))
             yield Batch(table, place, {"blank": skipped})
+
+    def _unescaped(self, data: bytes) -> bytes:
+        """R's write.table puts a backslash before a quote inside a text."""
+        return data.replace(b'\\"', b'""') if self.delimiter == " " else data
 
     def _unpad_quotes(self, data: bytes) -> bytes:
         """Arrow sees a quote only as a field's first byte."""

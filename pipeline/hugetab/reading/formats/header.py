@@ -5,7 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import islice
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 from hugetab.errors import InputError
@@ -24,6 +24,8 @@ LONGEST_CODE = 15  # characters in a text such as "Not applicable", which a reco
 
 def parse(text: str, delimiter: str, most: int | None = SAMPLE_ROWS) -> tuple[Rows, list[int]]:
     """The first rows of the text, and the number of the line on which each ends."""
+    if delimiter == " ":
+        text = text.replace('\\"', '""')  # as R writes a quote inside a text
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=delimiter != " ")
     rows, lines = [], []
     try:
@@ -56,7 +58,8 @@ def _is_spaced(text: str) -> bool:
     if len(rows) < 3 or re.search(f"[{DELIMITERS}]", text[: 1 << 12]) or len({len(row) for row in rows[1:]}) > 1:
         return False
     if len(rows[0]) < len(rows[1]):
-        return [row[0] for row in rows[1:]] == [str(k) for k in range(1, len(rows))]
+        is_matrix = len(rows[0]) > 1 and all(NUMBER.fullmatch(x) or x == "NA" for row in rows[1:] for x in row[1:])
+        return is_matrix or [row[0] for row in rows[1:]] == [str(k) for k in range(1, len(rows))]
     return len(rows[0]) == len(rows[1]) > 2 and all(NUMBER.fullmatch(row[-1]) for row in rows[1:])
 
 
@@ -85,9 +88,12 @@ def _looks_like_data(rows: Rows, at: int) -> bool:
     """Whether most of the row's fields recur below it in their own columns, or all are numbers."""
     row = rows[at]
     corner = len(row) > 2  # it may name each of several tables
-    below = [other for other in rows[at + 1 :] if other[corner:] != row[corner:]] or rows[
-        at + 1 :
-    ]  # a header may be repeated
+    below = [
+        other
+        for before, other in pairwise(rows[at:])
+        # A header may be repeated, and below a title in another order.
+        if other[corner:] != row[corner:] and (all(before[: len(row)] or [""]) or not printed.same_words(other, row))
+    ] or rows[at + 1 :]
     recurs = sum(any(other[k : k + 1] == [field] for other in below) for k, field in enumerate(row) if field)
     return 2 * recurs >= len(row) or all(re.fullmatch(r"[-+\d.,]*", field) for field in row)
 
@@ -116,6 +122,8 @@ def find_header(source: Source, rows: Rows, wanted: Sequence[str]) -> int:
     counts = [field for field in rows[header] if NUMBER.fullmatch(field) and not printed.YEAR.fullmatch(field)]
     if header and 1 < len(used) - 1 <= min(len(counts), sum(map(bool, rows[header - 1]))):
         return header - 1  # its blank corner is not at the left
+    if header and printed.heads_counts(rows[header - 1], rows[header]):
+        return header - 1
     if _looks_like_data(rows, header):
         above = [at for at in filled if at < header and sum(map(bool, rows[at])) > 1]
         if above:

@@ -34,6 +34,13 @@ def _data_sets(root: Json) -> dict[str, Json]:
     return {name: node for name, node in root.items() if _is_data_set(node)}
 
 
+def _unit(node: Json) -> str:
+    """Offices put it under any of these keys."""
+    if not isinstance(node, dict):
+        return ""
+    return str(node.get("label") or node.get("base") or node.get("symbol") or "")
+
+
 def _dimension(name: str, node: Json, is_measure: bool) -> Dimension:
     category = node["category"]
     labels = category.get("label") or {}
@@ -41,7 +48,9 @@ def _dimension(name: str, node: Json, is_measure: bool) -> Dimension:
     codes = [str(code) for code in (sorted(index, key=index.__getitem__) if isinstance(index, dict) else index)]
     parents = [code for code, children in (category.get("child") or {}).items() if set(children) & set(codes)]
     named = [str(labels.get(code) or code).strip() for code in codes]
-    return Dimension(name, codes, named, node.get("label") or "", [x for x in parents if x in codes], is_measure)
+    totals = [code for code in parents if code in codes]
+    units = [_unit((category.get("unit") or {}).get(code)) for code in codes]
+    return Dimension(name, codes, named, node.get("label") or "", totals, is_measure, units)
 
 
 class JsonStat(Cube):

@@ -28,6 +28,12 @@ def repeated(names: Sequence[str]) -> set[str]:
     return {name for name, uses in Counter(names).items() if name and uses > 1}
 
 
+def same_words(row: Sequence[str], header: Sequence[str]) -> bool:
+    """In any order, and whatever numbers stand beside them."""
+    words = [sorted(fold(field) for field in one if field and not NUMBER.fullmatch(field)) for one in (row, header)]
+    return words[0] == words[1] and len(set(words[0])) > 1
+
+
 def lacks_corner(rows: Rows) -> bool:
     """R's write.table gives every row a name, and the header no field above those."""
     header, *data = [row for row in rows if any(row)] or [[]]
@@ -40,6 +46,19 @@ def lacks_corner(rows: Rows) -> bool:
     if all(row[0].isdigit() for row in data):
         return True
     return len(header) > 1 and any(NUMBER.fullmatch(field) and not YEAR.fullmatch(field) for field in data[0][1:])
+
+
+def heads_counts(above: Sequence[str], row: Sequence[str]) -> bool:
+    """Whether `above` has headings over the row's counts and none over its labels, of which there may be several."""
+    headed = [k for k, heading in enumerate(above) if heading]
+    if len(set(filter(None, above))) < 2 or above[0] or headed != list(range(headed[0], len(_trimmed(row)))):
+        return False
+    numbers = [row[k] for k in headed if NUMBER.fullmatch(row[k])]
+    if any(len(row[k]) > 3 and row[k] not in numbers for k in headed) or all(map(YEAR.fullmatch, numbers)):
+        return False
+    # Ages or codes, as a lower row of headings has them, repeat or go up by one.
+    steps = {int(after) - int(before) for before, after in pairwise(numbers) if (before + after).isdecimal()}
+    return 2 * len(numbers) > len(headed) and 1 not in steps
 
 
 def joined_names(headings: Rows, data: Rows) -> list[str]:
@@ -124,6 +143,7 @@ def blocks(rows: Rows, at: int, size: int) -> list[Block]:
             continue
         names = list(map(fold, _trimmed(rows[k])))
         is_again = names[1:] == header[1:] and (names[:1] == header[:1] or width > 2)
+        is_again |= same_words(names, header)
         has_title = any(rows[k - 1]) or (any(rows[k - 2]) and _is_aside(rows[k - 2], width))
         is_parted = not all(map(any, rows[max(k - 4, 0) : k]))
         is_counts = k - starts[-1] > size + 1 and is_parted and (has_title or len(_trimmed(rows[k])) > 2)

@@ -91,10 +91,12 @@ class PcAxis(Cube):
         codes = entries.get(("CODES", name), [])
         if not len(codes) == len(set(codes)) == len(labels):
             codes = labels
-        # ELIMINATION names the level that stands for all when the variable is left out.
-        whole = entries.get(("ELIMINATION", name), [])
+        is_measure = entries.get(("CONTVARIABLE", "")) == [name]
+        # ELIMINATION names the level that is shown when the variable is left out: of groups of people, their total.
+        whole = [] if is_measure or ("TIMEVAL", name) in entries else entries.get(("ELIMINATION", name), [])
         totals = [code for code, label in zip(codes, labels, strict=True) if [label] == whole and whole != ["YES"]]
-        return Dimension(name, codes, labels, totals=totals, is_measure=entries.get(("CONTVARIABLE", "")) == [name])
+        units = [" ".join(entries.get(("UNITS", label), [])) for label in labels] if is_measure else []
+        return Dimension(name, codes, labels, totals=totals, is_measure=is_measure, units=units)
 
     def cells(self) -> tuple[Array, pa.Array]:
         with self.stored.open() as file:

@@ -17,10 +17,12 @@ from hugetab.reading.profiling.looking import Looked, Texts
 from hugetab.reading.profiling.measures import Measure
 from hugetab.reading.profiling.vocabulary import PERCENT, is_named
 from hugetab.reading.sums.keys import Column, by_size, determine, groups, key_columns
+from hugetab.reading.sums.names import says_total
 
 CLASHES = 7.0  # that records would be expected to show: with none, the rows are cells
 MOST_ANSWERS = 10  # distinct numbers, that may be the codes of answers
 MOST_COLUMNS = 60  # of labels
+MOST_LABELS = 1000  # that are searched for the name of a total
 REPEATING = 2 / 3  # distinct values for each row, up to which labels repeat
 USUAL = 0.8  # the share of rows in which a flag has its usual value
 ROW_NAMES = "only names the rows"
@@ -213,7 +215,11 @@ def _shape(looked: Looked, columns: Mapping[str, Column], measures: Mapping[str,
         is_sure &= is_count_named or len(choices[0]) > 1 or len(columns[first].labels) > min(MOST_ANSWERS, rows / 3)
     if not is_cells and is_named(first, "frequency"):
         is_cells = _are_frequencies(numbers[first], list(labels.values()), columns) or len(labels) == 1
-    return Shape(list(labels), choices, is_sure, others=others) if is_cells else None
+    if is_cells:
+        return Shape(list(labels), choices, is_sure, others=others)
+    # A further label for each row may be a note on a cell, or an answer of a person.
+    is_wide = len(choices[0]) > 1 and len(key) > 1 and _are_crossed(list(key.values()), is_count_named=False)
+    return Shape([], choices[:1], is_sure=False, are_cells=False) if is_wide and not is_persons else None
 
 
 def _is_amount(texts: Texts) -> bool:
@@ -267,6 +273,20 @@ def rows_of_percentages(columns: Mapping[str, Column], measures: Mapping[str, Me
     return is_unlabelled & bool(is_apart)
 
 
+def _under_a_total(columns: Mapping[str, Column], measures: Mapping[str, Measure]) -> list[list[str]]:
+    """The columns that peak in a row called Total. Labels repeat in a table whose levels are only indented."""
+    name, first = next(iter(columns.items()))
+    is_total = first.holds(filter(says_total, first.labels[:MOST_LABELS]))
+    if name in measures or not 0 < is_total.mean() < 1 / 2:
+        return []
+    peaking = []
+    for name, measure in measures.items():
+        numbers = np.nan_to_num(measure.numbers)
+        if measure.could_be_counts and numbers[is_total].max() > numbers[~is_total].max():
+            peaking.append(name)
+    return _choices({name: measures[name] for name in peaking})[0]
+
+
 def table_shape(looked: Looked) -> tuple[Shape | None, dict[str, Measure]]:
     """None if the rows are records. Also the columns of numbers."""
     columns, stated = looked.first, looked.given.count or looked.source.count
@@ -287,4 +307,7 @@ def table_shape(looked: Looked) -> tuple[Shape | None, dict[str, Measure]]:
         shape = _shape(looked, kept, {name: measure.take(~is_percentages) for name, measure in measures.items()})
     shape = shape or _shape(looked, columns, measures)
     named = [[name] for name, one in measures.items() if is_named(name, "frequency", "value") and one.could_be_counts]
-    return shape or (Shape([], named, is_sure=False, are_cells=False) if named else None), measures
+    if shape:
+        return shape, measures
+    choices = named or _under_a_total(columns, measures)
+    return Shape([], choices, is_sure=False, are_cells=False) if choices else None, measures

@@ -1,6 +1,7 @@
 """The settings of a table of counts: which numbers count people, its totals, and what its symbols mean."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -16,6 +17,7 @@ from hugetab.reading.profiling.looking import Looked
 from hugetab.reading.profiling.measures import Measure
 from hugetab.reading.profiling.proposal import IN_USE, Answer, Proposal, Role, Setting
 from hugetab.reading.sums.keys import Column, determine, groups
+from hugetab.reading.sums.names import says_total, within_codes
 from hugetab.reading.sums.totals import Totals, totals_in
 from hugetab.tables.columns import free_name
 from hugetab.tables.domain import MISSING
@@ -90,7 +92,8 @@ def _other_units(table: Long, labels: Sequence[str], looked: Looked, proposal: P
         called = _called(looked, name, column.labels) if len(column.labels) <= 1000 else []
         found = []
         for level, label in enumerate(called if len(called) > 1 else ()):
-            if vocabulary.PERCENT.fullmatch(label):
+            unit = looked.source.units.get(name, {}).get(column.labels[level], "")
+            if vocabulary.PERCENT.fullmatch(label) or vocabulary.PERCENT.fullmatch(unit):
                 is_proved = fractions[level] or _add_up_to_100(table, labels, column.codes == level)
             else:
                 is_named = (
@@ -114,13 +117,21 @@ def _totals(table: Long, labels: Sequence[str], looked: Looked) -> tuple[Totals,
         # In rounded sums a small suppressed count would pass for zero, so there only a dash does.
         rounding = max(tried.other_gaps, default=0)
         is_exact = tried.marked_gaps and max(tried.marked_gaps) <= rounding and (symbol in DASHES or not rounding)
-        if is_exact and symbol not in looked.given.missing and not looked.source.count:
+        if is_exact and symbol not in looked.given.missing:
             amounts = np.where(is_symbol, 0, amounts)
             zeros.append(symbol)
     return totals_in(columns, amounts, looked.source.totals), zeros
 
 
 def _propose_symbols(table: Long, zeros: Sequence[str], looked: Looked, proposal: Proposal) -> None:
+    if zeros and looked.source.count:
+        listed = [symbol or MISSING for symbol in zeros]
+        proposal.ask(
+            f"Does {some(map(repr, listed))} stand for nobody? The totals add up if so, but the format says that such "
+            "counts are unknown, so those cells are left out of fits.",
+            Answer("yes", [Setting("exclude", table.count, listed)]),
+        )
+        zeros = []
     if zeros:
         proposal.exclude(
             table.count, [symbol or MISSING for symbol in zeros], "it stands for nobody, as the totals show"
@@ -137,10 +148,60 @@ def _propose_symbols(table: Long, zeros: Sequence[str], looked: Looked, proposal
             )
 
 
+def _wider_places(sizes: Mapping[str, float], has_totals: bool) -> set[str]:
+    """DE beside DE1; and one that outweighs all others, unless it is known to be a part."""
+    codes, everybody = list(sizes), sum(sizes.values())
+    found = {code for code in codes if 2 * sizes[code] > everybody and len(codes) > 2 and not has_totals}
+    for whole, parts in within_codes(codes).items():
+        is_largest = sizes[codes[whole]] >= max(sizes[codes[part]] for part in parts)
+        if is_largest and re.fullmatch(r"[A-Z]{2}[A-Z\d]{0,2}", codes[whole]):
+            found.add(codes[whole])
+    return found
+
+
+def _perhaps_totals(table: Long, name: str, totals: Totals, looked: Looked) -> list[str]:
+    """Those that the sums suggest; and, as a download seldom has all their parts, those that names or sizes do."""
+    column, proved = table.columns[name], totals.proved.get(name, ())
+    sums = np.bincount(column.codes, np.nan_to_num(table.amounts), len(column.labels))
+    left = {label: float(size) for label, size in zip(column.labels, sums, strict=True) if label not in proved}
+    if len(left) < 2:
+        return []
+    smallest = min(left.values())
+    likely = totals.likely.get(name, [])
+    found = set(likely)
+    for (label, size), called in zip(left.items(), _called(looked, name, list(left)), strict=True):
+        if size > smallest and (says_total(called) or vocabulary.COUNTRIES.fullmatch(called)):
+            found.add(label)
+    if name in looked.texts and looked.texts[name].is_named("place", "region"):
+        found |= _wider_places(left, has_totals=bool(proved))
+    return [label for label in left if label in found] if len(found) < len(left) else likely
+
+
+def _only(table: Long, name: str, level: str, labels: Sequence[str], totals: Totals, looked: Looked) -> Answer:
+    """One measure, without the totals that the others hid: percentages and means do not add up."""
+    (called,) = _called(looked, name, [level])
+    own = table.take(table.columns[name].holds([level]))
+    columns = {other: own.columns[other] for other in labels if other != name}
+    settings = [Setting("where", name, [called])]
+    for other, texts in totals_in(columns, own.amounts, looked.source.totals).proved.items() if columns else ():
+        if hidden := [text for text in texts if text not in totals.proved.get(other, ())]:
+            settings.append(Setting("exclude", other, _called(looked, other, hidden)))
+    return Answer(f"only {called}", settings)
+
+
+def _latest(name: str, called: Sequence[str]) -> str | None:
+    """Of a column of periods, which its name or a year in each of its labels shows."""
+    years = [vocabulary.ANY_YEAR.findall(label) for label in called]
+    if all(len(found) == 1 for found in years):
+        return max(zip(years, called, strict=True))[1]
+    return max(called) if vocabulary.is_named(name, "time") else None
+
+
 def _ask_of_levels(table: Long, labels: Sequence[str], totals: Totals, looked: Looked, proposal: Proposal) -> None:
     """Whether some levels count the same people as others."""
-    for name, texts in totals.likely.items():
-        called = _called(looked, name, texts)
+    for name in labels:
+        if not (called := _called(looked, name, _perhaps_totals(table, name, totals, looked))):
+            continue
         answers = [Answer("yes: leave it out", [Setting("exclude", name, called)])]
         if len(called) == 1:
             answers.append(
@@ -148,19 +209,19 @@ def _ask_of_levels(table: Long, labels: Sequence[str], totals: Totals, looked: L
             )
         shown = some(map(repr, called))
         proposal.ask(f"In {name}, does {shown} count the people of other levels again? No sum proves it.", *answers)
-    for name in (name for name in labels if name not in totals.likely):
-        excluded = totals.proved.get(name, ())
-        called = _called(looked, name, [label for label in table.columns[name].labels if label not in excluded])
-        is_percent = [bool(vocabulary.PERCENT.fullmatch(label)) for label in called]
-        if len(called) < 2 or excluded:
+    for name in labels:
+        levels = table.columns[name].labels
+        called = _called(looked, name, levels)
+        if len(called) < 2 or name in totals.proved:
             continue
-        if vocabulary.is_named(name, "measure") or name in looked.source.measures or any(is_percent):
-            answers = [Answer(f"only {label}", [Setting("where", name, [label])]) for label in called[:MOST_ANSWERS]]
+        is_percent = any(map(vocabulary.PERCENT.fullmatch, called))
+        if vocabulary.is_named(name, "measure") or name in looked.source.measures or is_percent:
+            answers = [_only(table, name, level, labels, totals, looked) for level in levels[:MOST_ANSWERS]]
             proposal.ask(
                 f"Which level of {name} counts the people? Its levels seem to measure different things.", *answers
             )
-        elif vocabulary.is_named(name, "time"):
-            answer = Answer(f"yes: keep {max(called)} alone", [Setting("where", name, [max(called)])])
+        elif latest := _latest(name, called):
+            answer = Answer(f"yes: keep {latest} alone", [Setting("where", name, [latest])])
             proposal.ask(f"Does each {name} count the same people again?", answer)
 
 
@@ -170,6 +231,7 @@ def _stated_units(table: Long, looked: Looked) -> list[str]:
     units = [name for name in named if vocabulary.is_named(name, "measure") or name in looked.source.measures]
     units += [name for name in named if name.upper() == "SCALAR_FACTOR"]
     stated = [looked.source.unit, *(_called(looked, name, table.columns[name].labels)[0] for name in units)]
+    stated += [looked.source.units.get(name, {}).get(table.columns[name].labels[0], "") for name in units]
     powers = [texts for name, texts in looked.texts.items() if name.upper().startswith("UNIT_MULT")]
     return stated + ["thousands"] * any(text[0] in "123456789" for texts in powers for text in texts.counted)
 
@@ -216,7 +278,9 @@ def propose_table(looked: Looked, shape: Shape, measures: dict[str, Measure], pr
     proof = "each combination of the labels has one row, and these are its numbers"
     proposal.settings += [(table.setting, "as the file or you say" if is_stated else proof), *tried.settings]
     for name, texts in totals.proved.items():
-        proposal.exclude(name, _called(looked, name, texts), "the sums show that other levels count the same people")
+        is_marked = set(texts) & set(looked.source.totals.get(name, ()))
+        shown_by = "the file or its sums show" if is_marked else "the sums show"
+        proposal.exclude(name, _called(looked, name, texts), f"{shown_by} that other levels count the same people")
     _propose_symbols(table, zeros, looked, proposal)
     _ask_of_levels(table, labels, totals, looked, proposal)
     if is_statistic:

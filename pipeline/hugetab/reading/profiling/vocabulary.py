@@ -22,12 +22,13 @@ NAMES = {
     "time": r"years?|time([_ ]period)?|ref_date|date|period|month|quarter|week|wave|tid|jahr|zeit"
     r"|année|año|periodo|år|vuosi",
     "measure": r"units?([_ ]of)?([_ ]measure)?|uom|measures?(_name)?|statistics?|indicators?"
-    r"|indic(_\w+)?|contents(code)?",
+    r"|indic(_\w+)?|contents(code)?|(.* )?(indicador(es)?|indicateurs?|indikator(en)?)|einheit|unité|unidad|tiedot",
     "flag": r".*(flag|status|symbol|footnote|note|conf|quality|comment)s?\b.*|\w+_q",
     "code": r"(.*[_ ])?(occ(up\w*|p|soc|\d*)|ind(ustr\w*|p|naics|\d*)|isco\w*|isic\w*|naics\w*"
     r"|nace\w*|soc(p|\d*)|sic\d*"
     r"|icd\d*|\w*code|\w*fips?|zip|puma\d*|county|state|st|country|region|district|municipality|bpl\w*|pobp)([_ ].*)?",
     "place": r"(.*[_ ])?(area|tract|zone|geo\w*|ward|town|city|province|commune|kreis|gemeinde|kommun\w*)([_ ].*)?",
+    "region": r"(.*[_ ])?(country|regi[oó]n|county|state|district|municipality|alue|land|pays)",
     "identifier": r"(.*[_ .])?id[_ ]?(no|num|nr|ent)?\d?|id[_ .].*|(?-i:.*[a-z](ID|Id))|row|index",
     "person": rf"id_?(no|num|nr)?|({_PERSON})[_ .]?(id|no|num|number|nr)|(cb)?serial(no)?"
     r"|cpsid[pv]?|asecidp?|seqn|hhx"
@@ -56,6 +57,10 @@ PERCENT = re.compile(r"(?i)\D*(%|per ?cent|prozent|pourcent|porcentaje|procent|\
 STATISTIC = re.compile(
     r"(?i)(.*\W)?(median|mean|average|rates?|ratio|index|per \d.*|durchschnitt\w*|moyenn?e?|taux)(\W.*)?"
 )
+COUNTRIES = re.compile(
+    r"(?i)(eu|ea|eea)\d\d?([_: ].*)?|(efta|oecd|world|wld|g7|g20)(:.*)?|(european union|euro area)\b.*"
+)
+ANY_YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")
 THOUSANDS = re.compile(r"(?i)(.*\W)?(ths(_\w+)?|thousands?|millions?|1[ ,.]?000|tausend|milliers|miles)(\W.*)?")
 
 

@@ -3,7 +3,7 @@
 import math
 import re
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -63,6 +63,18 @@ def within(intervals: Sequence[tuple[float, float] | None]) -> dict[int, list[in
         if is_inside.any():
             inside[k] = np.flatnonzero(is_inside).tolist()
     return inside
+
+
+def surely_within(
+    inside: Mapping[int, Sequence[int]], intervals: Sequence[tuple[float, float] | None]
+) -> dict[int, list[int]]:
+    """Without a single number at an end of the interval: `5+` beside `5` often means more than five."""
+
+    def is_end(part: int, whole: int) -> bool:
+        low, high = intervals[part] or (0, 0)
+        return low == high and low in (intervals[whole] or ())
+
+    return {whole: [part for part in parts if not is_end(part, whole)] for whole, parts in inside.items()}
 
 
 def within_codes(labels: Sequence[str]) -> dict[int, list[int]]:

@@ -174,9 +174,11 @@ class Search:
         """Those that the file itself marks as totals."""
         for level in declared:
             others = [other for other in self.leaves if other != level]
-            has_parts = level in self.leaves and others and not self.slices.stands_alone(level)
-            if has_parts and self.sums[level] >= np.median(self.slices.sums[others]):
-                self.proved.append(Relation([level], [], math.inf))
+            if level in self.leaves and others and not self.slices.stands_alone(level):
+                # A file may also mark the level to be shown by default, which is about as large as any other.
+                sizes = np.sort(self.slices.sums[others])
+                is_sum = self.sums[level] >= max(np.median(sizes), (1 - STRAY_SHARE) * sizes[:2].sum())
+                (self.proved if is_sum else self.doubted).append(Relation([level], [], math.inf))
 
     def _covered(self, level: int) -> set[int]:
         parts = {total: relation.parts for relation in self.proved for total in relation.totals}
@@ -197,6 +199,14 @@ class Search:
                 is_gap = not self.labels[level] or codes.NO_ANSWER.search(self.labels[level])
                 (self.doubted if is_gap else self.proved).append(Relation([level], [], math.inf))
 
+    def by_overlap(self, inside: Mapping[int, Sequence[int]]) -> None:
+        """Levels such as 15-64 beside 15-24, that are large enough to hold what their labels say they do."""
+        leaves = set(self.leaves)
+        for level in inside.keys() & leaves:
+            parts = [part for part in inside[level] if part in leaves and self.sums[part]]
+            if parts and self.slices.dominates(level, parts):
+                self.doubted.append(Relation([level], parts, 0.0))
+
     def likely(self) -> set[int]:
         """Those that agree too seldom for a proof, and those named as totals whose parts are not all there."""
         leaves = self.leaves
@@ -208,11 +218,13 @@ class Search:
     def run(self, declared: Collection[int] = ()) -> "Search":
         if len(self.occupied) > 1:
             intervals = [names.interval(label) for label in self.labels]
-            self.by_labels(names.within(intervals), NAME, [k for k, ends in enumerate(intervals) if not ends])
+            nested = names.within(intervals)
+            self.by_labels(nested, NAME, [k for k, ends in enumerate(intervals) if not ends])
             self.by_labels(names.within_codes(self.labels), 0.0)
             self.by_size()
             self.by_order()
             self.by_algebra()
             self.outside_the_total()
             self.by_file(declared)
+            self.by_overlap(names.surely_within(nested, intervals))
         return self
