@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 from hugetab.plain import Json
 
 IN_USE = "is named under input"  # the reason of a column that needs no line among the variables
+MOST_ANSWERS = 6  # to one question
 
 
 class Setting(NamedTuple):
