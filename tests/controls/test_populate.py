@@ -125,3 +125,24 @@ def test_a_cluster_gives_the_same_weights_errors_and_population():
     here = made()
     with distributed.Client(n_workers=2, threads_per_worker=1, processes=False, **connection.LOOPBACK):
         assert all(ours.equals(theirs) for ours, theirs in zip(here, made(), strict=True))
+
+
+def test_households_by_size_and_persons_by_age_are_met_together():
+    rng, homes = np.random.default_rng(0), 3000
+    zone = rng.integers(12, size=homes)
+    size = 1 + np.minimum(rng.poisson(0.5 + zone % 5 * 0.4), 4)
+    households = pd.DataFrame({"zone": zone, "home": np.arange(homes), "size": size})
+    persons = households.loc[households.index.repeat(size)]
+    persons = persons.assign(age=rng.choice(["young", "middle", "old"], len(persons)))
+    table = hugetab.tabulate(persons[persons.home < 600].drop(columns="zone"), ["size", "age"], household="home")
+    sizes, ages = households.value_counts(["zone", "size"]), persons.value_counts(["zone", "age"])
+    made = hugetab.populate(table, [{"path": sizes.reset_index(), "per": "household"}, ages.reset_index()])
+    assert made.met and made.total_miss == 0
+
+
+def test_a_region_of_the_areas_that_the_sample_lacks_is_named_with_its_match():
+    table = hugetab.tabulate(pd.DataFrame({"region": ["north", "south"] * 2, "A": [0, 0, 1, 1]}))
+    areas = pd.DataFrame({"zone": list("abc"), "region": ["north", "north", "suoth"]})
+    made = hugetab.populate(table, [areas[["zone"]].assign(count=4)], areas=areas)
+    (notice,) = (notice for notice in made.notices if notice.code == "regions-not-in-data")
+    assert not made.met and "'suoth': Did you mean 'south'?" in notice.message

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,7 @@ import yaml
 
 import hugetab
 from helpers import as_tangled, command, from_counts, summary
+from hugetab.controls.scaling import may_be_reached
 
 COUNTS = np.random.default_rng(0).integers(5, 60, (3, 2, 4))
 
@@ -129,21 +131,100 @@ def test_a_bare_total_rescales_and_a_margin_of_two_levels_of_areas_nests_them():
     assert nested.met and nested.margin(["zone", "B"]).todense().ravel() == pytest.approx([2, 8, 4, 16, 20, 20])
 
 
-def test_a_tangled_fit_is_updated_as_on_its_tree_within_monte_carlo_error(monkeypatch):
-    monkeypatch.setattr("hugetab.controls.reconciling.DRAWS", 1 << 17)
-    monkeypatch.setattr("hugetab.controls.scaling.DRAWS", 1 << 17)
-    fit = hugetab.fit(from_counts(COUNTS), ".^2")
-    known = [margin([[100, 200, 0], [500, 100, 400]], "area", "A"), margin([[200, 100], [300, 700]], "area", "B")]
-    exact, drawn = hugetab.update(fit, known), hugetab.update(as_tangled(fit), known)
-    assert drawn.met and drawn.engine == "sampled" and "margins-met-on-draws" in codes(drawn)
-    names = ["area", "A", "B", "C"]
-    assert drawn.margin(names).todense() == pytest.approx(exact.margin(names).todense(), rel=0.03)
+def test_a_withheld_or_noisy_cell_follows_the_size_of_its_own_area():
+    fit = hugetab.fit(from_counts([[10, 10], [20, 20], [20, 20]]), "A + B")
+    withheld = hugetab.update(fit, [margin([[np.nan, 4, 4], [2000, 4000, 4000]], "area", "A")])
+    assert withheld.margins.after[0] == pytest.approx(2)
+    noisy = hugetab.update(fit, [margin([[20, 40, 40], [2000, 4000, 4000]], "area", "A", se=10)])
+    assert noisy.margins.after.to_numpy() == pytest.approx(noisy.margins.target.to_numpy())
 
 
-def test_a_fit_that_only_its_areas_tangle_is_still_updated_exactly():
+@pytest.mark.parametrize("step", ["update", "populate"])
+def test_an_area_that_two_margins_label_differently_is_not_counted_twice(step):
+    table = from_counts(COUNTS)
+    run = partial(getattr(hugetab, step), hugetab.fit(table, "A + B + C") if step == "update" else table)
+    by_a, by_b = margin([[1, 2, 3], [4, 5, 6]], "area", "A"), margin([[3, 3], [7, 8]], "area", "B")
+    with pytest.raises(hugetab.InputError, match="'0': Did you mean '000'"):
+        run([by_a.assign(area="00" + by_a.area.astype(str)), by_b])
+    assert run([by_a, by_b.head(2)]).met
+
+
+def test_areas_that_may_be_nested_and_a_column_that_may_be_a_variable_are_pointed_out():
+    table = hugetab.tabulate(pd.DataFrame({"tenure": ["own", "rent", "own"], "B": [0, 1, 1]}))
+    fit, wards = hugetab.fit(table, "tenure + B"), margin([[1, 2], [3, 4]], "ward", "B")
+    zones = pd.DataFrame({"zone": list("abc"), "ward": [0, 1, 1], "count": [3, 3, 4]})
+    assert "areas-not-nested" in codes(hugetab.update(fit, [wards, zones.drop(columns="ward")]))
+    assert "areas-not-nested" not in codes(hugetab.update(fit, [wards, zones]))
+    renamed = hugetab.update(fit, [pd.DataFrame({"housing": ["own", "rent"], "count": [5, 5]})])
+    assert codes(renamed)["variable-may-be-misspelt"].fields["variable"] == "tenure"
+
+
+ZONES = [margin([[100, 200, 0], [500, 100, 400]], "area", "A"), margin([[200, 100], [300, 700]], "area", "B")]
+
+
+@pytest.fixture
+def few_draws(monkeypatch):
+    monkeypatch.setattr("hugetab.controls.reconciling.DRAWS", 1 << 16)
+    monkeypatch.setattr("hugetab.controls.scaling.DRAWS", 1 << 15)
+    monkeypatch.setattr("hugetab.fitting.engines.sampled.known.FEWEST_UNITS", 1 << 12)
+
+
+def assert_alike(drawn, exact):
+    names = exact.fitted.domain.names
+    assert drawn.met == exact.met and drawn.total == pytest.approx(exact.total, rel=0.01)
+    assert drawn.engine == "sampled" and drawn.converged and "margins-met-on-draws" in codes(drawn)
+    found, wanted = (one.margin(names).todense() / one.total for one in (drawn, exact))
+    assert found == pytest.approx(wanted, rel=0.05, abs=1e-5)
+    assert drawn.margins.after.to_numpy() == pytest.approx(exact.margins.after.to_numpy(), rel=0.05, abs=1e-6)
+    assert np.exp(drawn.fitted.beliefs("a test").log_total) == pytest.approx(drawn.total, rel=0.01)
+    for ours, theirs in zip(drawn.fitted.one_way, exact.fitted.one_way, strict=True):
+        assert ours == pytest.approx(theirs, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "known",
+    [
+        ZONES,
+        [margin([2e8, 1e8], "B"), margin([[1e8, 2e7], [3e7, 5e7], [7e7, 3e7]], "A", "B"), margin([3e8], "nation")],
+        [margin([0.1, 0.2, 0.7], "A"), pd.DataFrame({"count": [1]}), margin([0.9, 0.1], "B")],
+        [margin([100, 200, 300], "A"), margin([280, 330], "B", se=10), margin([100, np.nan, np.nan, 50], "C")],
+        [margin([100, 200, 300], "A"), margin([400, 201], "B")],
+    ],
+    ids=["areas", "a census, one margin in another", "shares", "errors and free cells", "a conflict within the noise"],
+)
+def test_a_tangled_fit_is_updated_as_on_its_tree_within_monte_carlo_error(known, few_draws):
     fit = hugetab.fit(from_counts(COUNTS), ".^2")
-    known = [margin(np.arange(1, 31).reshape(10, 3), "area", "A"), margin([100, 365], "B")]
-    cramped = hugetab.update(replace(fit, fitted=replace(fit.fitted, largest_tree=COUNTS.size)), known)
-    assert cramped.met and cramped.fitted.is_tangled and "margins-met-on-draws" not in codes(cramped)
-    names = ["area", "B", "C"]
-    assert cramped.margin(names).todense() == pytest.approx(hugetab.update(fit, known).margin(names).todense())
+    assert_alike(hugetab.update(as_tangled(fit), known), hugetab.update(fit, known))
+
+
+def test_a_tangled_fit_reaches_margins_in_which_none_of_its_draws_falls(few_draws):
+    fit = hugetab.fit(from_counts(COUNTS * np.array([1, 1e7, 1e7])[:, None, None]), ".^2")
+    known = [margin([800, 100, 100], "A"), margin([100, 100, 100, 700], "C")]
+    assert_alike(hugetab.update(as_tangled(fit), known), hugetab.update(fit, known))
+
+
+def test_the_zeros_of_a_tangled_fit_are_kept_and_what_they_rule_out_is_named(few_draws):
+    counts = COUNTS.copy()
+    counts[0, 0] = 0
+    fit = hugetab.fit(from_counts(counts), ".^2")
+    for targets, met in [([[0, 50], [10, 15], [20, 5]], True), ([[5, 45], [10, 15], [20, 5]], False)]:
+        known = [margin(targets, "A", "B")]
+        drawn = hugetab.update(as_tangled(fit), known)
+        assert drawn.met == met and ("controls-without-records" in codes(drawn)) != met
+        assert_alike(drawn, hugetab.update(fit, known))
+    for b, may in [([30, 70], True), ([80, 20], False)]:
+        assert may_be_reached(fit.fitted, [(0,), (1,)], [np.array([50.0, 25, 25]), np.array(b, float)]) == may
+
+
+def test_rounds_that_do_not_converge_meet_nothing(few_draws, monkeypatch):
+    monkeypatch.setattr("hugetab.fitting.engines.sampled.progress.MOST_ROUNDS", 1)
+    drawn = hugetab.update(as_tangled(hugetab.fit(from_counts(COUNTS), ".^2")), ZONES)
+    assert not drawn.met and not drawn.converged and "draws-miss-margins" in codes(drawn)
+
+
+def test_a_fit_that_only_its_areas_tangle_is_updated_on_draws_and_a_bare_total_needs_none(few_draws):
+    fit = hugetab.fit(from_counts(COUNTS), ".^2")
+    cramped = hugetab.update(replace(fit, fitted=replace(fit.fitted, largest_tree=COUNTS.size)), ZONES)
+    assert_alike(cramped, hugetab.update(fit, ZONES))
+    doubled = hugetab.update(cramped, [pd.DataFrame({"count": [2600]})])
+    assert doubled.met and doubled.margin("C").todense() == pytest.approx(2 * cramped.margin("C").todense())

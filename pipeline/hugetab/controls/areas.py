@@ -1,15 +1,17 @@
 """Geography: the smallest areas, and the larger ones that each lies in."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from hugetab.controls import notices
 from hugetab.controls.diagnosis import Nesting
-from hugetab.controls.known import Listing
+from hugetab.controls.known import Listing, likely_match
 from hugetab.errors import InputError
 from hugetab.kernels import Array
+from hugetab.notices import Notice
 from hugetab.tables.domain import Domain, Variable
 from hugetab.wording import some
 
@@ -85,6 +87,15 @@ class Areas:
     def codes(self, variable: Variable) -> Array:
         """Of each smallest area; −1 for a label that is no level."""
         return pd.Index(variable.levels).get_indexer(self.labels[variable.name])
+
+    def unknown_regions(self, seed: Domain) -> Iterator[Notice]:
+        """An area in a region that the sample lacks has no records to draw on."""
+        for variable in (variable for variable in seed.variables if variable.name in self.names):
+            listed = self.labels[variable.name].unique().tolist()
+            if lacking := [label for label in listed if label not in variable.levels]:
+                unclaimed = [level for level in variable.levels if level not in listed]
+                matches = [likely_match(label, unclaimed or variable.levels) for label in lacking[:5]]
+                yield notices.regions_not_in_data(variable.name, lacking, matches)
 
     def nesting(self, domain: Domain) -> Nesting:
         levels = {v: self.codes(variable) for v, variable in enumerate(domain.variables) if variable.name in self.names}

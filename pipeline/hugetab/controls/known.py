@@ -111,6 +111,12 @@ def _what(of: str | None, per_household: bool) -> str:
     return " of ".join(filter(None, [of, "households" * per_household]))
 
 
+def likely_match(label: str, choices: Sequence[str]) -> str:
+    """A sentence. Codes often lose their leading zeros on the way through a spreadsheet."""
+    padded = [choice for choice in choices if choice.lstrip("0") == label.lstrip("0")]
+    return f"Did you mean {padded[0]!r}?" if padded else suggest(label, choices)
+
+
 def _variable(name: str, seed: Domain, listings: Sequence[Listing], doubts: list[Notice]) -> Variable:
     """A label that the seed lacks becomes a level with no record, so that its control is seen to be missed."""
     known = seed[seed.index(name)].levels if name in seed.names else ()
@@ -125,7 +131,7 @@ def _variable(name: str, seed: Domain, listings: Sequence[Listing], doubts: list
             counted = set(listing.labels[name][np.nan_to_num(listing.counts) != 0])
             if lacking := [label for label in listed if label in new and label in counted]:
                 unclaimed = [level for level in known if level not in set(listed)]
-                matches = [suggest(label, unclaimed or known) for label in lacking[:5]]
+                matches = [likely_match(label, unclaimed or known) for label in lacking[:5]]
                 doubts.append(notices.labels_not_in_data(listing.source, name, lacking, matches))
     return Variable(name, tuple(levels))
 

@@ -20,6 +20,15 @@ def labels_not_in_data(source: str, variable: str, labels: Sequence[str], matche
 
 
 @notice("serious")
+def regions_not_in_data(variable: str, labels: Sequence[str], matches: Sequence[str]) -> str:
+    named = " ".join(f"{label!r}: {match}" for label, match in zip(labels, matches, strict=False))
+    return (
+        f"The areas have {counted(len(labels), 'label')} of {variable} that the data lacks, so the areas there stay "
+        f"empty. {named} Correct the label, or recode the variable."
+    )
+
+
+@notice("serious")
 def levels_not_in_margin(margin: str, variable: str, levels: Sequence[str]) -> str:
     return (
         f"The margin {margin} has no row for {variable} = {some(levels)}, which the data has, so the target there is "
@@ -140,6 +149,14 @@ def areas_without_controls(areas: Sequence[str]) -> str:
     return f"No margin gives a figure for {counted(len(areas), 'area')}, which stay empty: {some(areas)}."
 
 
+@notice("caution")
+def areas_not_nested(first: str, second: str) -> str:
+    return (
+        f"No margin has both {first} and {second}, so every {first} is spread over every {second}. If one lies within "
+        "the other, that is wrong: give some margin a column for each."
+    )
+
+
 @notice("note")
 def updated_without_errors() -> str:
     return "An updated fit has no standard errors and no tests of fit, since no sample was drawn from it."
@@ -159,16 +176,16 @@ def variable_may_be_misspelt(column: str, variable: str) -> str:
 
 
 @notice("caution")
-def margins_met_on_draws(se: float, share: float) -> str:
+def margins_met_on_draws(least: float, most: float) -> str:
     return (
-        "The model is tangled, so it meets its margins only within Monte Carlo error. That is largest, at "
-        f"{se:,.3g} or {share:.1%}, in the largest control, and is a greater share of smaller ones."
+        "The model is tangled, so it meets its margins only within Monte Carlo error. As a share of a control, the "
+        f"standard error is from {least:.2%} for the largest to {most:.2%} for the smallest."
     )
 
 
 @notice("serious")
-def margins_too_far_for_draws() -> str:
+def draws_miss_margins() -> str:
     return (
-        "The margins lie too far from the fit for its draws to carry it there. "
-        "Calibrate the table to them, and fit the model to that."
+        "The rounds of draws did not bring the model to its margins. Its zeros may rule them out: fit with `smooth`. "
+        "Or calibrate the table to them, and fit the model to that."
     )

@@ -62,6 +62,7 @@ class _Rounding(NamedTuple):
     places: Array  # of each column in `misses`
     aims: Array  # what an area should add to each control; its miss is carried on to the next area under that control
     misses: rounding.Misses
+    is_total: Array  # of a column
     seeds: tuple[int, ...]
     counts: SparseMatrix | None = None  # areas x types, if they have been rounded before
 
@@ -82,7 +83,11 @@ def _round(job: _Rounding, types: Types) -> tuple[SparseMatrix, Array]:
             counts[area] = rounding.systematic(own, job.units[area], rng)
             values[places] += types.entries.totals(counts[area].astype(float)) - job.aims[area]
         misses = rounding.Misses(values[places], job.misses.prices[places], job.misses.tolerances[places])
-        rounding.swap(rows, columns, own, counts[area], misses, int(rng.integers(1 << 31)))
+        # The total of persons comes in last: it bars every swap between households of different sizes.
+        first_prices = misses.prices * ~job.is_total
+        is_barred = job.counts is None and job.is_total.sum() > 1 and misses.prices[job.is_total][0] > 0
+        for prices in [first_prices, misses.prices] if is_barred else [misses.prices]:
+            rounding.swap(rows, columns, own, counts[area], misses._replace(prices=prices), int(rng.integers(1 << 31)))
         values[places] = misses.values
     return scipy.sparse.csr_array(counts), counts @ moments.rows
 
@@ -131,6 +136,7 @@ def _whole_units(
             places,
             area_aims[areas],
             own,
+            layout.is_total[index[0]],
             seeds,
             counts,
         )
@@ -210,7 +216,7 @@ def populate(table: Table, controls: Controls, areas: Areas, columns: Columns, s
     causes = [notices.no_whole_solution()] if in_fractions.met else []
     if not (in_fractions.met or allocation.is_settled.all()):
         causes.append(notices.margins_not_converged())
-    doubts = diagnosis.explain(outcome, causes)
+    doubts = [*areas.unknown_regions(table.domain), *diagnosis.explain(outcome, causes)]
     if areas.smallest and len(unknown := np.flatnonzero(np.isnan(controls.targets[layout.own_index]).all(axis=1))):
         doubts.append(notices.areas_without_controls(areas.labels[areas.smallest].iloc[unknown].tolist()))
     template = table.records.template if table.records else Template()

@@ -1,13 +1,14 @@
 """Structure-preserving estimation: a fit carried to new margins, with its other interactions kept (Purcell and Kish,
 1980). The new model is the old one times a factor for each margin."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.cluster.hierarchy import DisjointSet
 
 from hugetab.cluster import tasks
 from hugetab.controls import diagnosis, notices, scaling
@@ -18,7 +19,7 @@ from hugetab.fitting.fitted import Fitted
 from hugetab.fitting.inference.strength import RECORDS, strengths
 from hugetab.fitting.result import Fit
 from hugetab.kernels import Array
-from hugetab.models.factor import Factor, shifted, uniform
+from hugetab.models.factor import Factor, ratio, uniform
 from hugetab.models.model import Model
 from hugetab.notices import Notice
 from hugetab.results import Key
@@ -130,21 +131,58 @@ def _refuse_unsuitable(controls: Controls) -> None:
         raise InputError("The margins count nobody. Check their `count`.")
 
 
+def _crossed(fit: Fit, controls: Controls) -> list[Notice]:
+    """New variables that no chain of margins joins, which may be levels of one geography."""
+    new = [name for name in controls.domain.names if name not in fit.fitted.domain.names]
+    groups = DisjointSet(new)
+    for margin in controls.margins:
+        for pair in pairwise(name for name in controls.domain.named(margin.scope) if name in new):
+            groups.merge(*pair)
+    apart = [name for name in new if not groups.connected(name, new[0])]
+    return [notices.areas_not_nested(new[0], apart[0])] if apart else []
+
+
 def _outcome(controls: Controls, before: Array, after: Array, allowance: Array | float = 0.0) -> diagnosis.Outcome:
     tolerance = EXACTLY * np.abs(np.nan_to_num(controls.targets)) + SLIVER + allowance
-    return diagnosis.Outcome(controls, before, after, before > 0, tolerance)
+    return diagnosis.Outcome(controls, before, after, before + after > 0, tolerance)
 
 
-def _directly(start: Fitted, places: _Places, total: float) -> _Attempt | None:
+def _on_draws(start: Fitted, places: _Places, before: Array, targets: Array, seed: int) -> _Attempt:
+    """`targets` can all be met. Monte Carlo error excuses no miss of theirs, and none at all if the rounds failed."""
+    controls, scaled = places.controls, scaling.on_draws(start, places.scopes, places.margins(targets), seed)
+    after = places.vector(scaled.margins)
+    if scaled.se is None:
+        return _Attempt(scaled.fitted, _outcome(controls, before, after))
+    se = places.vector(scaled.se)
+    allowance = deviate(len(se)) * se * scaled.has_converged
+    is_reached = np.abs(after - targets) <= allowance + EXACTLY * targets
+    causes = [] if is_reached.all() else [notices.draws_miss_margins()]
+    aimed = _outcome(controls, before, targets)
+    if not aimed.met:  # the nearest totals are then the cure, which noise would blur
+        outcome = _outcome(controls, before, np.where(is_reached, targets, after))
+    else:
+        outcome = _outcome(controls, before, after, allowance)
+    shares = ratio(se, targets)[targets > 0]
+    return _Attempt(scaled.fitted, outcome, causes, [notices.margins_met_on_draws(shares.min(), shares.max())])
+
+
+def _directly(start: Fitted, places: _Places, total: float, seed: int) -> _Attempt | None:
     """None unless the margins are complete and exact, and show no conflict."""
-    controls = places.controls
+    controls, margins = places.controls, places.margins(places.controls.targets)
     if np.isnan(controls.targets).any() or controls.se.any() or diagnosis.disagreements(controls, {}):
         return None
+    if (places.vector(margins) != controls.targets).any():  # some label is not the fit's
+        return None
+    if not scaling.has_tree(start, places.scopes):
+        if not scaling.may_be_reached(start, places.scopes, margins):
+            return None
+        before = total / start.total * places.vector(scaling.drawn_margins(start, places.scopes, seed))
+        return _on_draws(start, places, before, controls.targets, seed)
     beliefs = start.beliefs("update", extra=places.scopes)
     before = total * places.vector([beliefs.margin(scope) for scope in places.scopes])
     if controls.targets[before == 0].any():
         return None
-    scaled = scaling.on_tree(start, places.scopes, places.margins(controls.targets), None)
+    scaled = scaling.on_tree(start, places.scopes, margins, None)
     outcome = _outcome(controls, before, places.vector(scaled.margins))
     return _Attempt(scaled.fitted, outcome, [notices.margins_not_converged()])
 
@@ -155,37 +193,29 @@ def _reconciled(fit: Fit, start: Fitted, places: _Places, total: float, seed: in
     units = seed_of(fit.fitted, controls, support, total, fit.summary.get("effective_total") or fit.total)
     if units is None:
         return None
-    targets, multipliers, is_settled = reconcile(units)
-    before, causes = units.powers[0], [] if is_settled else [notices.margins_not_converged()]
+    targets, multipliers, is_settled = reconcile(units.sized)
+    before, causes = units.before, [] if is_settled else [notices.margins_not_converged()]
     if scaling.has_tree(start, places.scopes):
         scaled = scaling.on_tree(start, places.scopes, places.margins(targets), places.margins(multipliers))
         return _Attempt(scaled.fitted, _outcome(controls, before, places.vector(scaled.margins)), causes)
-    factors = list(map(Factor, places.scopes, places.margins(multipliers)))
-    factors = shifted(factors, math.log(units.inflation * total / start.total))
-    scaled = scaling.by_factors(start, factors, float(targets[controls.span(0)].sum()), seed)
-    if not support.is_drawn:
-        return _Attempt(scaled.fitted, _outcome(controls, before, targets), causes)
-    se = places.vector(scaled.se or [])
-    outcome = _outcome(controls, before, places.vector(scaled.margins), deviate(len(se)) * se)
-    if not outcome.met and _outcome(controls, before, targets).met:
-        causes.append(notices.margins_too_far_for_draws())
-    remark = notices.margins_met_on_draws(float(se.max()), float(se.max() / outcome.after[se.argmax()]))
-    return _Attempt(scaled.fitted, outcome, causes, [remark])
+    attempt = _on_draws(start, places, before, targets, seed)
+    return attempt._replace(causes=[*causes, *attempt.causes])
 
 
 def update(fit: Fit, controls: Controls, seed: int) -> Update:
-    """Margins that look consistent are scaled to at once. If they do not, or that fails, they are reconciled first."""
+    """Margins that look consistent are scaled to at once. If they do not, or that fails on a tree, they are reconciled
+    first."""
     _refuse_unsuitable(controls)
     start = _with_areas(fit.fitted, controls)
     places, total = _Places(controls, start.domain), fit.summary.get("population") or fit.total
-    best = _directly(start, places, total) if scaling.has_tree(start, places.scopes) else None
-    if best is None or not best.outcome.met:
+    best = _directly(start, places, total, seed)
+    if best is None or not (best.outcome.met or best.fitted.is_tangled):
         best = _reconciled(fit, start, places, total, seed) or best
     if best is None:
         faults = [*controls.notices, *diagnosis.disagreements(controls, {})]
         raise InputError(
-            f"The table of these margins' variables has over {MOST_UNITS:,} cells. That is too many for a tangled "
-            "model, and for margins that have errors, empty counts or conflicts. Update fewer areas at a time. "
+            f"The table of these margins' variables has over {MOST_UNITS:,} cells. That is too many for "
+            "margins that have errors, empty counts or conflicts. Update fewer areas at a time. "
             + " ".join(fault.message for fault in faults)
         )
     fitted, outcome, causes, remarks = best
@@ -196,7 +226,7 @@ def update(fit: Fit, controls: Controls, seed: int) -> Update:
         "edges": [domain.named(edge) for edge in fitted.model.edges],
         "model_class": fitted.model.kind,
         "engine": "sampled" if fitted.is_tangled else "exact",
-        "algorithm": "calibration of draws" if remarks else "proportional scaling",
+        "algorithm": "scaling on draws" if remarks else "proportional scaling",
         "converged": outcome.met or not causes,
         "total": fitted.total,
         "parameters": fitted.model.parameters(domain.shape),
@@ -204,7 +234,12 @@ def update(fit: Fit, controls: Controls, seed: int) -> Update:
     return Update(
         summary=summary,
         frames={"margins": outcome.frame, "dependences": _dependences(fitted, seed)},
-        notices=(*diagnosis.explain(outcome, causes), *remarks, notices.updated_without_errors()),
+        notices=(
+            *diagnosis.explain(outcome, causes),
+            *remarks,
+            *_crossed(fit, controls),
+            notices.updated_without_errors(),
+        ),
         fitted=fitted,
         reading=fit.reading,
     )

@@ -99,6 +99,29 @@ class MarginReader:
             hint = f" No variable is named {some(map(repr, unused), 3)}. {suggest(unused[0], self.seed.names)}"
         raise InputError(f"{source} has several rows for {cell}.{hint} Keep one, or choose with `where`.")
 
+    def _meant(self, column: str, labels: set[str]) -> str | None:
+        """A variable with nearly the column's name, or with its labels if those are words."""
+        if close := difflib.get_close_matches(column.casefold(), map(str.casefold, self.seed.names), 1, cutoff=0.8):
+            return self.seed.names[self.seed.index(close[0])]
+        if len(labels) < 2 or all(label.isdigit() for label in labels):
+            return None
+        return next((variable.name for variable in self.seed.variables if labels <= set(variable.levels)), None)
+
+    def _refuse_unmatched_areas(self, listings: Sequence[Listing]) -> None:
+        """With no list of areas, one that two margins label differently would be counted twice."""
+        from hugetab.controls.known import likely_match
+
+        for name in dict.fromkeys(name for one in listings for name in one.labels if name not in self.seed.names):
+            areas = [(one.source, set(one.labels[name])) for one in listings if name in one.labels]
+            fullest, known = max(areas, key=lambda pair: len(pair[1]))
+            for source, own in areas:
+                if strays := sorted(own - known):
+                    raise InputError(
+                        f"{source} has {name} = {some(map(repr, strays), 5)}, which {fullest} lacks. "
+                        f"{strays[0]!r}: {likely_match(strays[0], sorted(known - own))} Correct the labels; or, if the "
+                        "areas do differ, let one margin list them all, with an empty count where it has none."
+                    )
+
     def _listing(self, number: int, options: MarginOptions, frame: object) -> Listing:
         import numpy as np
 
@@ -121,8 +144,8 @@ class MarginReader:
         labels = labels.rename(columns=named)
         self._refuse_repeats(opened.name, labels, unused)
         for name in labels.columns.difference(self.seed.names):
-            if close := difflib.get_close_matches(name.casefold(), map(str.casefold, self.seed.names), 1, cutoff=0.8):
-                self.doubts.append(notices.variable_may_be_misspelt(name, self.seed.names[self.seed.index(close[0])]))
+            if meant := self._meant(name, set(labels[name])):
+                self.doubts.append(notices.variable_may_be_misspelt(name, meant))
         for name in set(labels) & set(self.seed.names):
             labels[name] = as_levels(labels[name], self.seed[self.seed.index(name)], self.reading)
         self.doubts.extend([*opened.notices, *[notices.margin_columns_unused(opened.name, unused)] * bool(unused)])
@@ -131,7 +154,9 @@ class MarginReader:
     def listings(self, given: Given, options: ToMargins) -> list[Listing]:
         entries = cast(list[Entry], given.frames.get("margins") or [(margin, None) for margin in options.margins])
         _require_some(entries)
-        return [self._listing(number, *entry) for number, entry in enumerate(entries, 1)]
+        listings = [self._listing(number, *entry) for number, entry in enumerate(entries, 1)]
+        self._refuse_unmatched_areas(listings)
+        return listings
 
 
 def further_columns(table: Table, listings: Sequence[Listing]) -> FurtherColumns:

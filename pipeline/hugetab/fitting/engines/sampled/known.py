@@ -10,6 +10,7 @@ import numpy as np
 from hugetab.cluster import tasks
 from hugetab.fitting.engines.sampled.engine import climb
 from hugetab.fitting.engines.sampled.reference import SPARE_CELLS, SWEEPS, Reference
+from hugetab.fitting.engines.sampled.stopping import PROMISED
 from hugetab.fitting.engines.sampled.trial import Setting
 from hugetab.fitting.fitted import Fitted
 from hugetab.fitting.options import EngineOptions
@@ -21,9 +22,12 @@ from hugetab.models.junction.tree import triangulate
 from hugetab.models.model import Model, summed_margins
 from hugetab.models.terms import maximal
 from hugetab.tables.cells import Cells
-from hugetab.tables.domain import Domain, Scope
+from hugetab.tables.domain import Scope
 from hugetab.tables.margins import size
 from hugetab.tables.table import Table
+
+# The sample whose precision the scaling is to match has so many units in its smallest control, within limits.
+UNITS_A_CONTROL, FEWEST_UNITS, MOST_UNITS = 25, 1 << 16, 1 << 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,32 +62,45 @@ class _Scaling(Setting):
 class Scaled(NamedTuple):
     solution: Solution  # its effects are the factors to add: with the seed's they sum to log p
     reached: list[Array]  # the margins, by fresh draws
-    errors: list[Array]  # of those
+    se: list[Array]  # of the difference between those and the targets
 
 
-def scale_on_draws(
-    seed: Fitted, domain: Domain, scopes: Sequence[Scope], margins: Sequence[Array], random_seed: int
-) -> Scaled:
-    """The domain begins with the seed's variables. The margins are counts that agree, and none lies within another."""
-    model = Model(len(domain), tuple(scopes))
-    controlled = [(v,) for v in sorted({v for scope in scopes for v in scope})]
-    one_way = dict(enumerate(seed.one_way))
-    one_way |= {v: counts for (v,), counts in zip(controlled, summed_margins(model, margins, controlled), strict=True)}
-    targets = Margins(list(margins), [one_way[v] for v in range(len(domain))])
-    table = Table(domain, (), 0, float(margins[0].sum()))
+def _near(seed: Fitted) -> list[Factor]:
+    if not seed.is_tangled:
+        return seed.factors
+    return seed.annealing.reference if seed.annealing else independence(seed.one_way)
+
+
+def scale_on_draws(seed: Fitted, scopes: Sequence[Scope], margins: Sequence[Array], random_seed: int) -> Scaled:
+    """The margins are counts that agree, and none lies within another.
+
+    The rounds go on until their error is small beside that of a sample of the table's size. Known margins have no such
+    size, so they are given one that depends on their shares alone.
+    """
+    total = float(margins[0].sum())
+    least_share = min(counts[counts > 0].min() for counts in margins) / total
+    units = float(np.clip(UNITS_A_CONTROL / least_share, FEWEST_UNITS, MOST_UNITS))
+    by_scope = {scope: counts * units / total for scope, counts in zip(scopes, margins, strict=True)}
+    model = Model(len(seed.domain), tuple(maximal(scopes)))
+    counts = [by_scope[scope] for scope in model.generators]
+    one_way = [
+        summed_margins(model, counts, [(v,)])[0] if any(v in scope for scope in scopes) else own * units / own.sum()
+        for v, own in enumerate(seed.one_way)
+    ]
     problem = Problem(
-        table, model, EngineOptions(seed=random_seed), seed.factors, largest_tree=seed.largest_tree, targets=targets
+        Table(seed.domain, (), 0, units),
+        model,
+        EngineOptions(seed=random_seed),
+        seed.factors,
+        largest_tree=seed.largest_tree,
+        targets=Margins(counts, one_way),
     )
-    near_seed = (
-        seed.annealing.reference
-        if seed.annealing
-        else seed.factors
-        if not seed.is_tangled
-        else independence(seed.one_way)
-    )
-    outcome, solution = climb(_Scaling(problem, problem.empty_margins, near_seed=near_seed), None)
-    groups, stack = table.total * outcome.checked.trial.normaliser.margins, outcome.checked.trial.setting.generators
-    errors = groups.std(axis=0) / np.sqrt(max(len(groups) - 1, 1))
-    return Scaled(
-        replace(solution, zeros=problem.unused + solution.zeros), stack.split(groups.mean(axis=0)), stack.split(errors)
-    )
+    setting = _Scaling(problem, problem.empty_margins, near_seed=_near(seed))
+    outcome, solution = climb(setting, None)
+    groups = outcome.checked.trial.normaliser.margins
+    # The factors' error is what the rounds promise, and the check adds its own.
+    variances = PROMISED * setting.margins / units**2 + groups.var(axis=0) / max(len(groups) - 1, 1)
+    order = [model.generators.index(scope) for scope in scopes]
+    reached, se = (setting.generators.split(total * shares) for shares in (groups.mean(axis=0), np.sqrt(variances)))
+    solution = replace(solution, zeros=problem.unused + solution.zeros)
+    return Scaled(solution, [reached[g] for g in order], [se[g] for g in order])
