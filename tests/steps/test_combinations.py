@@ -29,6 +29,7 @@ def rows():
 
 
 EXPOSURES = pd.DataFrame([(a, c, 1 + 3 * a * c) for a in range(3) for c in range(2)], columns=["A", "C", "exposure"])
+KNOWN = pd.DataFrame({"B": [0, 1, 2], "count": [50_000, 30_000, 20_000]})
 READING = {
     "weights": {"weight": "w"},
     "designs": {"weight": "w", "psu": "psu"},
@@ -50,7 +51,7 @@ WITHOUT = {
 }  # what a feature is set against, if not the plain table
 NAMED = {
     "gaps": "missing",
-    "copies": "pooled|no value is missing|imputed copies",
+    "copies": "pooled|no value is missing|imputed copies|was imputed",
 }
 LABELS = {"A": {"recode": {"0": ["0"], "1": ["2"], "2": ["1"]}}, "B": {}, "C": {}}
 
@@ -109,6 +110,17 @@ def answer(step, feature, is_live=False):
             return (hugetab.risk(fit, population=1e4).risks.to_pandas()["correct_match"].agg(["min", "max"]),)
         case "collapse":
             return (hugetab.collapse(table).path[["loss", "df"]].astype(float),)
+        case "calibrate":
+            calibrated = hugetab.calibrate(table, [KNOWN])
+            shares = hugetab.estimate(hugetab.fit(calibrated.table, "A*B + B*C"), "A + C").probabilities
+            return calibrated.margins["before"], shares[["probability", "se"]]
+        case "update":
+            return (hugetab.update(fit, [KNOWN]).margin(["A", "B", "C"]).todense(),)
+        case "populate":
+            made = hugetab.populate(table, [KNOWN.assign(zone="z")])
+            return (made.population.to_pandas()[["A", "B"]].astype(int).value_counts().sort_index(),)
+        case "differences":
+            return (hugetab.differences(table, "A").differences[["statistic", "df", "size"]].astype(float),)
 
 
 def numbers(*arguments, **options):
