@@ -130,11 +130,13 @@ def exp(_: Any, lanes: Any) -> Any:
     With x = k log 2 + r for a whole k, exp(x) is 2^k, made from its bits, times a Taylor series in the small r.
     """
     limits = np.finfo(str(lanes.dtype))
-    bias, degree = limits.maxexp - 1, 7 if limits.bits == 32 else 13
+    bias = limits.maxexp - 1
+    degree = 7 if limits.bits == 32 else 13
     log_2_head = round(math.log(2) * 1024) / 1024  # its product with k is exact
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        real, whole = arguments[0].type, ir.VectorType(ir.IntType(limits.bits), LANES)
+        real = arguments[0].type
+        whole = ir.VectorType(ir.IntType(limits.bits), LANES)
         name = f"llvm.fmuladd.v{LANES}f{limits.bits}"
         fused = cgutils.get_or_insert_function(builder.module, ir.FunctionType(real, [real] * 3), name)
 

@@ -343,3 +343,14 @@ def test_a_job_queue_is_used_through_its_class_and_its_options_stay_out_of_error
     assert summary(tmp_path / "results")["table"]["total"] == 6000
     status, _, errors = run("cores: 1, memory: 2GB, interface: hunter2secret")
     assert (status, "did not start" in errors, "Traceback" in errors, "hunter2" in errors) == (1, True, False, False)
+
+
+def test_memory_and_cores_change_how_many_matrices_are_made_at_once_and_no_answer(tiny_chunks, monkeypatch):
+    monkeypatch.setattr("hugetab.tables.table.LARGE_BYTES", 0)
+    table = hugetab.tabulate(simulation.banded(5).rows(400, 0))
+    roomy = hugetab.fit(table, ".^2", engine="irwls")
+    assert tasks.at_once(8 * roomy.parameters**2) > len(table.chunks) > 2
+    monkeypatch.setattr("hugetab.sizes.memory", lambda: 1000)
+    monkeypatch.setattr("hugetab.sizes.cores", lambda: 16)
+    assert tasks.at_once(8 * roomy.parameters**2) == 1
+    assert hugetab.fit(table, ".^2", engine="irwls").coefficients.equals(roomy.coefficients)

@@ -170,6 +170,14 @@ def test_rounds_that_all_run_away_fall_back_to_the_start(monkeypatch):
     assert true_loglik(fit) == pytest.approx(start.loglik, abs=1)
 
 
+@pytest.mark.parametrize("sampled", [fit_sampled, fit_tangled])
+def test_the_tests_of_accuracy_fail_when_the_steps_are_broken(sampled, monkeypatch):
+    monkeypatch.setattr("hugetab.fitting.engines.sampled.progress.MOST_ROUNDS", 3)
+    monkeypatch.setattr(rounds.Rounds, "maximum", lambda _, checked, step: step.beta)
+    with pytest.raises(AssertionError):
+        assert_accurate(census(), CYCLES, sampled)
+
+
 def test_with_a_junction_tree_at_hand_they_are_repaired_by_it(monkeypatch):
     monkeypatch.setattr("hugetab.fitting.engines.sampled.progress.MOST_ROUNDS", 2)
     monkeypatch.setattr(rounds.Rounds, "maximum", lambda _, checked, step: step.beta)

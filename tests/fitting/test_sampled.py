@@ -110,3 +110,20 @@ def test_draws_that_a_junction_tree_makes_needless_are_not_taken(monkeypatch):
     assert "exact-is-cheaper" in [notice.code for notice in fit.notices]
     assert (fit.sampled_zeros, fit.loglik) == (0, pytest.approx(hugetab.fit(table, model).loglik))
     assert hugetab.fit(table, model, engine="sampled", zeros={"ratio": 2}).sampled_zeros > 0
+
+
+@pytest.mark.parametrize("fit", [hugetab.fit, fit_tangled])
+def test_past_the_limit_of_a_matrix_the_errors_come_from_solves(fit, monkeypatch):
+    """One cell of A and B is empty, and D recodes C, so some coefficients do not exist."""
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.integers(0, 5, (20_000, 3)), columns=list("ABC")).query("not (A == 1 and B == 2)")
+    table, model = hugetab.tabulate(rows.assign(D=rows["C"] % 2)), "(A + B + C)^2 + C*D + A*D"
+    best = hugetab.fit(table, model)
+    monkeypatch.setattr("hugetab.models.curvature.MOST_PARAMETERS", 10)
+    solved = fit(table, model)
+    assert solved.converged and solved.error_draws == 128
+    assert terms(solved, "se").isna().tolist() == terms(best, "se").isna().tolist()
+    assert 10 < terms(best, "se").isna().sum() < len(terms(best)) - 30
+    ratios = (terms(solved, "se") / terms(best, "se")).dropna()
+    assert ratios.median() == pytest.approx(1, abs=0.1) and ratios.between(0.75, 1.3).all()
+    assert ((terms(solved) - terms(best)) / terms(best, "se")).abs().max() < 1

@@ -76,7 +76,7 @@ def _fit_complete(problem: Problem, given: Sequence[int], warm: Sequence[Factor]
     solution = solve(problem, choice, warm=warm)
     fitted = fitted_model(problem, solution)
     if problem.options.bootstrap:
-        usual = fitted.closed_form_covariance() if choice.algorithm == "closed form" else solution.errors
+        usual = fitted.closed_form_covariance() if choice.is_closed_form else solution.errors
         solver = partial(solve, choice=choice, errors=False, warm=solution.effects)
         solution = bootstrap(problem, solution, solver, usual)
     return describe(problem, solution, choice, fitted, complete_goodness(problem, solution, fitted), given)

@@ -30,6 +30,7 @@ from hugetab.tables.margins import size
 from hugetab.tables.table import Table
 from hugetab.wording import brief
 
+CLOSED_FORM = "closed form"
 TRACE = 0.1  # of a unit
 MOST_TERM_CELLS, MOST_TERMS = 1 << 24, 100_000
 
@@ -257,3 +258,7 @@ class Choice:
     engine: str
     algorithm: str
     reason: str
+
+    @property
+    def is_closed_form(self) -> bool:
+        return self.algorithm == CLOSED_FORM

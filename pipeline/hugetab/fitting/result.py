@@ -11,7 +11,7 @@ import pandas as pd
 
 from hugetab.errors import InputError
 from hugetab.fitting.fitted import Fitted
-from hugetab.fitting.problem import Problem
+from hugetab.fitting.problem import CLOSED_FORM, Problem
 from hugetab.kernels import Array
 from hugetab.models.curvature import has_room
 from hugetab.models.standard_errors import Covariance, Errors
@@ -114,7 +114,7 @@ class Fit(Result):
 
     @cached_property
     def errors(self) -> Errors | None:
-        if self.stored_errors or self.algorithm != "closed form" or "design_effect" in self.summary:
+        if self.stored_errors or self.algorithm != CLOSED_FORM or "design_effect" in self.summary:
             return self.stored_errors
         return self.fitted.closed_form_covariance()
 

@@ -63,7 +63,8 @@ class Conditionals:
         numbered = tuple((v, tuple(next(numbers) for _ in held)) for v, held in nodes)
         self.stack = Stack(shape, [factor.scope for factor in factors])
         self.tiling = tiles.tiling_of(self.stack.shape, tuple(self.stack.scopes), numbered)
-        self.values, self.precision = join([factor.values for factor in factors]), precision
+        self.values = join([factor.values for factor in factors])
+        self.precision = precision
 
     @staticmethod
     def full(shape: Sequence[int], factors: Sequence[Factor], precision: DTypeLike = np.float64) -> "Conditionals":
@@ -115,7 +116,8 @@ class Conditionals:
 
     def score(self, codes: Array, counts: Array, gradient: Array) -> float:
         """Σ counts × log density, of possible cells. Its gradient by `values` is added to `gradient`."""
-        by_entry, padded = tiles.no_entries(self.tiling, self.precision), np.append(counts, np.zeros(LANES))
+        by_entry = tiles.no_entries(self.tiling, self.precision)
+        padded = np.append(counts, np.zeros(LANES))
         logs = _log_density(*self._on(codes), padded, by_entry)
         tiles.collect(self.tiling, by_entry, gradient)
         return float((counts * logs).sum())
@@ -153,10 +155,8 @@ def _probabilities(tiling: Tiling, entries: Array, codes: Array, scratch: Scratc
         node_logits(tiling, node, entries, codes, first, count, scratch)
         exponentiate(tiling, node, count, scratch)
         for level in range(len(probabilities)):
-            weights, row = (
-                scratch.logits[(tiling.first_lanes[node] + level) * tiling.block :],
-                probabilities[level, first:],
-            )
+            weights = scratch.logits[(tiling.first_lanes[node] + level) * tiling.block :]
+            row = probabilities[level, first:]
             for i in range(count):
                 row[i] = weights[i] / scratch.totals[i] * (scratch.tops[i] > IMPOSSIBLE / 2)
     return probabilities
@@ -165,9 +165,11 @@ def _probabilities(tiling: Tiling, entries: Array, codes: Array, scratch: Scratc
 @inner_kernel
 def _to_residuals(tiling: Tiling, node: int, counts: Array, first: int, count: int, scratch: Scratch) -> None:
     """Replace a node's weights by n (y − p)."""
-    weights, start = scratch.logits, tiling.first_lanes[node] * tiling.block
+    weights = scratch.logits
+    start = tiling.first_lanes[node] * tiling.block
     for i in range(0, count, LANES):
-        n, responses = cast(load(counts, first + i), weights), cast(load(scratch.responses, i), weights)
+        n = cast(load(counts, first + i), weights)
+        responses = cast(load(scratch.responses, i), weights)
         expected = n / cast(load(scratch.totals, i), weights)
         for level in range(tiling.levels[node]):
             place = start + level * tiling.block + i
@@ -179,17 +181,23 @@ def _log_density(
     tiling: Tiling, entries: Array, codes: Array, scratch: Scratch, counts: Array, gradient: Array
 ) -> Array:
     """Of each cell. With `counts`, the gradient of their weighted sum by the entries is added up too."""
-    logs, products, block = np.zeros(codes.shape[1]), np.ones(tiling.block), tiling.block
-    every_tile, logits, responses = np.arange(tiling.first_tiles[-1]), scratch.logits, scratch.responses
+    logs = np.zeros(codes.shape[1])
+    products = np.ones(tiling.block)
+    block = tiling.block
+    every_tile = np.arange(tiling.first_tiles[-1])
+    logits = scratch.logits
+    responses = scratch.responses
     tops, totals = scratch.tops, scratch.totals
     for first in range(0, codes.shape[1], block):
-        count, own_logs = min(block, codes.shape[1] - first), logs[first:]
+        count = min(block, codes.shape[1] - first)
+        own_logs = logs[first:]
         for group in range(len(tiling.row_lengths)):
             group_tiles = every_tile[tiling.first_tiles[group] : tiling.first_tiles[group + 1]]
             find_rows(tiling, group, group_tiles, codes, first, count, scratch.places)
             sum_rows(tiling, group, len(group_tiles), entries, count, scratch)
             for node in range(tiling.first_nodes[group], tiling.first_nodes[group + 1]):
-                v, lane = tiling.variables[node], tiling.first_lanes[node]
+                v = tiling.variables[node]
+                lane = tiling.first_lanes[node]
                 for i in range(count):
                     responses[i] = codes[v, np.uint64(first + i)]
                     own_logs[i] += logits[np.uint64((lane + responses[i]) * block + i)]
@@ -220,8 +228,11 @@ def _residuals(
     sums: tuple[Array, Array],
 ) -> None:
     """Both tilings have a node for each variable, and so the same block."""
-    residuals, variances = scratches[0].logits, scratches[1].logits
-    every_tile, block, one = np.arange(onto.first_tiles[-1]), tiling.block, repeated(1.0, entries)
+    residuals = scratches[0].logits
+    variances = scratches[1].logits
+    every_tile = np.arange(onto.first_tiles[-1])
+    block = tiling.block
+    one = repeated(1.0, entries)
     for first in range(0, codes.shape[1], block):
         count = min(block, codes.shape[1] - first)
         for group in range(len(onto.row_lengths)):
@@ -234,7 +245,8 @@ def _residuals(
                 for i in range(count):
                     scratch.responses[i] = codes[v, first + i]
                 for i in range(0, count, LANES):
-                    n, responses = cast(load(counts, first + i), one), cast(load(scratch.responses, i), one)
+                    n = cast(load(counts, first + i), one)
+                    responses = cast(load(scratch.responses, i), one)
                     share = one / cast(load(scratch.totals, i), one)
                     for level in range(tiling.levels[v]):
                         p = share * load(scratch.logits, (tiling.first_lanes[v] + level) * block + i)
@@ -259,7 +271,8 @@ def _rule_out(tiling: Tiling, node: int, told: Array, allowed: Array, logits: Ar
 def _draw_levels(tiling: Tiling, node: int, count: int, scratch: Scratch, rng: np.random.Generator) -> None:
     """Into `responses`. The running sums are in double precision, or a level of 1 in 10^7 could not be drawn fairly."""
     weights, thresholds, block = scratch.logits, scratch.totals, tiling.block
-    start, stop = tiling.first_lanes[node] * block, (tiling.first_lanes[node] + tiling.levels[node] - 1) * block
+    start = tiling.first_lanes[node] * block
+    stop = (tiling.first_lanes[node] + tiling.levels[node] - 1) * block
     for i in range(count):
         thresholds[i] *= 1.0 - rng.random()
     for i in range(0, count, LANES):
@@ -281,7 +294,8 @@ def sweep_nodes(
     times: int,
     rng: np.random.Generator,
 ) -> None:
-    responses, is_told = scratch.responses, len(answers.rows) > 0
+    responses = scratch.responses
+    is_told = len(answers.rows) > 0
     for first in range(0, codes.shape[1], tiling.block):
         count = min(tiling.block, codes.shape[1] - first)
         for _ in range(times):

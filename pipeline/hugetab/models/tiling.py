@@ -80,12 +80,18 @@ def _firsts(lengths: Sequence[int] | Array) -> Array:
 def tiling_of(shape: tuple[int, ...], scopes: tuple[Scope, ...], nodes: tuple[tuple[int, Scope], ...]) -> Tiling:
     """Each node is a variable, and the numbers of the scopes that it holds."""
     stack = Stack(shape, scopes)
-    sizes, levels = np.diff(stack.offsets), [shape[v] for v, _ in nodes]
+    sizes = np.diff(stack.offsets)
+    levels = [shape[v] for v, _ in nodes]
     is_large = [sizes[list(tables)].sum() > PADDED_ROWS * shape[v] for v, tables in nodes]
     groups = _grouped(levels, is_large)
-    starts, strides = stack.arrays.starts.tolist(), stack.arrays.strides.tolist()
+    starts = stack.arrays.starts.tolist()
+    strides = stack.arrays.strides.tolist()
     tiles: dict[tuple[int, Scope], int] = {}
-    link_tiles, link_strides, node_tiles, first_lanes, row_lengths = [], [], [], [], []
+    link_tiles = []
+    link_strides = []
+    node_tiles = []
+    first_lanes = []
+    row_lengths = []
     for group, members in enumerate(groups):
         lanes = 0
         for node in members:
@@ -131,7 +137,8 @@ def no_entries(tiling: Tiling, precision: DTypeLike) -> Array:
 
 
 def scratch_for(tiling: Tiling, precision: DTypeLike) -> Scratch:
-    cells, lanes = tiling.block, int(tiling.row_lengths.max(initial=0)) + LANES
+    cells = tiling.block
+    lanes = int(tiling.row_lengths.max(initial=0)) + LANES
     # The further columns keep the rows of `places` from falling in the same few sets of the cache.
     places = np.zeros((np.diff(tiling.first_tiles).max(initial=0), cells + LANES), np.uint32)
     return Scratch(
@@ -151,7 +158,8 @@ def spread(tiling: Tiling, values: Array, entries: Array) -> None:
     for node, levels in enumerate(tiling.levels):
         row_length = tiling.row_lengths[tiling.groups[node]]
         for link in range(links.firsts[node], links.firsts[node + 1]):
-            stride, source = links.strides[link], links.offsets[link]
+            stride = links.strides[link]
+            source = links.offsets[link]
             row = tiling.tile_starts[links.tiles[link]] + tiling.first_lanes[node]
             for _ in range(links.sizes[link] // (levels * stride)):
                 for k in range(stride):
@@ -170,7 +178,8 @@ def collect(tiling: Tiling, entries: Array, sums: Array) -> None:
     for node, levels in enumerate(tiling.levels):
         row_length = tiling.row_lengths[tiling.groups[node]]
         for link in range(links.firsts[node], links.firsts[node + 1]):
-            stride, target = links.strides[link], links.offsets[link]
+            stride = links.strides[link]
+            target = links.offsets[link]
             row = tiling.tile_starts[links.tiles[link]] + tiling.first_lanes[node]
             for _ in range(links.sizes[link] // (levels * stride)):
                 for k in range(stride):
@@ -183,19 +192,23 @@ def collect(tiling: Tiling, entries: Array, sums: Array) -> None:
 @inner_kernel
 def find_rows(tiling: Tiling, group: int, tiles: Array, codes: Array, first: int, count: int, places: Array) -> None:
     """For `count` cells from the `first`. Places beyond them keep an earlier row, which is as good as any."""
-    contexts, row_length = tiling.contexts, tiling.row_lengths[group]
+    contexts = tiling.contexts
+    row_length = tiling.row_lengths[group]
     offset = np.uint64(first)
     for k, tile in enumerate(tiles):
-        start, axes = np.int32(tiling.tile_starts[tile]), range(contexts.starts[tile], contexts.starts[tile + 1])
+        start = np.int32(tiling.tile_starts[tile])
+        axes = range(contexts.starts[tile], contexts.starts[tile + 1])
         if len(axes) == 1:
-            v, step = contexts.variables[axes.start], np.int32(row_length)
+            v = contexts.variables[axes.start]
+            step = np.int32(row_length)
             for i in range(np.uint64(count)):
                 places[k, i] = start + codes[v, offset + i] * step
         else:
             for i in range(np.uint64(count)):
                 places[k, i] = start
             for axis in axes:
-                v, step = contexts.variables[axis], np.int32(contexts.strides[axis] * row_length)
+                v = contexts.variables[axis]
+                step = np.int32(contexts.strides[axis] * row_length)
                 for i in range(np.uint64(count)):
                     places[k, i] += codes[v, offset + i] * step
         for i in range(count, -(-count // LANES) * LANES):
@@ -227,7 +240,8 @@ def sum_rows(tiling: Tiling, group: int, tiles: int, entries: Array, count: int,
 def add_to_rows(tiling: Tiling, group: int, by_level: Array, count: int, scratch: Scratch, entries: Array) -> None:
     """The transpose of `sum_rows`, for all the group's tiles. `by_level` is laid out as the logits are."""
     places, rows, block = scratch.places, scratch.rows, tiling.block
-    tiles, last = tiling.first_tiles[group + 1] - tiling.first_tiles[group], tiling.first_nodes[group + 1] - 1
+    tiles = tiling.first_tiles[group + 1] - tiling.first_tiles[group]
+    last = tiling.first_nodes[group + 1] - 1
     in_use = tiling.first_lanes[last] + tiling.levels[last]
     for place in range(in_use * block, -(-in_use // LANES) * LANES * block):
         by_level[place] = 0
@@ -246,7 +260,8 @@ def node_logits(
     tiling: Tiling, node: int, entries: Array, codes: Array, first: int, count: int, scratch: Scratch
 ) -> None:
     """Those of one node alone. The other lanes of its group are left with partial sums."""
-    group, tiles = tiling.groups[node], tiling.node_tiles[tiling.node_firsts[node] : tiling.node_firsts[node + 1]]
+    group = tiling.groups[node]
+    tiles = tiling.node_tiles[tiling.node_firsts[node] : tiling.node_firsts[node + 1]]
     find_rows(tiling, group, tiles, codes, first, count, scratch.places)
     sum_rows(tiling, group, len(tiles), entries, count, scratch)
 
@@ -255,7 +270,8 @@ def node_logits(
 def exponentiate(tiling: Tiling, node: int, count: int, scratch: Scratch) -> None:
     """Replace a node's logits by exp(logit − top), and note their tops and totals."""
     logits, block = scratch.logits, tiling.block
-    start, stop = tiling.first_lanes[node] * block, (tiling.first_lanes[node] + tiling.levels[node]) * block
+    start = tiling.first_lanes[node] * block
+    stop = (tiling.first_lanes[node] + tiling.levels[node]) * block
     for first in range(0, count, LANES):
         top = load(logits, start + first)
         for place in range(start + block + first, stop, block):

@@ -52,7 +52,7 @@ def fit_cost(problem: Problem, model: Model, affordable: float = 0.0) -> float:
         choice = choose(with_final_engine(problem))
     except InputError:
         return math.inf
-    if choice.algorithm == "closed form":
+    if choice.is_closed_form:
         return 0.0
     if choice.engine == "exact":
         sweeps = limits.NEWTON_SWEEPS if problem.parameters <= MOST_PARAMETERS else limits.SCALING_SWEEPS

@@ -9,7 +9,7 @@ from hugetab.fitting.engines.pseudo import pseudo
 from hugetab.fitting.engines.sampled.engine import sampled
 from hugetab.fitting.engines.sampled.errors import errors_by_solves
 from hugetab.fitting.engines.smoothed.engine import choose_smoothed, smoothed
-from hugetab.fitting.problem import Choice, Problem, Solution
+from hugetab.fitting.problem import CLOSED_FORM, Choice, Problem, Solution
 from hugetab.models.curvature import has_room, require_room
 from hugetab.models.factor import Factor
 from hugetab.models.junction.beliefs import require_exact
@@ -41,7 +41,7 @@ def choose(problem: Problem) -> Choice:
     if engine in ("auto", "exact") and problem.has_closed_form:
         if max(tree.sizes) > MARGIN_CELLS:
             require_exact(tree, "a closed form", "Use terms of fewer variables, or merge levels.")
-        return Choice("exact", "closed form", "the model is decomposable")
+        return Choice("exact", CLOSED_FORM, "the model is decomposable")
     problem.require_newton()
     by_tree = not problem.is_tangled
     if engine == "auto":

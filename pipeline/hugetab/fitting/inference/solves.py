@@ -56,7 +56,9 @@ def _score(stack: Stack, shares: Array, table: Table) -> Array:
 
 def of_sample(problem: Problem, local: Local, shares: Array, design_effect: Array, numbers: range) -> Noise:
     """The score as the model has it vary on a sample of cells or, for a survey, as the design has it."""
-    table, stack, seed = problem.table, local.generators, problem.options.seed or 0
+    table = problem.table
+    stack = local.generators
+    seed = problem.options.seed or 0
     if table.survey:
         unseen = unseen_variances(table.total * shares, design_effect) * bool(problem.options.smooth)
         return reweighted(table, partial(_score, stack, shares), unseen, seed, numbers)
@@ -84,7 +86,8 @@ def _prior_pulls(coordinates: TermCells, prior: Prior, count: int, rng: np.rando
 def _left_open(coordinates: TermCells, equations: Equations, products: Callable[[Array], Array], seed: int) -> Array:
     """What a solve fails to recover of random errors of the usual size: directions that the data does not determine, or
     so weakly that their errors would be understated."""
-    rng, spread = generator(seed, ERRORS), coordinates.spread
+    rng = generator(seed, ERRORS)
+    spread = coordinates.spread
     usual = spread @ equations.guess.solve(
         np.sqrt(equations.diagonal)[:, None] * rng.normal(size=(spread.shape[1], PROBES))
     )
@@ -104,10 +107,12 @@ def with_drawn_errors(
 ) -> Solution:
     """`shares` are the fitted probabilities of the generators' cells, and `inflation` allows for Monte Carlo error."""
     problem, prior = coordinates.problem, coordinates.prior
-    stack, seed = Stack(problem.shape, problem.model.generators), problem.options.seed or 0
+    stack = Stack(problem.shape, problem.model.generators)
+    seed = problem.options.seed or 0
     count = int(np.clip(2 ** math.floor(math.log2(DRAWING_WORK / product_cost)), FEWEST_DRAWS, MOST_DRAWS))
     width = int(np.clip(SOLVED_VALUES // stack.size, 1, LANES))
-    errors, totals = np.empty((stack.size, count), np.float32), np.empty(count)
+    errors = np.empty((stack.size, count), np.float32)
+    totals = np.empty(count)
     for numbers in (range(first, min(first + width, count)) for first in range(0, count, width)):
         scores, totals[numbers] = noise(numbers)
         right = coordinates.spread.T @ scores

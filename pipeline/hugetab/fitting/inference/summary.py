@@ -66,10 +66,8 @@ def _coefficient_frames(
         frames["logistic"] = coefficients.logistic(coding.pieces(table.domain), given, frames["coefficients"])
     if (absent := np.isnan(estimates) & listed & coding.in_use).any():
         doubts.append(notices.coefficients_empty(int(absent.sum()), names[absent][:4].tolist()))
-    if solution.errors is None and not problem.options.smooth and (choice.algorithm != "closed form" or table.survey):
-        doubts.append(
-            notices.too_large_for_errors(problem.parameters, MOST_PARAMETERS, choice.algorithm == "closed form")
-        )
+    if solution.errors is None and not problem.options.smooth and (not choice.is_closed_form or table.survey):
+        doubts.append(notices.too_large_for_errors(problem.parameters, MOST_PARAMETERS, choice.is_closed_form))
     return frames
 
 

@@ -84,12 +84,16 @@ def _charges(damping: float, cells: Cells) -> tuple[Array, Array]:
 
 
 def _curvature_terms(packing: Packing, change: Array, damping: float, cells: Cells) -> tuple[float, Array]:
-    packed, margins, value = packing.spread(change), np.zeros(packing.outer.size), 0.0
+    packed = packing.spread(change)
+    margins = np.zeros(packing.outer.size)
+    value = 0.0
     for block in cells.blocks():
-        codes, (rising, falling) = block.codes(), _charges(damping, block)
+        codes = block.codes()
+        (rising, falling) = _charges(damping, block)
         changes = np.clip(packing.outer.lookup(codes, packed), -LARGEST_CHANGE, LARGEST_CHANGE)
         growth = np.exp(changes)
-        rises, falls = rising * (growth - 1), falling * (1 / growth - 1)
+        rises = rising * (growth - 1)
+        falls = falling * (1 / growth - 1)
         value += float((rises + falls - (rising - falling) * changes).sum())
         packing.outer.scatter(codes, rises - falls, margins)
     return value, packing.gather(margins)
@@ -132,17 +136,22 @@ def _lanes(size: int) -> Array:
 
 
 def _products(packing: Packing, directions: Array, damping: float, cells: Cells) -> Array:
-    entries, sums, rows = _lanes(packing.outer.size), _lanes(packing.outer.size), _lanes(BLOCK_CELLS)
+    entries = _lanes(packing.outer.size)
+    sums = _lanes(packing.outer.size)
+    rows = _lanes(BLOCK_CELLS)
     packing.add_spread(directions, entries)
     for block in cells.blocks(BLOCK_CELLS):
-        codes, rows[:] = block.codes(), 0
+        codes = block.codes()
+        rows[:] = 0
         _look_up_lanes(codes, packing.outer.arrays, entries, rows)
         _scatter_lanes(codes, _weights(damping, block), packing.outer.arrays, rows, sums)
     return packing.gather(sums)
 
 
 def _noise(packing: Packing, seeds: Sequence[int], cells: Cells) -> Array:
-    rng, sums, rows = generator(*seeds), _lanes(packing.outer.size), _lanes(BLOCK_CELLS)
+    rng = generator(*seeds)
+    sums = _lanes(packing.outer.size)
+    rows = _lanes(BLOCK_CELLS)
     for block in cells.blocks(BLOCK_CELLS):
         rows[:] = rng.standard_normal(rows.shape, np.float32)
         _scatter_lanes(block.codes(), np.sqrt(block.values[:, MEAN]), packing.outer.arrays, rows, sums)

@@ -25,7 +25,8 @@ def _centre(values: Array, weights: Array, levels: int, stride: int) -> None:
     means = np.empty(values.shape[1])
     for start in range(0, len(values), levels * stride):
         for first in range(start, start + stride):
-            fibre, total = range(first, first + levels * stride, stride), 0.0
+            fibre = range(first, first + levels * stride, stride)
+            total = 0.0
             for k in range(len(means)):
                 means[k] = 0.0
             for cell in fibre:
@@ -43,7 +44,8 @@ def _centre(values: Array, weights: Array, levels: int, stride: int) -> None:
 def _centre_all(values: Array, weights: Array, terms: Layout, shape: Array) -> None:
     """There and back along the axes, which keeps the preconditioner symmetric."""
     for table in range(len(terms.offsets) - 1):
-        cells, last = slice(terms.offsets[table], terms.offsets[table + 1]), terms.starts[table + 1] - 1
+        cells = slice(terms.offsets[table], terms.offsets[table + 1])
+        last = terms.starts[table + 1] - 1
         for turn in range(terms.starts[table] - last, last - terms.starts[table] + 1):
             axis = last - abs(turn)
             _centre(values[cells], weights[cells], shape[terms.variables[axis]], terms.strides[axis])
@@ -70,8 +72,10 @@ def conjugate_gradients(
 
     Each step adds to right' H⁻¹ right. It ends when the last quarter of them added at most `tolerance` of the whole.
     """
-    solution, residual = np.zeros(right.shape), right.astype(float)
-    direction, last_size = np.zeros(right.shape), np.ones(right.shape[1])
+    solution = np.zeros(right.shape)
+    residual = right.astype(float)
+    direction = np.zeros(right.shape)
+    last_size = np.ones(right.shape[1])
     gains: list[float] = []
     for step in range(MOST_STEPS):
         guessed = guess(residual)

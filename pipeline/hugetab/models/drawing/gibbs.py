@@ -52,19 +52,25 @@ def _propose(
 ) -> tuple[Array, Array, Array]:
     """The chains that would move, their donors, and the odds of the reverse proposal against each one."""
     starts, variables, strides, offsets = blocks.members
-    movers, donors, odds = np.empty(len(chains), np.uint32), np.empty(len(chains), np.uint32), np.empty(len(chains))
+    movers = np.empty(len(chains), np.uint32)
+    donors = np.empty(len(chains), np.uint32)
+    odds = np.empty(len(chains))
     count = 0
     for chain in chains:
-        donor, is_allowed = int(rng.random() * len(blocks.typical)), True
+        donor = int(rng.random() * len(blocks.typical))
+        is_allowed = True
         old = new = offsets[block]
         for k in range(starts[block], starts[block + 1]):
-            present, given = codes[variables[k], chain], blocks.typical[donor, variables[k]]
+            present = codes[variables[k], chain]
+            given = blocks.typical[donor, variables[k]]
             old += present * strides[k]
             new += given * strides[k]
             if len(answers.rows) and given != present:
                 told = answers.rows[variables[k], chain]
                 is_allowed &= told == FREE or (told != KNOWN and answers.allowed[told, given])
-        movers[count], donors[count], odds[count] = chain, donor, blocks.counts[old] / blocks.counts[new]
+        movers[count] = chain
+        donors[count] = donor
+        odds[count] = blocks.counts[old] / blocks.counts[new]
         count += is_allowed & (old != new) & (blocks.counts[old] > 0)
     return movers[:count], donors[:count], odds[:count]
 
@@ -80,12 +86,15 @@ def _move_block(
     movers, donors, odds = _propose(codes, answers, chains, blocks, block, rng)
     count = len(movers)
     # The movers as they are, and then as proposed. Only the variables of the block's tables are filled in.
-    both, is_filled = np.empty((len(codes), 2 * count), np.int32), np.zeros(len(codes), np.bool_)
+    both = np.empty((len(codes), 2 * count), np.int32)
+    is_filled = np.zeros(len(codes), np.bool_)
     for v in members:
         for i in range(count):
-            both[v, i], both[v, count + i] = codes[v, movers[i]], blocks.typical[donors[i], v]
+            both[v, i] = codes[v, movers[i]]
+            both[v, count + i] = blocks.typical[donors[i], v]
         is_filled[v] = True
-    logs, places = np.zeros(2 * count), np.empty(2 * count, np.uint32)
+    logs = np.zeros(2 * count)
+    places = np.empty(2 * count, np.uint32)
     for table in blocks.tables[blocks.first_tables[block] : blocks.first_tables[block + 1]]:
         for k in range(layout.starts[table], layout.starts[table + 1]):
             v = layout.variables[k]
@@ -135,7 +144,8 @@ def anneal(
 
     The path comes in the model's layout, in its tiles, and in packs that are quick to look up.
     """
-    log_ratios, values = np.zeros(codes.shape[1]), np.empty(len(flat.base))
+    log_ratios = np.zeros(codes.shape[1])
+    values = np.empty(len(flat.base))
     for step in range(1, len(schedule)):
         height, heat = schedule[step]
         if height != schedule[step - 1, 0]:

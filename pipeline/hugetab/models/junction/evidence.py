@@ -10,6 +10,7 @@ from hugetab.kernels import Array
 from hugetab.models.design import Features, symmetric
 from hugetab.models.junction import messages
 from hugetab.models.junction.beliefs import Beliefs, links
+from hugetab.models.junction.messages import FlatTree, Meanings
 from hugetab.models.junction.tree import JunctionTree
 from hugetab.tables.domain import Domain
 from hugetab.tables.margins import Stack, join, size
@@ -20,14 +21,14 @@ MOMENTS_COST = 1e11
 
 
 @lru_cache(maxsize=4)
-def _flatten(tree: JunctionTree) -> tuple[Array, ...]:
-    """See `messages`. The maps are as large as the tree, so each process builds its own."""
+def _flatten(tree: JunctionTree) -> FlatTree:
+    """The maps are as large as the tree, so each process builds its own."""
     slots = Stack(tree.shape, tree.separators).offsets
     up = [below.indices() + slots[c] for c, (below, _) in enumerate(links(tree))]
     down = [
         above.indices()[: None if tree.parents[c] >= 0 else 0] + slots[c] for c, (_, above) in enumerate(links(tree))
     ]
-    return (
+    return FlatTree(
         *Stack(tree.shape, tree.cliques).arrays,
         np.cumsum([0, *map(len, tree.children)]),
         np.array(list(chain(*tree.children)), np.int64),
@@ -38,9 +39,9 @@ def _flatten(tree: JunctionTree) -> tuple[Array, ...]:
     )
 
 
-def _answers(meanings: Sequence[Sequence[Sequence[int]]]) -> tuple[Array, ...]:
+def _answers(meanings: Sequence[Sequence[Sequence[int]]]) -> Meanings:
     codes = list(chain(*meanings))
-    return (
+    return Meanings(
         np.cumsum([0, *map(len, meanings)]),
         np.cumsum([0, *map(len, codes)]),
         np.array(list(chain(*codes)), np.int64),
@@ -48,7 +49,7 @@ def _answers(meanings: Sequence[Sequence[Sequence[int]]]) -> tuple[Array, ...]:
 
 
 @lru_cache(maxsize=8)
-def _answers_of(domain: Domain) -> tuple[Array, ...]:
+def _answers_of(domain: Domain) -> Meanings:
     return _answers([variable.meanings for variable in domain.variables])
 
 
@@ -94,7 +95,7 @@ class Evidence:
         self.answers = _answers_of(domain) if domain else _answers([[range(levels)] for levels in self.tree.shape])
 
     @property
-    def _model(self) -> tuple[Array, tuple[Array, ...], tuple[Array, ...]]:
+    def _model(self) -> tuple[Array, FlatTree, Meanings]:
         return self.conditionals, _flatten(self.tree), self.answers
 
     def apportion(self, codes: Array, units: Array, rng: np.random.Generator | None = None) -> tuple[Array, Array]:

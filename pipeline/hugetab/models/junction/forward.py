@@ -70,10 +70,12 @@ def _accumulate(rows: _Rows) -> None:
     offsets = rows.cliques.offsets
     for clique, length in enumerate(rows.row_lengths):
         for start in range(offsets[clique], offsets[clique + 1], length):
-            sums, guides = rows.running_sums[start : start + length], rows.guides[start : start + length]
+            sums = rows.running_sums[start : start + length]
+            guides = rows.guides[start : start + length]
             for column in range(1, length):
                 sums[column] += sums[column - 1]
-            total, column = sums[length - 1], 0
+            total = sums[length - 1]
+            column = 0
             for k in range(length):
                 sums[k] = sums[k] / total if total > 0 else 1.0
             for k in range(length):
@@ -86,7 +88,9 @@ def _accumulate(rows: _Rows) -> None:
 def _draw(rows: _Rows, codes: Array, rng: np.random.Generator) -> None:
     starts, variables, strides, offsets = rows.cliques
     for clique, length in enumerate(rows.row_lengths):
-        first, first_drawn, stop = starts[clique], starts[clique] + rows.given[clique], starts[clique + 1]
+        first = starts[clique]
+        first_drawn = starts[clique] + rows.given[clique]
+        stop = starts[clique + 1]
         for i in range(codes.shape[1]):
             row = offsets[clique]
             for k in range(first, first_drawn):

@@ -1,11 +1,6 @@
-"""Kernels that pass one record's messages through a junction tree, visiting only the cells that agree with it.
+"""Kernels that pass one record's messages through a junction tree, visiting only the cells that agree with it."""
 
-`tree` holds, in order: the cliques' Stack arrays (starts, variables, strides, offsets); each clique's children
-(starts, list); `up`, from a cell to its slot in the separator; `down`, from a parent's cell to the slot in a child's
-separator (offsets, list); and the separators' offsets. `answers` holds each variable's first code, each code's
-first level, and the levels. `work` is scratch: cells, their weights and shares, their number in each clique, and
-each slot's message and mass.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,20 +9,51 @@ from hugetab.kernels import Array, inner_kernel, kernel
 Arrays = tuple[Array, ...]
 
 
+class FlatTree(NamedTuple):
+    """The first four fields are the cliques' `Layout`. A slot is a cell of a separator."""
+
+    starts: Array
+    variables: Array
+    strides: Array
+    offsets: Array
+    child_starts: Array
+    children: Array
+    up: Array  # from a clique's cell to its slot in the clique's own separator
+    down_offsets: Array
+    down: Array  # from a parent's cell to its slot in a child's separator
+    slot_offsets: Array
+
+
+class Meanings(NamedTuple):
+    """The levels that each code of each variable allows."""
+
+    first_codes: Array
+    first_levels: Array
+    levels: Array
+
+
+class Work(NamedTuple):
+    cells: Array  # that agree with the record; this and the next two are laid out as the cliques are
+    weights: Array
+    shares: Array
+    counts: Array  # of those, in each clique
+    messages: Array  # this and the next are by slot
+    masses: Array
+
+
 @kernel
-def _scratch(tree: Arrays) -> Arrays:
-    _, _, _, offsets, _, _, _, _, _, slot_offsets = tree
-    cells, slots = offsets[-1], slot_offsets[-1]
-    counts = np.zeros(len(offsets) - 1, np.int64)
-    return np.empty(cells, np.uint32), np.empty(cells), np.empty(cells), counts, np.zeros(slots), np.zeros(slots)
+def _scratch(tree: FlatTree) -> Work:
+    cells, slots = tree.offsets[-1], tree.slot_offsets[-1]
+    counts = np.zeros(len(tree.offsets) - 1, np.int64)
+    return Work(np.empty(cells, np.uint32), np.empty(cells), np.empty(cells), counts, np.zeros(slots), np.zeros(slots))
 
 
 @inner_kernel
-def _weigh(c: int, record: Array, conditionals: Array, tree: Arrays, answers: Arrays, work: Arrays) -> None:
+def _weigh(c: int, record: Array, conditionals: Array, tree: FlatTree, answers: Meanings, work: Work) -> None:
     """List the clique's cells that agree with the record, each with its chance times its children's messages."""
     starts, variables, strides, offsets, child_starts, children, _, down_offsets, down, _ = tree
     first_codes, first_levels, levels = answers
-    cells, weights, _, counts, messages, _ = work
+    cells, weights, counts, messages = work.cells, work.weights, work.counts, work.messages
     base, count, fixed = np.uint64(offsets[c]), np.uint64(1), 0
     cells[base] = 0
     for j in range(starts[c + 1] - 1, starts[c] - 1, -1):
@@ -52,10 +78,10 @@ def _weigh(c: int, record: Array, conditionals: Array, tree: Arrays, answers: Ar
 
 
 @inner_kernel
-def _collect(record: Array, conditionals: Array, tree: Arrays, answers: Arrays, work: Arrays) -> float:
+def _collect(record: Array, conditionals: Array, tree: FlatTree, answers: Meanings, work: Work) -> float:
     """Pass messages up. Returns the log probability of the record."""
-    _, _, _, offsets, _, _, up, _, _, _ = tree
-    cells, weights, _, counts, messages, _ = work
+    offsets, up = tree.offsets, tree.up
+    cells, weights, counts, messages = work.cells, work.weights, work.counts, work.messages
     logarithm, product = 0.0, 1.0
     for c in range(len(counts) - 1, -1, -1):
         _weigh(c, record, conditionals, tree, answers, work)
@@ -78,7 +104,7 @@ def _collect(record: Array, conditionals: Array, tree: Arrays, answers: Arrays, 
 
 
 @kernel
-def _distribute(units: float, tree: Arrays, work: Arrays, random: bool, rng: np.random.Generator) -> None:
+def _distribute(units: float, tree: FlatTree, work: Work, random: bool, rng: np.random.Generator) -> None:
     """Share the record's units among each clique's cells: by their probabilities, or by multinomial draws."""
     _, _, _, offsets, child_starts, children, up, down_offsets, down, slot_offsets = tree
     cells, weights, shares, counts, messages, masses = work
@@ -120,14 +146,14 @@ def apportion(
     records: Array,
     units: Array,
     conditionals: Array,
-    tree: Arrays,
-    answers: Arrays,
+    tree: FlatTree,
+    answers: Meanings,
     random: bool,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """The cliques' completed counts, and each record's log probability."""
-    work, offsets = _scratch(tree), tree[3]
-    cells, _, shares, counts, _, _ = work
+    work, offsets = _scratch(tree), tree.offsets
+    cells, shares, counts = work.cells, work.shares, work.counts
     margins, logs = np.zeros(offsets[-1]), np.empty(len(records))
     for r in range(len(records)):
         logs[r] = _collect(records[r], conditionals, tree, answers, work)
@@ -141,10 +167,10 @@ def apportion(
 
 
 @inner_kernel
-def _fill(record: Array, conditionals: Array, tree: Arrays, answers: Arrays, work: Arrays, uniforms: Array) -> None:
+def _fill(record: Array, conditionals: Array, tree: FlatTree, answers: Meanings, work: Work, uniforms: Array) -> None:
     """Draw each clique in turn, once the messages are up. Its separator is known by then, so it has few cells left."""
-    starts, variables, strides, offsets = tree[:4]
-    cells, weights, _, counts, _, _ = work
+    starts, variables, strides, offsets = tree.starts, tree.variables, tree.strides, tree.offsets
+    cells, weights, counts = work.cells, work.weights, work.counts
     for c in range(len(counts)):
         _weigh(c, record, conditionals, tree, answers, work)
         total = 0.0
@@ -160,7 +186,7 @@ def _fill(record: Array, conditionals: Array, tree: Arrays, answers: Arrays, wor
 
 
 @kernel
-def complete(records: Array, conditionals: Array, tree: Arrays, answers: Arrays, rng: np.random.Generator) -> Array:
+def complete(records: Array, conditionals: Array, tree: FlatTree, answers: Meanings, rng: np.random.Generator) -> Array:
     """Fill each record's gaps with a draw, in place. Returns its log probability as it was.
 
     Like records that follow one another share their messages.
@@ -172,7 +198,7 @@ def complete(records: Array, conditionals: Array, tree: Arrays, answers: Arrays,
         else:
             logs[r], last = _collect(record, conditionals, tree, answers, work), record.copy()
         if logs[r] > -np.inf:
-            _fill(record, conditionals, tree, answers, work, rng.random(len(tree[3])))
+            _fill(record, conditionals, tree, answers, work, rng.random(len(tree.offsets)))
     return logs
 
 
@@ -180,16 +206,16 @@ def complete(records: Array, conditionals: Array, tree: Arrays, answers: Arrays,
 def means(
     records: Array,
     conditionals: Array,
-    tree: Arrays,
-    answers: Arrays,
+    tree: FlatTree,
+    answers: Meanings,
     features: Arrays,
     size: int,
     random: bool,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """The expected features of each record, and its log probability. `features` is CSR over the cliques' cells."""
-    work, offsets = _scratch(tree), tree[3]
-    cells, _, shares, counts, _, _ = work
+    work, offsets = _scratch(tree), tree.offsets
+    cells, shares, counts = work.cells, work.shares, work.counts
     starts, indices, values = features
     expected, logs = np.zeros((len(records), size)), np.empty(len(records))
     for r in range(len(records)):
@@ -209,8 +235,8 @@ def covariance(
     records: Array,
     units: Array,
     conditionals: Array,
-    tree: Arrays,
-    answers: Arrays,
+    tree: FlatTree,
+    answers: Meanings,
     features: Arrays,
     spans: Array,
     random: bool,

@@ -74,7 +74,8 @@ def eliminate(shape: Sequence[int], graph: graphs.Graph, by_fill: bool = False) 
         fill = sum((graph[v] & ~graph[u]).bit_count() - 1 for u in near)
         return fill if by_fill else fill > 0, round(weight[v] + sum(weight[u] for u in near), 9), v
 
-    costs, order = {v: cost(v) for v in range(len(shape))}, []
+    costs = {v: cost(v) for v in range(len(shape))}
+    order: list[tuple[int, int]] = []
     while costs:
         v = min(costs.values())[2]
         if costs[v][0] and costs[v][1] > HOPELESS:

@@ -31,11 +31,14 @@ RECEDED = -7.0
 
 def _sums(along: Features, distances: Array, cells: Cells) -> tuple[float, Array, Array]:
     """Σ exp(η) over the cells, with its gradient and its Hessian, when η is so far along each direction."""
-    value, gradient, upper = 0.0, np.zeros(along.size), np.zeros((along.size, along.size))
+    value = 0.0
+    gradient = np.zeros(along.size)
+    upper = np.zeros((along.size, along.size))
     for block in cells.blocks():
         rows = along.rows(block.codes())
         means = np.exp(np.minimum(rows @ distances, 300.0))
-        value, gradient = value + means.sum(), gradient + means @ rows
+        value = value + means.sum()
+        gradient = gradient + means @ rows
         add_rows_gram(rows, means, upper)
     return value, gradient, upper
 
@@ -71,7 +74,8 @@ def receding(sample: Table, design: Design, directions: SparseMatrix) -> Array:
     (Fienberg and Rinaldo, 2012). Minimising Σ exp(η) over the sampled cells sends just those cells towards zero, and
     what the others leave undetermined is then wanted.
     """
-    rng, count = np.random.default_rng(0), directions.shape[1]
+    rng = np.random.default_rng(0)
+    count = directions.shape[1]
     moved = sample.map(
         partial(moved_by, Potentials.of(design.shape, design.factors(directions @ rng.normal(size=count))))
     )
@@ -95,7 +99,8 @@ def _covariance(checked: Checked, local: Local, open_directions: SparseMatrix) -
         curvature = Curvature(information.matrix, is_proper=problem.options.has_proper_prior)
     else:
         curvature = problem.curvature(local.gram(problem.design.features))
-    inverse, added = curvature.covariance, checked.found.excess / curvature.rank
+    inverse = curvature.covariance
+    added = checked.found.excess / curvature.rank
     null = inverse.null + (0.0 if information is None or information.unresolved is None else information.unresolved)
     if open_directions is not None:
         null = null + receding(local.sample, problem.design, open_directions)
@@ -120,7 +125,8 @@ def errors_of(solution: Solution, checked: Checked, open_directions: SparseMatri
     coordinates = setting.coordinates
     if not isinstance(coordinates, TermCells) or (setting.prior is None and has_room(problem.parameters)):
         return replace(solution, errors=_covariance(checked, replace(local, damping=0.0), open_directions))
-    effect, shares = design_effect(problem.table), checked.trial.normaliser.margins.mean(axis=0)
+    effect = design_effect(problem.table)
+    shares = checked.trial.normaliser.margins.mean(axis=0)
     return solves.with_drawn_errors(
         solution,
         coordinates,

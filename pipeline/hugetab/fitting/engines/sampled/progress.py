@@ -43,7 +43,8 @@ def most_draws(problem: Problem) -> float:
 
 def needless_draws(problem: Problem) -> float:
     """Those that a fit would take, if they are very many and messages give exactly what they would estimate; else 0."""
-    options, draws = problem.options, problem.table.total / PROMISED
+    options = problem.options
+    draws = problem.table.total / PROMISED
     is_asked_for = options.engine == "sampled" and options.zeros.ratio is None and not options.asks_for_recipe
     draws = min(draws, most_draws(problem))
     return draws if is_asked_for and draws > MANY_DRAWS and not problem.is_tangled else 0.0
@@ -96,7 +97,8 @@ class Progress:
         if saved := journal.recall("iterates"):
             iterates = {name: Iterate(**saved[name]) for name in ("anchor", "best")}
             return Progress(**(saved | iterates | {"rejected": [Iterate(**kept) for kept in saved["rejected"]]}))
-        ratio, most = problem.options.zeros.ratio, most_draws(problem)
+        ratio = problem.options.zeros.ratio
+        most = most_draws(problem)
         draws = most if ratio else float(max(FEWEST_DRAWS, DRAWS_A_PARAMETER * parameters))
         return Progress(
             parameters,
@@ -174,7 +176,8 @@ class Progress:
         if any(latest.is_worse_than(earlier, slack) for earlier in (self.anchor, self.best) if earlier):
             self.rejected = [*self.rejected, latest][-REMEMBERED:]
             return False
-        self.anchor, self.rejected = latest, []
+        self.anchor = latest
+        self.rejected = []
         if self.best is None or latest.surely_above > self.best.surely_above:
             self.best = latest
         return True

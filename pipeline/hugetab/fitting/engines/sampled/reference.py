@@ -25,7 +25,7 @@ from hugetab.models.junction.tree import triangulate
 from hugetab.models.model import summed_margins
 from hugetab.tables.margins import size
 
-# Each chain that starts from some given levels may visit the whole tree, at about 3 ns a cell.
+# The chains of each rare margin cell start with a visit to the whole tree.
 DRAWABLE_CELLS = 1 << 16  # beyond the generators' own, up to which the reference is the model itself
 SPARE_CELLS = 1 << 15  # beyond a spanning forest's, for any other reference
 SWEEPS = 50

@@ -134,7 +134,9 @@ class Rounds:
             self.advance(checked)
             progress.save()
         # With the least damping the information is the model's own, and fit for standard errors.
-        progress.anchor, progress.rejected, progress.damping = progress.best, [], LEAST_DAMPING
+        progress.anchor = progress.best
+        progress.rejected = []
+        progress.damping = LEAST_DAMPING
         checked = self.with_information(self.check())
         return Outcome(checked, self.has_converged(checked._replace(worst=0.0)), False, progress.steps)
 
@@ -156,7 +158,9 @@ class Rounds:
         return self.trials[kept.number]
 
     def try_out(self, beta: Array, noise: float) -> bool:
-        progress, tables, penalty = self.progress, self.coordinates.spread @ beta, self.coordinates.penalty
+        progress = self.progress
+        tables = self.coordinates.spread @ beta
+        penalty = self.coordinates.penalty
         ceiling = self.setting.ceiling(tables, progress.anchor.loglik) if progress.anchor else None
         trial = self.trials[progress.trials] = Trial(self.setting, progress.trials, tables, progress.draws, ceiling)
         away = beta - self.setting.centre
@@ -169,7 +173,8 @@ class Rounds:
         return is_admitted
 
     def local(self, anchor: Trial) -> Local:
-        setting, pooled = self.setting, [anchor, *map(self.trial, self.progress.rejected)]
+        setting = self.setting
+        pooled = [anchor, *map(self.trial, self.progress.rejected)]
         kept = [cells for trial in pooled for cells in trial.drawn.kept]
         if len(pooled) > 1:
             logs = [trial.log_probabilities for trial in pooled]
@@ -200,10 +205,8 @@ class Rounds:
         drawn = step.scores(trial.residuals(trial.drawn.normaliser))
         is_same = trial.normaliser is trial.drawn.normaliser
         scores = drawn if is_same else np.hstack([drawn, step.scores(trial.residuals(trial.normaliser))])
-        steps, first = (
-            equations.solve(scores, CHECKED_TO if self.progress.is_whole_step else ROUGHLY_TO)[0],
-            0 if is_same else drawn.shape[1],
-        )
+        steps = equations.solve(scores, CHECKED_TO if self.progress.is_whole_step else ROUGHLY_TO)[0]
+        first = 0 if is_same else drawn.shape[1]
         by_draws = steps[:, : drawn.shape[1]]
         found = stopping.decrement(scores[:, first:], steps[:, first:])
         worst = stopping.worst_margin(scores[:, first:], equations.diagonal)
@@ -248,13 +251,15 @@ class Rounds:
     def tell(self, checked: Checked) -> None:
         progress, trial = self.progress, checked.trial
         excess, se, _ = (value / progress.parameters for value in checked.found)
-        noise, kept = checked.drawn_noise / progress.parameters, checked.step.local.sample.occupied
+        noise = checked.drawn_noise / progress.parameters
+        kept = checked.step.local.sample.occupied
         log.debug(
             "Trial %d, %d draws of %d steps, %d kept: excess %.3g ± %.2g, noise %.3g, margin %.1f, damping %.2g",
             trial.number, trial.draws, trial.inference.steps, kept, excess, se, noise, checked.worst, progress.damping,
         )  # fmt: skip
         now = time.monotonic()
-        seconds_a_draw, self.checked_at = (now - self.checked_at) / trial.draws, now
+        seconds_a_draw = (now - self.checked_at) / trial.draws
+        self.checked_at = now
         if now - self.told_at > QUIET_SECONDS and excess > stopping.ALLOWED:
             self.told_at = now
             left = seconds_a_draw * progress.draws_left(checked.found._replace(noise=checked.drawn_noise), trial.draws)

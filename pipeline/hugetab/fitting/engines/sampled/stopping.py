@@ -28,7 +28,8 @@ def decrement(scores: Array, steps: Array) -> Decrement:
 
     Products of different estimates are unbiased, and their mean's error comes from the jackknife.
     """
-    products, groups = (scores.T @ steps + steps.T @ scores) / 2, scores.shape[1]
+    products = (scores.T @ steps + steps.T @ scores) / 2
+    groups = scores.shape[1]
     if groups == 1:
         return Decrement(float(products[0, 0]), 0.0, 0.0)
     with_others = products.sum(axis=1) - products.diagonal()

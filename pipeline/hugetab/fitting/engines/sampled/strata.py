@@ -42,14 +42,16 @@ class Strata:
 
     def held(self, part: slice, multiple: int, rng: np.random.Generator) -> Held:
         """The chains of some of the cells, or a multiple of them. Each group has its share, by systematic sampling."""
-        expected, shape = multiple * self.chains / GROUPS, self.stack.shape
+        expected = multiple * self.chains / GROUPS
+        shape = self.stack.shape
         counts = np.diff(np.floor(np.cumsum(expected[part])[:, None] + rng.random(GROUPS)), axis=0, prepend=0)
         rows, groups = np.divmod(np.repeat(np.arange(counts.size), counts.ravel().astype(np.int64)), GROUPS)
         cells = np.arange(len(expected))[part][rows]
         codes = np.repeat(np.array(shape, np.int32)[:, None], len(cells), axis=1)
         bounds = np.searchsorted(cells, self.stack.offsets)
         for table in np.flatnonzero(np.diff(bounds)):
-            scope, run = self.stack.scopes[table], slice(bounds[table], bounds[table + 1])
+            scope = self.stack.scopes[table]
+            run = slice(bounds[table], bounds[table + 1])
             codes[list(scope), run] = np.unravel_index(
                 cells[run] - self.stack.offsets[table], [shape[v] for v in scope]
             )

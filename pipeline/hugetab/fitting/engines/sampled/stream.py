@@ -76,7 +76,8 @@ class Stream:
 
 def _plain(stream: Stream, rng: np.random.Generator) -> Iterator[Draws]:
     inference = stream.inference
-    chains, step = max(round(stream.strata.plain_chains / stream.parts), 1), stream.block // inference.draws_a_chain
+    chains = max(round(stream.strata.plain_chains / stream.parts), 1)
+    step = stream.block // inference.draws_a_chain
     for first in range(0, chains, step):
         codes, log_weights = inference.draw(min(step, chains - first), rng)
         yield Draws(codes, log_weights - math.log(chains * inference.draws_a_chain))
@@ -89,14 +90,16 @@ class _Started(NamedTuple):
 
 def _start_held(stream: Stream, part: slice, seeds: Sequence[int]) -> _Started:
     """For all the groups at once, since the chains of one margin cell share the reference's messages."""
-    rng, completer = generator(*seeds), Completer(stream.inference, with_gaps(stream.domain))
+    rng = generator(*seeds)
+    completer = Completer(stream.inference, with_gaps(stream.domain))
     held = stream.strata.held(part, DRAWS_A_HELD_CHAIN if stream.inference.is_exact else 1, rng)
     return _Started(held, completer.started(held.codes, rng))
 
 
 def _held(stream: Stream, group: int, started: Sequence[_Started], rng: np.random.Generator) -> Iterator[Draws]:
     """One piece of each group has all the group's held chains."""
-    inference, step = stream.inference, stream.block // DRAWS_A_HELD_CHAIN
+    inference = stream.inference
+    step = stream.block // DRAWS_A_HELD_CHAIN
     if isinstance(inference, ByChains):
         inference = replace(inference, steps=max(inference.steps, HELD_STEPS))
     completer = Completer(inference, with_gaps(stream.domain))
@@ -112,11 +115,15 @@ def _held(stream: Stream, group: int, started: Sequence[_Started], rng: np.rando
 
 class _Tally:
     def __init__(self, stream: Stream, own: Cells, kept: int, rng: np.random.Generator) -> None:
-        self.stream, self.own, cells = stream, CellSet(own), stream.draws / stream.parts
+        self.stream = stream
+        self.own = CellSet(own)
+        cells = stream.draws / stream.parts
         self.packing = Packing(stream.generators, cells)
         self.rarity = Potentials(self.packing.outer, self.packing.spread(stream.rarity))
         self.reservoir = Reservoir(kept, stream.domain.layout, rng)
-        self.margins, self.draws, self.reach = np.zeros(self.packing.outer.size), 0, -math.inf
+        self.margins = np.zeros(self.packing.outer.size)
+        self.draws = 0
+        self.reach = -math.inf
 
     def add(self, draws: Draws, stride: int = 1) -> None:
         """Every `stride`-th draw is offered to the sample."""
@@ -125,7 +132,8 @@ class _Tally:
         shares[self.own.holds(codes)] = 0.0
         self.packing.outer.scatter(codes, shares, self.margins)
         self.draws += int(np.count_nonzero(shares))
-        offered, shares = np.ascontiguousarray(codes[:, ::stride]), stride * shares[::stride]
+        offered = np.ascontiguousarray(codes[:, ::stride])
+        shares = stride * shares[::stride]
         self.reservoir.offer(offered, shares, self.rarity(offered))
 
     def piece(self) -> Piece:

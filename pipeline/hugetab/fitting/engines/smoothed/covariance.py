@@ -36,7 +36,8 @@ def covariance(problem: Problem, joint: Joint, mode: Mode) -> tuple[Covariance, 
     determined = np.clip(1 - matrix.diagonal() * prior.precisions, 0, 1)
     meat = score_covariance(table, joint.score_rows(mode.tables), len(columns)) if table.survey else None
     centred = solves.at_fixed_total(joint.stack, joint.shares(mode.tables), columns.copy())
-    change, null = problem.design.beta(factors_of(joint.stack, centred)), np.zeros((problem.design.size, 2))
+    change = problem.design.beta(factors_of(joint.stack, centred))
+    null = np.zeros((problem.design.size, 2))
     response = change @ matrix  # of the design's coefficients to the score
     if meat is None:
         matrix = response @ change.T
@@ -50,7 +51,8 @@ def covariance(problem: Problem, joint: Joint, mode: Mode) -> tuple[Covariance, 
 
 def with_drawn_errors(solution: Solution, joint: Joint, mode: Mode, pass_cost: float) -> Solution:
     problem, tables = joint.problem, mode.tables
-    coordinates, shares = TermCells(problem, mode.posterior.prior), joint.shares(tables)
+    coordinates = TermCells(problem, mode.posterior.prior)
+    shares = joint.shares(tables)
     margins = joint.diagonal(tables, joint.stack)
     unseen = solves.unseen_variances(margins, cell_effects(problem.table, joint.stack))
 

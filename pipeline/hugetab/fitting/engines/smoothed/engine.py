@@ -57,7 +57,8 @@ def choose_smoothed(problem: Problem) -> Choice:
         is_cheap = is_drawable(problem) or (
             tree.work(problem.model.generators) <= SWEEP_WORK and not problem.is_tangled
         )
-        engine, reason = "exact" if is_cheap else "pseudo", f"the junction tree has {magnitude(tree.cells)} cells"
+        engine = "exact" if is_cheap else "pseudo"
+        reason = f"the junction tree has {magnitude(tree.cells)} cells"
     if engine == "exact":
         require_exact(tree, "engine: exact", "Use engine: auto.")
         return Choice(engine, "smoothed likelihood on the junction tree", reason)
@@ -120,7 +121,8 @@ def smoothed(
     table = problem.table
     strengths = problem.strengths if rng else with_odd_levels(problem.strengths, table, problem.model.edges)
     spectrum = Spectrum(table.domain, problem.model, strengths.odd_levels)
-    pass_cost, effect = _pass_cost(problem, choice), term_effects(table, spectrum.terms.scopes)
+    pass_cost = _pass_cost(problem, choice)
+    effect = term_effects(table, spectrum.terms.scopes)
     effort = FINE if pass_cost <= CHEAP_PASS and choice.engine == "exact" else USUAL
     effort = USUAL._replace(rounds=0) if rng else effort
     start = spectrum.of(warm or independence(problem.one_way))
