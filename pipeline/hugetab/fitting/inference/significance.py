@@ -74,9 +74,8 @@ def _missed_weight(fitted: Fitted, table: Table | None, added: dict[Scope, int])
     for scope, counts, squares in zip(scopes, table.margins(scopes), table.margins(scopes, SQUARES), strict=True):
         if (shares := _fitted_shares(fitted, scope)) is not None:
             shape, matched = _matched_axes(fitted, scope)
-            factors.append(
-                missed_weight(*(x.reshape(shape) for x in (fitted.total * shares, counts, squares)), matched)
-            )
+            means = fitted.total * shares.reshape(shape)
+            factors.append(missed_weight(means, counts.reshape(shape), squares.reshape(shape), matched))
     return float(np.mean(factors)) if factors else 1.0
 
 
