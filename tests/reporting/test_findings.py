@@ -88,6 +88,12 @@ def test_a_difference_that_is_all_left_is_said_to_stay(tmp_path, ratio):
     assert f"the odds ratio stays at {ratio:.{1 if ratio > 2 else 2}f}" in text and "little" not in text
 
 
+def test_a_difference_within_chance_is_no_headline_or_says_so(tmp_path):
+    table = counted("abc", lambda a, b, c: 50 * 1.1 ** (a * c) * 3 ** (b * c), *[(0, 1)] * 3)
+    assert "a and c" not in opening(page_of(tmp_path, hugetab.fit(table, "a*c + b*c")))
+    assert "could be due to chance" in opening(page_of(tmp_path, hugetab.fit(table, "a*c + b")))
+
+
 def test_opposite_strata_get_both_odds_ratios_even_if_they_cancel(tmp_path):
     for yes, ratios in (((800, 400, 450, 750), ("6.0", "0.27")), ((700, 300, 300, 700), ("5.4", "0.18"))):
         cured = dict(zip(product("fm", ("new", "old")), yes, strict=True))

@@ -139,6 +139,7 @@ def test_an_edge_goes_around_a_label_in_its_way():
 
 def test_numbers_have_even_precision_and_no_exponent(results):
     assert numbers.column([2.5e-05, 0.25, -1.5, 1234.5, np.nan]) == ["0.000", "0.250", "−1.500", "1,234.500", ""]
+    assert numbers.column([100.0, 99.5, 0.749]) == ["100.00", "99.50", "0.75"]
     assert numbers.without_exponents("in 10^13.9 cells, by 2.5e-05") == "in about 79 trillion cells, by 0.000025"
     assert numbers.without_exponents("10^30.2 cells") == "a 31-digit number of cells"
     assert numbers.number(10**400) == "a 401-digit number"

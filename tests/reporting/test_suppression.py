@@ -132,7 +132,7 @@ def test_a_level_is_not_a_merged_one_less_its_other_parts(tmp_path):
     merged = hugetab.collapse(table, merges=1, fixed=["y"], apart={"x": ["x2", "x3", "x4"]})
     assert set(merged.merges[0]["levels"]) == {"x0", "x1"}
     page = page_of(tmp_path, [hugetab.estimate(table, "y | x"), merged, hugetab.estimate(merged.table, "y | x")])
-    assert not {"12", "15"} <= set(re.findall(r'<td class="n">(\d+)</td>', page))
+    assert "Cells that hold" not in page and not {"12", "15"} <= set(re.findall(r'<td class="n">(\d+)</td>', page))
     assert not {"400", "700"} <= set(re.findall(r'<td class="n">(\d+)</td>', page))
 
 

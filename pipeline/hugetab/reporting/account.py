@@ -33,9 +33,9 @@ def account_of(table: Mapping[str, Json], called: Labels, disclosure: Disclosure
     facts += [
         ("Records used", count(table["total"])),
         ("Possible combinations of answers", numbers.of_magnitude(table["log10_cells"])),
-        ("Combinations that occur", f"{table['occupied']:,}"),
+        ("Patterns of answers that occur", f"{table['occupied']:,}"),
     ]
-    facts += [("Combinations with one record", f"{table['singletons']:,}")] * (not least)
+    facts += [("Patterns with one record", f"{table['singletons']:,}")] * (not least)
     rows = []
     for name, levels in table["levels"].items():
         labels = called.all_levels(name, levels)

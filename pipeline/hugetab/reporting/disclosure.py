@@ -27,6 +27,7 @@ from hugetab.tables.columns import free_name
 from hugetab.tables.domain import MISSING, Domain
 
 MOST_CELLS = 10_000  # of a table with all its margins; a larger one is withheld whole
+MOST_MULTIWAY_CELLS = 3_000  # the same for one whose equations are dense, and take cubic time
 COUNTS_OF_RECORDS = ("no_answer", "impossible", "sample_uniques")  # keys of a summary
 COUNTS_OF_SMALL_CELLS = ["cells_of_1", "cells_of_2"]
 COUNTED = re.compile(
@@ -108,7 +109,8 @@ class Disclosure:
     def _listed(self, names: Sequence[str], labels: pd.DataFrame, records: pd.Series) -> Listed | None:
         """`labels` has a column for each name. None if the table is too large."""
         places, levels = zip(*(pd.factorize(labels.iloc[:, k]) for k in range(len(names))), strict=True)
-        if math.prod(len(own) + 1 for own in levels) > MOST_CELLS:
+        is_multiway = len(levels) > 4 or sum(len(own) > 2 for own in levels) > 2
+        if math.prod(len(own) + 1 for own in levels) > (MOST_MULTIWAY_CELLS if is_multiway else MOST_CELLS):
             return None
         table = np.zeros([len(own) for own in levels])
         table[places] = records
@@ -193,10 +195,12 @@ class Disclosure:
         counts = Counts((Axis(name, (self._level(name, [label]),)),), np.array([records]))
         return bool(self.suppression.shown(counts)[0])
 
-    def estimate(self, result: Estimate) -> EstimateRows:
-        listed = self._of_estimate(result) if self.least else None
-        if listed is None:
-            return EstimateRows(*np.full((2, len(result.probabilities)), not self.least))
+    def estimate(self, result: Estimate) -> EstimateRows | None:
+        """None if it is too large to be made safe."""
+        if not self.least:
+            return EstimateRows(*np.ones((2, len(result.probabilities)), bool))
+        if not (listed := self._of_estimate(result)):
+            return None
         counts, places = listed
         direct = self.suppression.shown(counts) & self.suppression.shown_totals(counts, range(len(result.given)))
         if result.summary.get("method") == "direct":
@@ -278,4 +282,4 @@ class Disclosure:
                 return match[0]
             return words.capitalize() if text[: match.start()][-2:] in ("", ". ") else words
 
-        return re.sub(r" Cells that hold 1 or 2 [^.]*\.", "", COUNTED.sub(masked, text)) if self.least else text
+        return COUNTED.sub(masked, re.sub(r" Cells that hold 1 or 2 [^.]*\.", "", text)) if self.least else text

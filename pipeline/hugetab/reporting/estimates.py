@@ -57,10 +57,13 @@ def _spans(result: Estimate, rows: pd.Index, is_shown: pd.Series) -> tuple[list[
 
 def probabilities_table(result: Estimate, called: Labels, disclosure: Disclosure, file: str) -> Shown:
     frame, names, level = result.probabilities, result.given + result.of, _leading_level(result, called)
-    direct, modelled = (pd.Series(is_shown, frame.index) for is_shown in disclosure.estimate(result))
+    if not (safe := disclosure.estimate(result)):
+        reason = "The table is too large to check for small counts. Estimate over fewer variables or levels."
+        return Shown("The probabilities are withheld", [], [], reason)
+    direct, modelled = (pd.Series(is_shown, frame.index) for is_shown in safe)
     listed = frame if level is None else frame[frame[result.of[0]] == level]
     is_empty = listed.iloc[:, len(names)].isna()
-    rows = is_empty.sort_values(kind="stable").index[:MOST_ROWS]
+    rows = (is_empty | ~direct[listed.index]).sort_values(kind="stable").index[:MOST_ROWS]
     figures = _figures(result, rows, disclosure.shows_totals(names))
     for heading, texts in figures.items():
         is_shown = (direct if heading in ("direct estimate", "records") else modelled)[rows]
@@ -75,7 +78,7 @@ def probabilities_table(result: Estimate, called: Labels, disclosure: Disclosure
     notes = {
         f"The drawn intervals lie on a scale from 0% to {top:.0%}.": any(spans),
         "The direct estimate is from the records alone, without the model.": "direct estimate" in figures,
-        "Rows without an estimate come last.": is_empty.any(),
+        "Rows without figures come last.": is_empty.any() or not direct[rows].all(),
         f"A dash hides a figure that rests on, or would give away, a count under {disclosure.least}.": (
             not modelled[rows].all()
         ),

@@ -95,13 +95,25 @@ def _basis(domain: Domain, edge: Scope, contrast: Contrast) -> str:
     return text + " Suppressed cells are left out." * bool(domain.suppressed)
 
 
+def _is_clear(contrast: Contrast) -> bool:
+    """Whether the difference exceeds its margin of error, made from those of the two shares."""
+    (inside, rest), ((lower, _), (_, upper)) = contrast.shares, contrast.intervals
+    return inside - rest > math.hypot(inside - lower, upper - rest)
+
+
+def _standing(contrast: Contrast) -> tuple[bool, bool]:
+    """Lower is more worth saying."""
+    return not _is_clear(contrast), contrast.is_evident
+
+
 def _of_pair(fit: Fit, edge: Scope, contrast: Contrast, least: int) -> Finding:
     domain = fit.fitted.domain
     (group, level), (outcome, answer) = _ends(domain, edge, contrast)
     gap = contrast.shares[0] - contrast.shares[1]
     inside, rest = (percent(share, gap / 2) for share in contrast.shares)
     spans = " and ".join(" to ".join(percent(end, ends[1] - ends[0]) for end in ends) for ends in contrast.intervals)
-    detail = f"The 95% intervals are {spans}. {_in_the_model(fit, edge, contrast, least)}".strip()
+    doubt = "" if _is_clear(contrast) else ", so the difference could be due to chance"
+    detail = f"The 95% intervals are {spans}{doubt}. {_in_the_model(fit, edge, contrast, least)}".strip()
     return Finding(
         f"{group} and {outcome}",
         f"Where {group} is “{level}”, {outcome} is “{answer}” for {inside}, against {rest} of the rest.",
@@ -124,9 +136,10 @@ def _of_triple(domain: Domain, edge: Scope, contrast: Contrast) -> Finding:
 
 
 def _headlines(ranked: Sequence[tuple[Scope, Contrast]], exempt: Scope) -> list[tuple[Scope, Contrast]]:
-    """About several variables, and evident only if nothing else is to be had."""
+    """About several variables, and evident or within chance only if nothing else is to be had."""
     ranked = sorted(ranked, key=lambda one: one[1].rank)
-    ranked = [one for one in ranked if not one[1].is_evident] or ranked
+    best = min((_standing(contrast) for _, contrast in ranked), default=None)
+    ranked = [one for one in ranked if _standing(one[1]) == best]
     varied, uses = [], Counter[int]()
     for number, (edge, _) in enumerate(ranked):
         if all(uses[v] < A_VARIABLE or v in exempt for v in edge):
@@ -139,9 +152,9 @@ def of_fit(fit: Fit, pairs: Sequence[CheckedPair], least: int, outcomes: Sequenc
     domain = fit.fitted.domain
     exempt = tuple(v for v, name in enumerate(domain.names) if name in outcomes)
     wished = _headlines([(one.pair.edge, one.pair.contrasts[0]) for one in pairs if one.pair.contrasts], exempt)
-    are_evident = all(contrast.is_evident for _, contrast in wished)
     safe = {one.pair.edge: one.contrasts[0] for one in pairs if one.contrasts}
-    chosen = _headlines([one for one in safe.items() if are_evident or not one[1].is_evident], exempt)
+    safe = {edge: contrast for edge, contrast in safe.items() if _standing(contrast) <= _standing(wished[0][1])}
+    chosen = _headlines(list(safe.items()), exempt)
     shown = [_of_pair(fit, edge, contrast, least) for edge, contrast in chosen]
     withheld = [" and ".join(domain.named(edge)) for edge, _ in wished if edge not in safe]
     triples = [(one.pair.edge, contrast) for one in pairs for contrast in one.pair.interactions]

@@ -98,6 +98,7 @@ def graph_view(
         ],
         "edges": edges,
         "is_weighted": "design_effect" in result.summary,
+        "is_imputed": "copies" in result.summary,
         "left_out": len(every) - len(frame),
         "legend": layout.legend,
         "has_clusters": not layout.legend and len(set(layout.fills)) > 1,

@@ -44,11 +44,14 @@ def number(value: float) -> str:
 
 
 def column(values: Iterable[float]) -> list[str]:
-    """With the decimals that suit a typical one."""
+    """With the decimals that suit a typical one, and one more if the smallest needs it."""
     numbers = np.array(list(values), float)
     sizes = np.abs(numbers[np.isfinite(numbers) & (np.abs(numbers) > 1e-9)])
     is_whole = np.allclose(sizes, sizes.round(), rtol=0, atol=1e-9)
-    decimals = 0 if is_whole else max(_decimals(float(np.median(sizes))), 1)
+    decimals = 0
+    if not is_whole:
+        typical, smallest = _decimals(float(np.median(sizes))), _decimals(float(sizes.min()))
+        decimals = max(typical, min(smallest - 1, typical + 1, 3), int(np.median(sizes) < 1000))
     return [fixed(value, decimals) for value in numbers.tolist()]
 
 

@@ -183,11 +183,11 @@ def _findings(leading: Prepared | None, least: int, outcomes: Sequence[str]) -> 
 
 
 def _purposes(page: Page) -> list[Chapter]:
-    """The steps that the run was for, unless it was for a model. An outcome asks for a model's findings."""
+    """The steps that the run was for, unless it was for a model. An outcome puts findings before questions."""
     last_model = max((k for k, one in enumerate(page.chapters) if one.result.kind in ("fit", "search")), default=-1)
-    chosen = [one for one in page.chapters if one.result.kind in JOBS]
-    chosen += [one for one in page.chapters[last_model + 1 :] if one.result.kind in QUESTIONS]
-    return [] if page.outcome else chosen
+    jobs = [one for one in page.chapters if one.result.kind in JOBS]
+    questions = [one for one in page.chapters[last_model + 1 :] if one.result.kind in QUESTIONS]
+    return jobs if page.outcome else jobs + questions
 
 
 def _uncoded(page: Page) -> str:

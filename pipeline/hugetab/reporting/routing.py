@@ -26,8 +26,10 @@ def crosses(starts: Array, ends: Array, centre: Array, half_size: Array) -> Arra
 def _are_clear(places: Array, steps: Array, half_sizes: Array) -> Array:
     """The first places are the boxes' centres, and a step may cross the box in which it starts or ends."""
     starts, ends, is_clear = places[steps[:, 0]], places[steps[:, 1]], np.ones(len(steps), bool)
-    for v, half_size in enumerate(half_sizes):
-        met = np.flatnonzero(crosses(starts, ends, places[v], half_size + CLEARANCE))
+    left, right = np.minimum(starts[:, 0], ends[:, 0]), np.maximum(starts[:, 0], ends[:, 0])
+    for v, half_size in enumerate(half_sizes + CLEARANCE):
+        near = np.flatnonzero((left < places[v, 0] + half_size[0]) & (right > places[v, 0] - half_size[0]))
+        met = near[crosses(starts[near], ends[near], places[v], half_size)]
         is_clear[met[(steps[met] != v).all(axis=1)]] = False
     return is_clear
 

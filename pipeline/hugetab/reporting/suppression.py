@@ -171,8 +171,13 @@ class Suppression:
             is_wanted = np.broadcast_to(cells, counts.records.shape).ravel()
             wanted.update(cell for cell, is_in in zip(counts.cells, is_wanted, strict=True) if is_in)
         wanted = {cell for cell in wanted if records.get(cell, 0) >= self.least}
-        # The last are published first. Labels break ties, so that the page does not depend on the order of a set.
-        cells = sorted(records, key=lambda cell: (cell in wanted, -len(cell), records[cell], _in_order(cell)))
+
+        def place(cell: Cell) -> tuple[object, ...]:
+            """The last are published first. Totals that no table shows are solved for first, which keeps the equations
+            sparse. Labels break ties, so that the page does not depend on the order of a set."""
+            return cell in wanted, -len(cell) if cell in wanted else len(cell), records[cell], _in_order(cell)
+
+        cells = sorted(records, key=place)
         self.unknowns = {cell: number for number, cell in enumerate(cells)}
         small = {number: records[cell] for cell, number in self.unknowns.items() if records[cell] < self.least}
         secrets = set(small)
