@@ -102,7 +102,7 @@ class Evidence:
         return {
             edge: nats
             for edge, nats in edges.items()
-            if edge in self.margins and (self.outcomes.intersection(edge) or not self.outcomes)
+            if edge in self.margins and not (self.outcomes and self.outcomes.isdisjoint(edge))
         }
 
     @cached_property
@@ -210,9 +210,11 @@ class Evidence:
         ]
         margins = self._three_way([triple for triple in triples if triple])
         for rank, ((edge, one, _), (pooled, varying), triple) in enumerate(zip(asked, answers, triples, strict=True)):
-            if triple in margins:
+            if varying and varying.variable is not None and triple in margins:
                 sizes = fourfold(self._stratified(margins[triple], edge, varying.variable).records)
-                varying = varying._replace(fewest=float(sizes[:, :, *one.levels][..., list(varying.levels)].min()))
+                varying = varying._replace(
+                    fewest=float(sizes.min(axis=(0, 1))[tuple(one.levels)].take(varying.levels).min())
+                )
             yield edge, one._replace(adjusted=pooled, modification=varying, rank=rank)
 
     def _intervals(self, asked: Sequence[tuple[Scope, Contrast]]) -> Array:
@@ -223,7 +225,7 @@ class Evidence:
             for group in (groups[groups == levels[given]], groups[groups != levels[given]]):
                 among = {edge[given]: group, edge[1 - given]: answers}
                 wanted.append(shares.Share(edge[1 - given], levels[1 - given], among))
-            sizes.append(fourfold(self._within(edge).records)[:, :, *levels].sum(axis=1 - given))
+            sizes.append(fourfold(self._within(edge).records)[:, :, levels[0], levels[1]].sum(axis=1 - given))
         observed = np.ravel([contrast.shares for _, contrast in asked])
         return shares.intervals(self.table, wanted, observed, np.ravel(sizes)).reshape(-1, 2, 2)
 

@@ -37,8 +37,9 @@ def _ends(domain: Domain, edge: Scope, contrast: Contrast) -> list[tuple[str, st
 
 
 def _strata(domain: Domain, contrast: Contrast) -> str:
-    assert contrast.modification and contrast.modification.variable is not None
+    assert contrast.modification
     third, levels, ratios, _ = contrast.modification
+    assert third is not None
     high, low = (domain[third].levels[level] for level in levels)
     return (
         f"{odds_ratio(ratios[0])} where {domain.names[third]} is “{high}”, "

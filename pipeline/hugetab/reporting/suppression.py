@@ -167,8 +167,8 @@ class Suppression:
             return
         names = {name for counts, _ in tables for name in counts.names}
         wanted = {cell for cell in records if len(cell) <= 1 and all(name in names for name, _ in cell)}
-        for counts, cells in tables:
-            is_wanted = np.broadcast_to(cells, counts.records.shape).ravel()
+        for counts, asked in tables:
+            is_wanted = np.broadcast_to(asked, counts.records.shape).ravel()
             wanted.update(cell for cell, is_in in zip(counts.cells, is_wanted, strict=True) if is_in)
         wanted = {cell for cell in wanted if records.get(cell, 0) >= self.least}
 
