@@ -20,6 +20,7 @@ EMBEDDED = {
     "PREFECT_SERVER_EPHEMERAL_ENABLED": "true",
     "PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS": "180",
     "PREFECT_SERVER_UI_ENABLED": "false",
+    "PREFECT_SERVER_LOGGING_LEVEL": "CRITICAL",  # or Ctrl-C prints the server's traceback
 }
 LOOPBACK = "127.0.0.1,localhost"
 WATCHER = "import psutil, sys; server = psutil.Process(int(sys.argv[1])); sys.stdin.read(); server.kill()"

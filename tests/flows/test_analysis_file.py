@@ -59,7 +59,7 @@ BOMB = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + "".join(f"a{k + 1}: &a{k + 1} [
         (HEAD + "steps:\n  - fit: {model: b}\n  - estimate: {of: alcohol}\n", ["line 4", "no variable 'alcohol'"]),
         (HEAD + "steps:\n  - fit: {model: b}\n  - fit: {model: b}\n", ["line 4", "taken"]),
         (HEAD + "steps:\n  - fit: {model: b, name: ../up}\n", ["line 3", "name"]),
-        (HEAD + "steps:\n  - estimate: {of: b}\n", ["line 3", "needs a model"]),
+        (HEAD + "steps:\n  - synthesize: {}\n", ["line 3", "needs a model"]),
         (HEAD + "steps:\n  - fit:\n    model: b\n", ["line 3", "Indent"]),
         (HEAD + "variables:\n  b: {}\n  alcohl: {}\n", ["line 4", "t.csv has no column 'alcohl'"]),
         (HEAD + "variables:\n  b: {bins: [3, 1]}\n", ["line 3", "increase"]),

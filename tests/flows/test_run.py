@@ -126,12 +126,12 @@ def test_a_full_disk_leaves_the_last_good_results(project, capsys, monkeypatch, 
 
 def test_an_oversized_fit_is_refused_before_the_steps_ahead_of_it(project, capsys, monkeypatch):
     monkeypatch.setattr("hugetab.models.curvature.MOST_PARAMETERS", 100)
-    steps = "steps:\n  - search\n  - fit: {model: (age + marital + education)^2, engine: sampled}\n"
+    steps = "steps:\n  - search\n  - fit: {model: (age + marital + education)^2, engine: pseudo}\n"
     (project / "a.yaml").write_text("input: {path: data}\n" + steps)
     status, _, errors = command(capsys, "run", project / "a.yaml", "--direct")
     assert (status, "The search chose" in errors) == (2, False)
     assert "line 4" in errors
-    assert "step fit: Engine sampled needs an information matrix of 136 parameters" in errors
+    assert "step fit: Engine pseudo needs an information matrix of 136 parameters" in errors
     (project / "a.yaml").write_text("input: {path: data}\n" + steps.replace("education", "sex"))
     assert run(project, capsys)["run"]["reused"] == ["table"]
 

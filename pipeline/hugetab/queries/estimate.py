@@ -15,6 +15,7 @@ from hugetab.fitting.inference.coefficients import error_df
 from hugetab.fitting.inference.pooling import complete_df
 from hugetab.fitting.inference.probabilities import Margin
 from hugetab.fitting.notices import errors_from_solves
+from hugetab.fitting.problem import CLOSED_FORM
 from hugetab.fitting.result import Fit
 from hugetab.kernels import Array
 from hugetab.models.factor import log, ratio
@@ -86,7 +87,7 @@ def _estimates(fit: Fit, query: Query, seed: int) -> Estimates:
     shares, se = probabilities.conditional(fit, margin, outcomes)
     doubts, monte_carlo_se = margin.notices, None
     if margin.gradients is None:
-        if fit.algorithm == "closed form" and query.scope in fit.fitted.model:
+        if fit.algorithm == CLOSED_FORM and query.scope in fit.fitted.model:
             se = _binomial_errors(fit, margin, shares, outcomes)
         else:
             doubts += (notices.no_covariance(),)
