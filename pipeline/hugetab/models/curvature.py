@@ -110,7 +110,7 @@ class Curvature:
         """Combinations of a basis of the null space, which has a direction for each aliased parameter."""
         loadings = (scipy.sparse.diags_array(np.sqrt(self.diagonal[self.aliased])) @ mixture).T @ self._below
         directions = -self.unwhiten(loadings.T)
-        directions[self.aliased] = mixture.toarray() if scipy.sparse.issparse(mixture) else mixture
+        directions[self.aliased] = mixture if isinstance(mixture, np.ndarray) else mixture.toarray()
         return directions
 
     def null_basis(self, wanted: Array | slice = slice(None)) -> Array:
