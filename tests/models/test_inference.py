@@ -47,3 +47,15 @@ def test_an_inference_matches_the_listed_table(largest_tree, kind, seed):
     codes, log_weights = Completer(inference, domain).drawn(record, np.array([20_000]), 2, rng)
     assert np.exp(log_weights).sum() == pytest.approx(table.sum(), rel=0.04)
     assert distance(codes, np.exp(log_weights), table) < 0.05
+
+
+@pytest.mark.parametrize("hub", [0, 125, 250])
+def test_a_main_effect_too_small_to_exponentiate_is_balanced_by_its_neighbours(hub):
+    log_odds, neighbours = 3.5, [v for v in range(251) if v != hub]
+    main_effect = Factor((hub,), np.array([0, -250 * log_odds + np.log(3)]))
+    pairs = [Factor(tuple(sorted((hub, v))), np.array([[0, 0], [0, 2 * log_odds]])) for v in neighbours]
+    own = [Factor((v,), np.array([0, -log_odds])) for v in neighbours]
+    tree = ByTree((2,) * 251, [main_effect, *pairs, *own])
+    assert tree.beliefs.margin((hub,)) == pytest.approx([0.25, 0.75])
+    assert tree.log_total == pytest.approx(np.log(4) + 250 * np.log1p(np.exp(-log_odds)))
+    assert tree.simulate(4000, np.random.default_rng(0))[hub].mean() == pytest.approx(0.75, abs=0.03)

@@ -13,6 +13,8 @@ from hugetab.models.factor import Factor, log, ratio
 from hugetab.models.junction.tree import TREE_CELLS, JunctionTree, triangulate
 from hugetab.tables.domain import Scope
 
+SAFE_LOG_RANGE = 600  # a double underflows at e^-708
+
 
 @dataclass(frozen=True)
 class Projection:
@@ -112,38 +114,45 @@ def require_exact(tree: JunctionTree, task: str, cure: str) -> None:
         )
 
 
+def _product(tree: JunctionTree, c: int, factors: Sequence[Factor]) -> tuple[Array, Array | float]:
+    """The factors' product over clique c, flat, and the log of what it was divided by in each cell of its separator."""
+    clique = tree.cliques[c]
+    tops = [float(factor.values.max()) for factor in factors]
+    if -np.inf in tops:
+        return np.zeros(tree.sizes[c]), 0.0
+    bottoms = [factor.values.min(initial=np.inf, where=factor.values > -np.inf) for factor in factors]
+    if sum(tops) - sum(bottoms) < SAFE_LOG_RANGE:
+        table = np.ones(tree.sizes[c])
+        for factor, top in zip(factors, tops, strict=True):
+            projection(tree.shape, clique, factor.scope).multiply(table, np.exp(factor.values.ravel() - top))
+        return table, sum(tops)
+    # Factors this large cancel one another, as a hub's main effect does its neighbours' messages.
+    logs = np.zeros([tree.shape[v] for v in clique])
+    for factor in factors:
+        logs += factor.spread(clique)
+    summed = tuple(axis for axis, v in enumerate(clique) if v not in tree.separators[c])
+    scales = np.nan_to_num(logs.max(axis=summed, keepdims=True), neginf=0.0)
+    return np.exp(logs - scales).ravel(), scales.ravel()
+
+
 def calibrate(tree: JunctionTree, factors: Sequence[Factor]) -> Beliefs:
     """Messages go up to the roots and then down, leaving each clique its margin (Lauritzen and Spiegelhalter, 1988)."""
-    tables, log_total = [np.ones(size) for size in tree.sizes], 0.0
-    headroom = [0.0] * len(tables)
+    received: list[list[Factor]] = [[] for _ in tree.cliques]
     for factor in factors:
-        home, top = tree.home(factor.scope), factor.values.max()
-        if top == -np.inf:
-            return Beliefs(tree, tables, -np.inf)
-        values = np.exp(factor.values.ravel() - top)
-        projection(tree.shape, tree.cliques[home], factor.scope).multiply(tables[home], values)
-        log_total += top
-        headroom[home] -= math.log(values.min(initial=1.0, where=values > 0))
-        if headroom[home] > 200:  # a long product could underflow
-            log_total += _normalise(tables[home])
-            headroom[home] = 0.0
-    messages = {}
-    for c, (below, above) in reversed(list(enumerate(links(tree)))):
-        log_total += _normalise(tables[c])
+        received[tree.home(factor.scope)].append(factor)
+    tables, sums, log_total = {}, {}, 0.0
+    for c, (below, _) in reversed(list(enumerate(links(tree)))):
+        tables[c], log_scales = _product(tree, c, received[c])
+        sums[c] = below.sum(tables[c])
+        message = log(sums[c]) + log_scales
         if tree.parents[c] >= 0:
-            messages[c] = below.sum(tables[c])
-            above.multiply(tables[tree.parents[c]], messages[c] / (messages[c].max() or 1.0))
-            log_total += float(log(messages[c].max()))
+            received[tree.parents[c]].append(Factor(tree.separators[c], message.reshape(below.shape)))
+        else:
+            log_total += message.item()
     for c, (below, above) in enumerate(links(tree)):
-        if tree.parents[c] >= 0:
-            below.multiply(tables[c], ratio(above.sum(tables[tree.parents[c]]), messages[c]))
-    return Beliefs(tree, tables, float(log_total))
-
-
-def _normalise(table: Array) -> float:
-    total = table.sum()
-    table /= total or 1.0
-    return float(log(total))
+        masses = above.sum(tables[tree.parents[c]]) if tree.parents[c] >= 0 else np.ones(1)
+        below.multiply(tables[c], ratio(masses, sums[c]))
+    return Beliefs(tree, [tables[c] for c in range(len(tables))], log_total)
 
 
 def any_margin(shape: Sequence[int], factors: Sequence[Factor], most_cells: float, scope: Scope) -> Array | None:
