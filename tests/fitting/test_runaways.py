@@ -81,6 +81,15 @@ def test_a_tree_of_adult_with_its_rare_countries():
     assert_accurate(hugetab.tabulate(EXTERNAL / "adult.csv.gz"), model)
 
 
+@needs_shared
+def test_the_cost_counts_what_is_left_among_nearly_aliased_levels():
+    """An unknown class of worker nearly always has an unknown occupation, and only wives and husbands are married."""
+    people = pd.read_csv(EXTERNAL / "adult.csv.gz").fillna("unk")
+    people = people.assign(age=people.age // 15)[["age", "workclass", "marital-status", "occupation", "relationship"]]
+    best, fit = assert_accurate(hugetab.tabulate(people), ".^2")
+    assert fit.sampling_deviance == pytest.approx(2 * (best.loglik - true_loglik(fit)), rel=0.15)
+
+
 def census(rows=3000):
     return hugetab.tabulate(simulation.census(8).rows(rows, 0))
 

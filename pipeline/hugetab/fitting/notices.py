@@ -29,8 +29,9 @@ def copy_not_converged() -> str:
 @notice("note")
 def errors_from_solves(draws: int) -> str:
     return (
-        f"The model is too large for a covariance, so each standard error is the spread of {draws} simulated errors, "
-        f"and is itself uncertain by about {(2 * draws) ** -0.5:.0%}. Intervals and p-values allow for that."
+        f"No covariance is formed: each standard error is the spread of {draws} simulated errors, and is itself "
+        f"uncertain by about {(2 * draws) ** -0.5:.0%}. Intervals and p-values allow for that. An error that rests on "
+        "a cell of a term with next to no records can be off by a factor of two."
     )
 
 

@@ -29,7 +29,7 @@ from hugetab.tables.table import Table
 FEWEST_DRAWS, MOST_DRAWS = 16, 128
 DRAWING_WORK = 1e8  # operations of one product, times the draws
 SOLVED_VALUES = 1 << 22  # entries in one solve
-LEFT_TO_GAIN = 2e-3  # of a solve, as a share
+LEFT_TO_GAIN, LEFT_OF_PROBE = 2e-4, 4e-6  # of a solve, as shares
 PROBES = 4  # of the directions that the solves leave open
 ERRORS = 7  # a stream of random numbers
 
@@ -91,7 +91,7 @@ def _left_open(coordinates: TermCells, equations: Equations, products: Callable[
     usual = spread @ equations.guess.solve(
         np.sqrt(equations.diagonal)[:, None] * rng.normal(size=(spread.shape[1], PROBES))
     )
-    return np.asarray(usual - spread @ equations.solve(spread.T @ products(usual), LEFT_TO_GAIN**2)[0])
+    return np.asarray(usual - spread @ equations.solve(spread.T @ products(usual), LEFT_OF_PROBE)[0])
 
 
 def with_drawn_errors(

@@ -16,7 +16,7 @@ from hugetab.kernels import Array, kernel
 from hugetab.tables.margins import Layout, Stack
 
 log = logging.getLogger("hugetab")
-MOST_STEPS = 500
+MOST_STEPS = 2000
 
 
 @kernel

@@ -26,6 +26,7 @@ QUIET_SECONDS = 10
 MOST_STEPS = 300
 LONGEST_STEP = 8.0  # in any coefficient; beyond it the quadratic model is a poor guide
 HALVINGS = 30
+RESOLVED_SHARE = 1e-11  # of an objective; in a sum over millions of cells, a smaller gain is lost in the rounding
 
 
 class Factorised(Protocol):
@@ -136,13 +137,16 @@ def maximise(
         decrement = float(climb.gradient @ direction)
         climb.decrements.append(decrement)
         if saved_as and time.monotonic() - told > QUIET_SECONDS:  # the others are inner steps of something longer
-            log.info("Fitting, step %d: the deviance can still fall by about %s", climb.steps, brief(decrement))
+            gain = f"about {brief(decrement)}" if decrement >= 1 else "less than 1"
+            log.info("Fitting, step %d: the deviance can still fall by %s", climb.steps, gain)
             told = time.monotonic()
-        if decrement <= tolerance and np.max((climb.gradient * curvature.scale) ** 2, initial=0) <= 100 * tolerance:
+        left = max(decrement, np.max((climb.gradient * curvature.scale) ** 2, initial=0) / 100)
+        if left <= tolerance:
             return Optimum(climb.beta, climb.value, climb.gradient, True, climb.steps)
         taken = _halve(objective, climb.beta, climb.value, direction, decrement)
         if taken is None and fresh:
-            break
+            is_at_rounding = bool(left <= RESOLVED_SHARE * abs(climb.value))
+            return Optimum(climb.beta, climb.value, climb.gradient, is_at_rounding, climb.steps)
         climb.steps += 1
         if taken is None:
             climb.is_stale = True

@@ -36,8 +36,10 @@ from hugetab.wording import duration
 log = logging.getLogger("hugetab")
 # The proximal penalty on a parameter: in records for each unit of damping, and in drawn cells of the sample.
 PROXIMAL_RECORDS, PROXIMAL_CELLS = 0.5, 0.25
-# Shares of the decrement that may be left by its solve, if the trial could pass and if not, and by the step.
-CHECKED_TO, ROUGHLY_TO, STEPPED_TO = 0.02, 0.1, 0.005
+# Shares of the decrement that may be left by its solve, after a whole step and after a short one, and by the step.
+MEASURED_TO, ROUGHLY_TO, STEPPED_TO = 0.02, 0.1, 0.005
+# A trial passes only on a close solve. Nearly aliased levels are the last that a solve reaches, and so also the steps.
+CONFIRMED_TO = 1e-4
 MOST_STEPS, MEMORY = 60, 20  # of BFGS, in a round
 
 
@@ -88,6 +90,7 @@ class Checked(NamedTuple):
     worst: float
     newton_step: Array
     information: Information | None = None
+    is_confirmed: bool = False
 
 
 class Outcome(NamedTuple):
@@ -137,7 +140,7 @@ class Rounds:
         progress.anchor = progress.best
         progress.rejected = []
         progress.damping = LEAST_DAMPING
-        checked = self.with_information(self.check())
+        checked = self.confirmed(self.check())
         return Outcome(checked, self.has_converged(checked._replace(worst=0.0)), False, progress.steps)
 
     def has_converged(self, checked: Checked) -> bool:
@@ -196,16 +199,17 @@ class Rounds:
         weights, squares = local.margins @ abs(coordinates.spread)
         proximal = PROXIMAL_RECORDS * local.damping + PROXIMAL_CELLS * ratio(squares, weights)
         step = Step(coordinates, np.array(kept.beta), self.setting.centre, local, proximal, trial.observed.hidden)
-        checked = self.measure(trial, step, coordinates.equations(local, proximal))
+        tolerance = MEASURED_TO if self.progress.is_whole_step else ROUGHLY_TO
+        checked = self.measure(trial, step, coordinates.equations(local, proximal), tolerance)
         is_near = checked.found.excess <= stopping.allowed_excess(self.progress.fixed_draws, self.progress.parameters)
-        return self.with_information(checked) if is_near and self.progress.is_whole_step else checked
+        return self.confirmed(checked) if is_near and self.progress.is_whole_step else checked
 
-    def measure(self, trial: Trial, step: Step, equations: Equations) -> Checked:
+    def measure(self, trial: Trial, step: Step, equations: Equations, tolerance: float) -> Checked:
         """The check has margins of its own if messages give them, or if the step has few draws."""
         drawn = step.scores(trial.residuals(trial.drawn.normaliser))
         is_same = trial.normaliser is trial.drawn.normaliser
         scores = drawn if is_same else np.hstack([drawn, step.scores(trial.residuals(trial.normaliser))])
-        steps = equations.solve(scores, CHECKED_TO if self.progress.is_whole_step else ROUGHLY_TO)[0]
+        steps = equations.solve(scores, tolerance)[0]
         first = 0 if is_same else drawn.shape[1]
         by_draws = steps[:, : drawn.shape[1]]
         found = stopping.decrement(scores[:, first:], steps[:, first:])
@@ -214,17 +218,21 @@ class Rounds:
             trial, step, equations, found, stopping.decrement(drawn, by_draws).noise, worst, by_draws.mean(axis=1)
         )
 
-    def with_information(self, checked: Checked) -> Checked:
-        """With gaps, the records hold less information than the completed table, and so the decrement is larger."""
+    def confirmed(self, checked: Checked) -> Checked:
+        """The decrement by a close solve. With gaps it is larger, as the records hold less than the completed table."""
         trial, step = checked.trial, checked.step
-        if step.hidden is None or checked.information:
+        if checked.is_confirmed:
             return checked
+        if step.hidden is None:
+            return self.measure(trial, step, checked.equations, CONFIRMED_TO)._replace(is_confirmed=True)
         # At the sample's own maximum its margins are the completed table's, and most of their noise cancels.
         matched = self.coordinates.spread @ self.maximum(checked, replace(step, hidden=None))
         information = self.setting.observed_information(trial, step.local, matched)
         assert information is not None
-        again = self.measure(trial, step, information.equations)
-        return checked._replace(found=again.found, drawn_noise=again.drawn_noise, information=information)
+        again = self.measure(trial, step, information.equations, CONFIRMED_TO)
+        return checked._replace(
+            found=again.found, drawn_noise=again.drawn_noise, information=information, is_confirmed=True
+        )
 
     def maximum(self, checked: Checked, step: Step) -> Array:
         """Newton's step is the start, unless the exponentials make it a poor one."""
