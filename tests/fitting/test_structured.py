@@ -99,7 +99,6 @@ def test_coefficients_and_errors_are_by_the_raw_scores_against_first_levels():
         {"engine": "sampled"},
         {"engine": "pseudo"},
         {"likelihood": "conditional", "engine": "sampled"},
-        {"bootstrap": 40},
     ],
     ids=str,
 )
@@ -109,6 +108,13 @@ def test_every_engine_agrees_even_without_a_junction_tree(model, options):
     assert fit.converged
     assert 2 * (exact.loglik - true_loglik(fit)) < 0.5 * fit.parameters
     assert np.nanmedian(terms(fit, "se") / terms(exact, "se")) == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize("model", list(MODELS)[::2])
+def test_refits_on_draws_move_even_the_weakest_coefficients_as_far_as_exact_ones(model):
+    table = table_of(counts_of(3, 3.0))
+    fit, exact = fit_tangled(table, model, bootstrap=12), hugetab.fit(table, model, engine="exact", bootstrap=12)
+    assert np.nanmin(terms(fit, "se") / terms(exact, "se")) > 0.85
 
 
 @pytest.mark.parametrize("engine", ["exact", "sampled"])

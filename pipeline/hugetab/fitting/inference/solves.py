@@ -39,15 +39,16 @@ class Noise(NamedTuple):
 
     scores: Array
     totals: Array
+    unseen: Array | None = None  # a further part, drawn cell by cell, so that overlapping tables disagree
 
 
 def reweighted(table: Table, score: Callable[[Table], Array], unseen: Array, seed: int, numbers: range) -> Noise:
     """The score of the data under random weights that vary as the design does. `unseen` is its variance in the cells
-    where the data cannot show it, since they are empty."""
+    where the data cannot show it, since they are empty. Only a prior gives those cells a mean."""
     tables = (jolted(table, seed, ERRORS, number) for number in numbers)
     scores, totals = zip(*((score(weighted), weighted.total / table.total) for weighted in tables), strict=True)
     added = np.sqrt(unseen)[:, None] * generator(seed, ERRORS, numbers.start).normal(size=(len(unseen), len(numbers)))
-    return Noise(np.column_stack(scores) + added, np.array(totals))
+    return Noise(np.column_stack(scores), np.array(totals), added)
 
 
 def _score(stack: Stack, shares: Array, table: Table) -> Array:
@@ -60,7 +61,7 @@ def of_sample(problem: Problem, local: Local, shares: Array, design_effect: Arra
     stack = local.generators
     seed = problem.options.seed or 0
     if table.survey:
-        unseen = unseen_variances(table.total * shares, design_effect) * bool(problem.options.smooth)
+        unseen = unseen_variances(table.total * shares, design_effect)
         return reweighted(table, partial(_score, stack, shares), unseen, seed, numbers)
     scores = local.noise(seed, ERRORS, numbers.start)[:, : len(numbers)].astype(float)
     return Noise(scores, scores[: stack.offsets[1]].sum(axis=0) / table.total)
@@ -77,10 +78,10 @@ def at_fixed_total(stack: Stack, shares: Array, changes: Array) -> Array:
     return changes
 
 
-def _prior_pulls(coordinates: TermCells, prior: Prior, count: int, rng: np.random.Generator) -> Array:
-    return coordinates.pull_on_cells(
-        np.sqrt(prior.pull_variances)[:, None] * rng.normal(size=(len(prior.precisions), count))
-    )
+def _prior_pulls(coordinates: TermCells, prior: Prior, noise: Noise, rng: np.random.Generator) -> Array:
+    """By way of the coefficients: tables that disagree would leave the equations with no solution."""
+    pulls = np.sqrt(prior.pull_variances)[:, None] * rng.normal(size=(len(prior.precisions), len(noise.totals)))
+    return coordinates.pull_on_cells(pulls if noise.unseen is None else pulls + prior.spectrum.gradient(noise.unseen))
 
 
 def _left_open(coordinates: TermCells, equations: Equations, products: Callable[[Array], Array], seed: int) -> Array:
@@ -114,10 +115,11 @@ def with_drawn_errors(
     errors = np.empty((stack.size, count), np.float32)
     totals = np.empty(count)
     for numbers in (range(first, min(first + width, count)) for first in range(0, count, width)):
-        scores, totals[numbers] = noise(numbers)
-        right = coordinates.spread.T @ scores
+        drawn = noise(numbers)
+        totals[numbers] = drawn.totals
+        right = coordinates.spread.T @ drawn.scores
         if prior:
-            right += _prior_pulls(coordinates, prior, len(numbers), generator(seed, ERRORS, numbers.start, 1))
+            right += _prior_pulls(coordinates, prior, drawn, generator(seed, ERRORS, numbers.start, 1))
         solved, has_converged = equations.solve(right, LEFT_TO_GAIN)
         if not has_converged:
             return replace(solution, notices=(*solution.notices, notices.solves_failed()))

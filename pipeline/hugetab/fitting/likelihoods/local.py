@@ -32,7 +32,8 @@ from hugetab.tables.packing import Packing
 from hugetab.tables.sampling import generator
 from hugetab.tables.table import Table
 
-MEAN, COUNT, DRAWN = range(3)  # columns: what a cell stands for of μ and of n; and of μ, if it was drawn
+# Columns: what a cell stands for of μ and of n; and the sum of the squares of what each draw of it stands for.
+MEAN, COUNT, DRAWN = range(3)
 CHUNK_CELLS, BLOCK_CELLS = 1 << 16, 2048
 LARGEST_CHANGE = 200.0  # of a log mean, so that a wild step is refused and does not overflow
 
@@ -41,6 +42,7 @@ def _as_column(column: int, scale: float, cells: Cells) -> Cells:
     values = np.zeros((len(cells), 3))
     values[:, column] = scale * cells.counts
     values[:, MEAN] += values[:, DRAWN]
+    values[:, DRAWN] **= 2
     return replace(cells, values=values)
 
 
@@ -104,8 +106,7 @@ def _weights(damping: float, cells: Cells) -> Array:
 
 
 def _margins(packing: Packing, damping: float, cells: Cells) -> Array:
-    drawn = cells.values[:, DRAWN]
-    columns = replace(cells, values=np.column_stack([_weights(damping, cells), drawn**2]))
+    columns = replace(cells, values=np.column_stack([_weights(damping, cells), cells.values[:, DRAWN]]))
     return np.array([packing.count(columns, column) for column in range(2)])
 
 
@@ -186,7 +187,7 @@ class Local:
 
     @cached_property
     def margins(self) -> Array:
-        """Of the information's weights, and of the drawn cells' squared means."""
+        """Of the information's weights, and of the draws' squared weights."""
         return self.sample.reduce(partial(_margins, self._packing, self.damping))
 
     def products(self, directions: Array) -> Array:
