@@ -65,12 +65,14 @@ def test_the_monte_carlo_errors_are_honest():
         "income*household"
     )
     best = hugetab.fit(table, model, engine="exact")
-    errors, claimed, lost = [], [], []
+    errors, variances, claimed, lost = [], [], [], []
     for seed in range(5):
         fit = fit_tangled(table, model, seed=seed)
-        errors.append((fit.loglik - true_loglik(fit)) / fit.loglik_se)
+        errors.append(fit.loglik - true_loglik(fit))
+        variances.append(fit.loglik_se**2)
         claimed.append(fit.sampling_deviance)
         lost.append(2 * (best.loglik - true_loglik(fit)))
+    errors = np.array(errors) / np.sqrt(np.mean(variances))  # pooled, as each has only seven degrees of freedom
     assert np.std(errors) > 0.3 and np.abs(errors).max() < 4
     assert np.mean(claimed) == pytest.approx(np.mean(lost), rel=0.4)
     assert np.mean(lost) < best.parameters / 4
