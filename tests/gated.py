@@ -19,7 +19,13 @@ class Gated(subprocess.Popen):
     def reach(self, stage):
         while not (self.folder / f"{stage}.reached").exists():
             assert self.poll() is None, self.communicate()[1]
+            if waiting := [path.stem for path in self.folder.glob("*.reached") if self._is_at(path.stem, stage)]:
+                self.kill()
+                raise AssertionError(f"The run is at {waiting[0]}, and has skipped {stage}.")
             time.sleep(0.02)
+
+    def _is_at(self, other, wanted):
+        return other != wanted and not (self.folder / f"{other}.go").exists()
 
     def release(self, stage):
         (self.folder / f"{stage}.go").touch()

@@ -122,7 +122,7 @@ def test_workers_killed_in_tabulation_irwls_and_search_cost_only_time(project, t
     with watched(tmp_path) as (cluster, client):
         running = [cluster.worker(), cluster.worker()]
         client.wait_for_workers(2)
-        stages = ["with_part", "gradient", "search-entropies"]
+        stages = ["with_part", "curvature_terms", "search-entropies"]
         arguments = ["--direct", "--scheduler", cluster.address, "--output", tmp_path / "out"]
         run = Gated(tmp_path, stages, "run", project / "a.yaml", *arguments)
         for stage in stages:
