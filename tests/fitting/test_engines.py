@@ -212,3 +212,12 @@ def test_a_variable_with_many_levels_needs_no_information_matrix():
     fit = hugetab.fit(hugetab.tabulate(frame), "postcode + sex")
     assert fit.parameters == 40_000
     assert terms(fit, "se")["sex[1]"] == pytest.approx(np.sqrt((1 / frame["sex"].value_counts()).sum()))
+
+
+def test_pseudo_likelihood_recovers_a_model_from_its_expected_counts():
+    rng = np.random.default_rng(0)
+    logs = sum(rng.normal(0, 0.7, shape) for shape in [(3, 4, 1), (3, 1, 2), (1, 4, 2)])
+    table = from_counts(np.round(1e6 * np.exp(logs)))
+    exact, pseudo = (hugetab.fit(table, ".^2", engine=engine) for engine in ("exact", "pseudo"))
+    assert pseudo.engine == "pseudo"
+    assert list(pseudo.coefficients.estimate[1:]) == pytest.approx(list(exact.coefficients.estimate[1:]), abs=1e-3)
