@@ -90,5 +90,7 @@ def conjugate_gradients(
         solution += length * direction
         residual -= length * product
         gains.append(float(length @ size))
+        if not np.isfinite(gains[-1]):
+            break
         last_size = size
     return solution, False

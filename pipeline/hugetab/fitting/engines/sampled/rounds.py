@@ -209,7 +209,9 @@ class Rounds:
         drawn = step.scores(trial.residuals(trial.drawn.normaliser))
         is_same = trial.normaliser is trial.drawn.normaliser
         scores = drawn if is_same else np.hstack([drawn, step.scores(trial.residuals(trial.normaliser))])
-        steps = equations.solve(scores, tolerance)[0]
+        steps, is_solved = equations.solve(scores, tolerance)
+        if not is_solved and tolerance < MEASURED_TO:  # rounding can make a long solve diverge
+            steps = equations.solve(scores, MEASURED_TO)[0]
         first = 0 if is_same else drawn.shape[1]
         by_draws = steps[:, : drawn.shape[1]]
         found = stopping.decrement(scores[:, first:], steps[:, first:])
